@@ -1,0 +1,1 @@
+"""Take the lag out of a slow sensor."""

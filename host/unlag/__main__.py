@@ -1,0 +1,5 @@
+"""`python -m unlag`."""
+
+from unlag.cli import main
+
+main()

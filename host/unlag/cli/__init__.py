@@ -1,0 +1,32 @@
+"""The command line: a thin layer over `unlag.jobs`.
+
+Command modules import NumPy and the jobs inside their functions, so that `--help` is instant.
+"""
+
+import sys
+
+import typer
+
+from unlag.errors import UnlagError
+
+app = typer.Typer(
+    help="Take the lag out of a slow sensor, live, on a Raspberry Pi Pico or an ESP32.",
+    epilog="Try it with no hardware: unlag demo",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+
+
+@app.callback()
+def _root() -> None:
+    pass
+
+
+def main() -> None:
+    try:
+        app(prog_name="unlag")
+    except UnlagError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)

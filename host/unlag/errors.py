@@ -1,0 +1,25 @@
+"""The errors that users see. Each states a cause and a remedy."""
+
+
+class UnlagError(Exception):
+    """Something the user can act on. `exit_status` is what the command line exits with."""
+
+    exit_status = 1
+
+    def __init__(self, cause: str, remedy: str) -> None:
+        super().__init__(cause, remedy)
+        self.cause = cause
+        self.remedy = remedy
+
+    def __str__(self) -> str:
+        return f"{self.cause} {self.remedy}"
+
+
+class InputError(UnlagError, ValueError):
+    """A value, a file or a request that cannot be used."""
+
+    exit_status = 2
+
+
+class BoardError(UnlagError):
+    """The board is missing, silent, or refused what it was asked."""

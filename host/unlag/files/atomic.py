@@ -1,0 +1,32 @@
+"""Writing a file so that it is whole or absent, never half written."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from unlag.errors import InputError
+
+
+@contextmanager
+def replacing(path: Path | str) -> Iterator[BinaryIO]:
+    """Yield a file that takes the place of `path` only if the block finishes."""
+    target = Path(path).resolve()
+    scratch = target.with_name(f".{target.name}.{os.getpid()}.part")
+    try:
+        if target.exists() and not target.is_file():
+            raise InputError(f"Cannot write {path}: it is not a regular file.", "Give a file name.")
+        with open(scratch, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, target)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}.",
+            "Check that the folder exists, is writable and has room.",
+        ) from error
+    finally:
+        if os.path.exists(scratch):
+            scratch.unlink()

@@ -1,0 +1,1 @@
+"""Virtual boards: the real firmware, with a simulated sensor on its pins."""
