@@ -1,6 +1,9 @@
 """A plant: the sensor or amplifier whose lag is to be removed."""
 
+import math
 from dataclasses import dataclass
+
+from unlag.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -37,3 +40,32 @@ class Plant:
     offset: float = 0.0
     dead_time_s: float = 0.0
     uncertainty: Uncertainty | None = None
+
+    def __post_init__(self) -> None:
+        positive = [
+            *(("A time constant", tau_s) for tau_s in self.taus_s),
+            *(("A zero's time constant", zero_s) for zero_s in self.zeros_s),
+            *(("A resonance's frequency", resonance.frequency_hz) for resonance in self.resonances),
+        ]
+        for name, value in positive:
+            if not 0 < value < math.inf:
+                raise InputError(f"{name} is {value:g}.", "It must be above zero, and finite.")
+        for resonance in self.resonances:
+            if not 0 < resonance.damping < 1:
+                raise InputError(
+                    f"A resonance's damping is {resonance.damping:g}.",
+                    "It must be between 0 and 1. From 1 up, give two time constants instead.",
+                )
+        if not 0 <= self.dead_time_s < math.inf:
+            raise InputError(
+                f"The dead time is {self.dead_time_s:g}.", "It must be zero or more, and finite."
+            )
+        if len(self.zeros_s) > self.order:
+            raise InputError(
+                "The plant has more zeros than poles.", "Remove a zero, or add the missing pole."
+            )
+
+    @property
+    def order(self) -> int:
+        """The number of poles. A resonance is two."""
+        return len(self.taus_s) + 2 * len(self.resonances)
