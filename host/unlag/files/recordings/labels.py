@@ -1,0 +1,198 @@
+"""What the words at the top of a column mean: its name, its unit, and whether it counts time."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from unlag.errors import InputError
+from unlag.quantity import PREFIX_EXPONENTS
+
+_MAX_NAME_CHARS = 120
+
+_TIME_UNITS = {
+    1e-12: "ps picosecond picoseconds",
+    1e-9: "ns nsec nanos nanosecond nanoseconds",
+    1e-6: "us μs usec μsec micros microsec microsecond microseconds",
+    1e-3: "ms msec msecs millis millisec millisecond milliseconds millisekunden мс",
+    1.0: "s sec secs sek seg second seconds sekunde sekunden seconde secondes segundos сек 秒",
+    60.0: "min mins minute minutes minuten minutos мин 分",
+    3600.0: "h hr hrs hour hours stunden",
+    86400.0: "d day days",
+}
+_SECONDS_PER = {word: seconds for seconds, words in _TIME_UNITS.items() for word in words.split()}
+
+# Units that take an SI prefix, by their spellings in lower case.
+_BASE_UNITS = {
+    **dict.fromkeys(["v", "volt", "volts", "vdc", "v dc"], "V"),
+    **dict.fromkeys(["a", "amp", "amps", "ampere"], "A"),
+    **dict.fromkeys(["w", "watt", "watts"], "W"),
+    **dict.fromkeys(["ω", "ohm", "ohms"], "Ω"),
+    "pa": "Pa",
+    "hz": "Hz",
+    "bar": "bar",
+}
+_OTHER_UNITS = re.compile(
+    r"[°º˚]\s?[cf]?|deg(rees?)?[ _]?[cf]?|[cfkg]|celsius|kelvin|% ?(rh)?|rh|ppm|psi|lu?x|rpm|db[mv]?"
+    r"|[cm]m|kg|m/s\S{0,2}|counts?|lsb|a\.u\."
+)
+# What instruments write in a units row where they have no unit to give.
+_UNIT_FILLERS = frozenset(["value", "voltage", "sequence", "ts", "rn", "-"])
+
+_TIME_WORDS = re.compile(
+    r"(date|run|up|unix|rel|abs)?time(stamp)?s?|date|datum|elapsed|epoch|millis|micros|utc"
+    r"|(uhr|mess|lauf)?zeit(stempel)?|temps|tiempo|tempo|tijd|tid|czas|čas|aika|fecha|время|时间|時間|時刻|시간"
+)
+_INDEX_NAMES = re.compile(
+    r"[#inkx]?|(sample|scan|record|row|point|reading|line|frame|data point)s?( (no|nr|number|index|id))?"
+    r"|index|idx|seq|sequence|no|nr|num|number|id|count|counter|unnamed"
+)
+_UNIT_PATTERNS = [
+    re.compile(pattern)
+    for pattern in (
+        r"(.*?)\s*[(\[{]\s*(?:in )?([^()\[\]]*?)\s*[)\]}]",  # Time (ms)
+        r"(.*?)\s*[(\[]([^()\[\]]*)[)\]].+",  # Time (ms) - Plot 0
+        r"(.*?),\s*([^\s,]+)(?: \(.*\))?",  # Temp, °C (serial number)
+        r"(.*?)\s*(?:/|\bin )\s*(\S+)",  # t / ms, C1 in V
+    )
+]
+_CIRCUIT_NODE = re.compile(r"[VvIi]\((?![mµμu][VA]\))\S+\)")
+
+
+@dataclass(frozen=True)
+class Label:
+    """A column's name and unit as the file writes them. Either may be empty."""
+
+    name: str = ""
+    unit: str = ""
+
+    @property
+    def seconds_per_unit(self) -> float | None:
+        """The unit of time that the label states, as in `Time (ms)`, `t_us` or `millis`."""
+        if self.unit:
+            return seconds_per(self.unit)
+        words = _words(self.name)
+        if words in (["h"], ["d"]):  # Alone, these are a height and a distance.
+            return None
+        return next(filter(None, map(seconds_per, reversed(words))), None)
+
+    @property
+    def says_time(self) -> bool:
+        return any(map(_TIME_WORDS.fullmatch, _words(self.name)))
+
+    @property
+    def hints_time(self) -> bool:
+        """True also for `t_in` or `x`, which may as well be a temperature or a position."""
+        if self.says_time or self.seconds_per_unit:
+            return True
+        return not self.unit and _words(self.name)[:1] in (["t"], ["x"], ["ts"])
+
+    @property
+    def hints_index(self) -> bool:
+        return not self.seconds_per_unit and bool(_INDEX_NAMES.fullmatch(" ".join(_words(self.name))))
+
+
+def parse_label(text: str) -> Label:
+    """Split a heading such as `Channel 1 (mV)`, leaving `V(out)` and `Probe (left)` whole."""
+    text = printable(text)
+    if not _CIRCUIT_NODE.fullmatch(text):
+        for pattern in _UNIT_PATTERNS:
+            match = pattern.fullmatch(text)
+            if match and is_unit(match[2]):
+                return Label(match[1], match[2])
+    bracketed = _UNIT_PATTERNS[0].fullmatch(text)
+    if bracketed and bracketed[2] and _TIME_WORDS.fullmatch(bracketed[1].lower()):
+        # An unknown unit of time has to reach the clock, which would otherwise assume seconds.
+        return Label(bracketed[1], bracketed[2])
+    return Label(text)
+
+
+def parse_unit(cell: str) -> str:
+    """The unit in a cell of a units row, without its brackets."""
+    unit = printable(cell).strip("()[] ")
+    return "" if unit.lower() in _UNIT_FILLERS else unit
+
+
+def printable(text: str) -> str:
+    """`text` on one short line, with nothing in it that a terminal would act on."""
+    shown = "".join(char if char.isprintable() else " " for char in text[:_MAX_NAME_CHARS])
+    return " ".join(unicodedata.normalize("NFC", shown).split())
+
+
+def is_unit(text: str) -> bool:
+    folded = _fold(text)
+    return bool(seconds_per(text) or _OTHER_UNITS.fullmatch(folded) or _prefixed_unit(text))
+
+
+def seconds_per(unit: str) -> float | None:
+    return _SECONDS_PER.get(_fold(unit).rstrip("."))
+
+
+def base_unit(unit: str) -> tuple[str, float]:
+    """The unit without its prefix, and the factor that gets there: `mV` gives ("V", 0.001)."""
+    return _prefixed_unit(unit) or (unit, 1.0)
+
+
+def _prefixed_unit(unit: str) -> tuple[str, float] | None:
+    if _fold(unit) in _BASE_UNITS:
+        return _BASE_UNITS[_fold(unit)], 1.0
+    base = _BASE_UNITS.get(_fold(unit[1:]))
+    exponent = {**PREFIX_EXPONENTS, "h": 2}.get(unit[:1])
+    # Instruments that write in capitals mean millivolts by MV.
+    if unit in ("MV", "MA"):
+        exponent = -3
+    return None if base is None or exponent is None else (base, 10.0**exponent)
+
+
+def unique_names(names: Iterable[str]) -> tuple[str, ...]:
+    """Number the repeats, so that every column can be asked for by name."""
+    unique: list[str] = []
+    for name in names:
+        candidate, copy = name, 1
+        while candidate in unique:
+            copy += 1
+            candidate = f"{name} #{copy}"
+        unique.append(candidate)
+    return tuple(unique)
+
+
+def find_column(names: Sequence[str], spec: str | int, flag: str) -> int:
+    """The index in `names` of a name or of a position counted from 1."""
+    text = str(spec).strip()
+    if re.fullmatch(r"[0-9]{1,3}", text) and 1 <= int(text) <= len(names):
+        return int(text) - 1
+    matches = [] if isinstance(spec, int) else _matching_names(names, text)
+    if len(matches) == 1:
+        return matches[0]
+    problem = "fits several columns" if matches else "is not a column"
+    listing = ", ".join(f"{position} ({name})" for position, name in enumerate(names, 1))
+    raise InputError(f"{flag}: {printable(text)!r} {problem}.", f"Give a name or a position: {listing}.")
+
+
+def _matching_names(names: Sequence[str], text: str) -> list[int]:
+    """The names that match in the strictest way in which any does."""
+    bare = _squeeze(parse_label(text).name)
+    whole_words = re.compile(rf"(?<![^\W_]){re.escape(_fold(text))}(?![^\W_])")
+    for matches in (
+        [name == text for name in names],
+        [_squeeze(name) == _squeeze(text) for name in names],
+        [_squeeze(name) == bare for name in names],
+        [bool(_words(text) and whole_words.search(_fold(name))) for name in names],
+    ):
+        if any(matches):
+            return [index for index, match in enumerate(matches) if match]
+    return []
+
+
+def _fold(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).lower().strip()
+
+
+def _squeeze(name: str) -> str:
+    return re.sub(r"[\s_]", "", _fold(name))
+
+
+def _words(name: str) -> list[str]:
+    """Split at punctuation, digits and camel case: `elapsedMs_2` gives elapsed and ms."""
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)
+    return re.findall(r"[^\W\d_]+", _fold(spaced))

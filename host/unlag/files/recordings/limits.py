@@ -1,0 +1,36 @@
+"""How large a recording may be."""
+
+from dataclasses import dataclass
+
+from unlag.errors import InputError
+
+# A long column keeps a scratch file open, and macOS allows a process 256.
+MAX_COLUMNS = 200
+MAX_LINE_CHARS = 65_536
+
+_SHORTEN = "Export a shorter stretch, fewer channels or fewer samples a second."
+
+
+@dataclass(frozen=True)
+class Limits:
+    """`values` is rows × columns. It is what bounds a file that unpacks to more than its size."""
+
+    file_bytes: int
+    values: int
+
+    def check_bytes(self, file_bytes: int) -> None:
+        if file_bytes > self.file_bytes:
+            raise InputError(f"it is larger than the limit of {self.file_bytes >> 20:,} MiB.", _SHORTEN)
+
+    def check_shape(self, rows: int, columns: int) -> None:
+        if columns > MAX_COLUMNS:
+            raise InputError(
+                f"it has {columns:,} columns, and the limit is {MAX_COLUMNS}.",
+                "Export only the channels that you need, with one row for each sample.",
+            )
+        if rows * columns > self.values:
+            raise InputError(f"it holds more than the limit of {self.values:,} values.", _SHORTEN)
+
+
+IN_MEMORY = Limits(file_bytes=512 << 20, values=50_000_000)
+STREAMED = Limits(file_bytes=8192 << 20, values=500_000_000)

@@ -1,0 +1,128 @@
+"""Filling a `Table` from a text file."""
+
+from collections.abc import Sequence
+from contextlib import closing
+from itertools import chain, pairwise, zip_longest
+from typing import BinaryIO
+
+from unlag.errors import InputError
+from unlag.files.recordings.labels import Label, seconds_per
+from unlag.files.recordings.limits import MAX_COLUMNS, Limits
+from unlag.files.recordings.options import ReadOptions
+from unlag.files.recordings.table import Column, Table
+from unlag.files.recordings.text.body import BodyParser
+from unlag.files.recordings.text.cells import Kind, kind_of
+from unlag.files.recordings.text.dates import Calendar
+from unlag.files.recordings.text.decoding import line_chunks
+from unlag.files.recordings.text.dialect import WHITESPACE, Dialect, detect_decimal, detect_dialect
+from unlag.files.recordings.text.layout import SIDE_ROWS, Field, Layout, find_layout
+from unlag.files.recordings.text.metadata import stated_signal_unit, stated_timing
+from unlag.files.recordings.text.stamps import parts_of
+
+# The layout is judged on this many lines, so the data must be the larger part of them.
+_HEAD_LINES = 2000
+
+
+def load_text(file: BinaryIO, table: Table, options: ReadOptions, limit: Limits) -> None:
+    chunks = line_chunks(file, options.encoding, table.notes)
+    first_chunk = next(chunks, [])
+    head = first_chunk[:_HEAD_LINES]
+    dialect = detect_dialect(head, options)
+    layout = find_layout(head, dialect)
+    limit.check_shape(0, len(layout.fields))
+    number_samples = (
+        cells
+        for field, cells in zip(layout.fields, layout.samples, strict=True)
+        if field.kind is not Kind.STAMP
+    )
+    decimal = options.decimal or detect_decimal(number_samples, dialect.separator)
+    metadata = _metadata_lines(head, dialect, layout)
+    table.timing = stated_timing(metadata, decimal or ".")
+    if layout.text_columns:
+        table.notes.append(f"Left out the text in {', '.join(map(repr, layout.text_columns))}.")
+
+    parser = BodyParser(dialect, layout, decimal, _pairs_are_hours(layout, options))
+    with closing(Table()) as stamp_parts:
+        columns = _add_columns(layout.fields, stated_signal_unit(metadata), table, stamp_parts)
+        for lines in chain([first_chunk[layout.start :]], chunks):
+            for column, values in zip(columns, parser.parse(lines), strict=True):
+                column.append(values)
+            limit.check_shape(columns[0].rows, len(layout.fields))
+        table.notes += parser.finish()
+        _fill_stamps(table, stamp_parts, Calendar(options.date_order, table.notes))
+
+
+def _metadata_lines(head: Sequence[str], dialect: Dialect, layout: Layout) -> list[str]:
+    """The text above and beside the data, with tabs between its cells."""
+    split = (lambda line: [line]) if dialect.separator == WHITESPACE else dialect.split
+    above = [split(line)[:MAX_COLUMNS] for line in head[: layout.start]]
+    positions = {field.position for field in layout.fields if field.label.name or field.kind is Kind.STAMP}
+    positions |= {
+        field.position for field, cells in zip(layout.fields, layout.samples, strict=True) if cells[0]
+    }
+    beside = [
+        [cell for position, cell in enumerate(dialect.split(line)) if position not in positions]
+        for line in head[layout.start : layout.start + SIDE_ROWS]
+    ]
+    # A setting may also have its value below it, as under `Start` and `Increment`.
+    stacked = [
+        [key, value]
+        for upper, lower in pairwise(above)
+        for key, value in zip_longest(upper, lower, fillvalue="")
+        if kind_of(key) is Kind.TEXT and kind_of(value) in (Kind.NUMBER, Kind.QUANTITY)
+    ]
+    return ["\t".join(cell.strip() for cell in cells) for cells in above + beside + stacked]
+
+
+def _pairs_are_hours(layout: Layout, options: ReadOptions) -> bool:
+    """Whether a stamp like 12:30 is hours and minutes, as opposed to minutes and seconds."""
+    stamps = [
+        (field.label, cell, parts_of(cell))
+        for field, cells in zip(layout.fields, layout.samples, strict=True)
+        if field.kind is Kind.STAMP
+        for cell in cells[:SIDE_ROWS]
+    ]
+    pairs = [(label, cell, parts) for label, cell, parts in stamps if "h" in parts and "s" not in parts]
+    if not pairs:
+        return True
+    label, cell, _ = pairs[0]
+    heading = f"{label.name} {label.unit}".lower()
+    if options.time_unit:
+        return seconds_per(options.time_unit) != 1
+    if "m:s" in heading or any("fraction" in parts for _, _, parts in pairs):
+        return False
+    if "h:m" in heading or options.rate_hz or any(parts & {"a", "half"} for _, _, parts in stamps):
+        return True
+    raise InputError(
+        f"a time like {cell!r} may be hours and minutes, or minutes and seconds.",
+        "Give the unit of its last part: --time-unit min or --time-unit s.",
+    )
+
+
+def _add_columns(fields: Sequence[Field], signal_unit: str, table: Table, stamp_parts: Table) -> list[Column]:
+    """The columns that take the parser's arrays. A stamp's date and time of day wait in `stamp_parts`."""
+    columns = []
+    for field in fields:
+        label = field.label
+        if field.kind is Kind.STAMP:
+            table.add_column(label, is_stamps=True)
+            columns += [stamp_parts.add_column(label), stamp_parts.add_column(label)]
+        else:
+            may_be_axis = label.hints_time or (field is fields[0] and len(fields) > 1)
+            unit = label.unit or ("" if may_be_axis else signal_unit)
+            columns.append(table.add_column(Label(label.name, unit)))
+    return columns
+
+
+def _fill_stamps(table: Table, stamp_parts: Table, calendar: Calendar) -> None:
+    """Give each stamp column its seconds. A column of dates alone lends them to one of times alone."""
+    targets = [column for column in table.columns if column.is_stamps]
+    dates = [part if part.count else None for part in stamp_parts.columns[0::2]]
+    clocks = [part if part.count else None for part in stamp_parts.columns[1::2]]
+    lenders = [at for at in range(len(targets)) if dates[at] and not clocks[at]]
+    borrowers = [at for at in range(len(targets)) if clocks[at] and not dates[at]]
+    for lender, borrower in zip(lenders, borrowers, strict=False):
+        dates[borrower], dates[lender] = dates[lender], None
+    for target, date, clock in zip(targets, dates, clocks, strict=True):
+        for seconds in calendar.seconds(date, clock):
+            target.append(seconds)
