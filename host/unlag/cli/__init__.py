@@ -7,6 +7,7 @@ import sys
 
 import typer
 
+from unlag.cli.fit import fit
 from unlag.errors import UnlagError
 
 app = typer.Typer(
@@ -22,6 +23,9 @@ app = typer.Typer(
 @app.callback()
 def _root() -> None:
     pass
+
+
+app.command()(fit)
 
 
 def main() -> None:

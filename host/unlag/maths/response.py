@@ -78,6 +78,17 @@ class Modes:
                 weight *= other / (other - pole)
             self.weights.append(weight if pole.imag else weight.real)
 
+    def step_response(self, since_s: Floats) -> Floats:
+        """The response at `since_s` after a unit step; 0 before it."""
+        after = since_s >= 0
+        elapsed_s = since_s[after]
+        response = np.zeros(since_s.shape)
+        response[after] = 1 - sum(
+            (weight * np.exp(pole * elapsed_s)).real
+            for pole, weight in zip(self.poles, self.weights, strict=True)
+        )
+        return response
+
 
 class Drive:
     """A signal known at all times: constant before its first sample and after its last."""

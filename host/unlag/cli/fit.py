@@ -1,0 +1,140 @@
+"""`unlag fit`."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from unlag.cli import reading
+from unlag.cli.common import Json, print_json, print_table, print_warnings
+from unlag.quantity import format_quantity, parse_quantity
+
+if TYPE_CHECKING:
+    from unlag.jobs.fit import FitReport
+
+
+def fit(
+    file: Annotated[Path, typer.Argument(help="A scope or logger export: text, WAV, NPY or NPZ.")],
+    column: Annotated[
+        str | None,
+        typer.Option(
+            "--column", metavar="COLUMN", help="The response: a name, or a position among the signals from 1."
+        ),
+    ] = None,
+    input_column: Annotated[
+        str | None,
+        typer.Option(
+            "--input-column",
+            metavar="COLUMN",
+            help="The input that caused it, or 'none' if it was not recorded.",
+        ),
+    ] = None,
+    poles: Annotated[
+        int | None,
+        typer.Option("--poles", metavar="N", help="Fit exactly this many poles, 1 to 4. A resonance is two."),
+    ] = None,
+    window: Annotated[
+        tuple[str, str] | None,
+        typer.Option("--window", metavar="START END", help="Fit only this stretch of the file's time axis."),
+    ] = None,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="The plant file to write.")
+    ] = Path("plant.toml"),
+    plot: Annotated[
+        Path | None,
+        typer.Option(
+            "--plot", metavar="FILE", help="The plot to write. By default, a PNG beside the plant file."
+        ),
+    ] = None,
+    rate: reading.Rate = None,
+    time_column: reading.TimeColumn = None,
+    time_unit: reading.TimeUnit = None,
+    date_order: reading.DateOrder = None,
+    separator: reading.Separator = None,
+    decimal: reading.Decimal = None,
+    encoding: reading.Encoding = None,
+    json: Json = False,
+) -> None:
+    """Find a sensor's time constants from a recording of its step response.
+
+    The edges, the input channel and the number of poles are found from the data.
+
+    \b
+    Examples:
+      unlag fit scope.csv
+      unlag fit log.csv --column Probe --window 20min 1h -o probe.toml
+    """
+    from unlag.jobs.fit import fit as fit_file
+
+    window_s = None
+    if window is not None:
+        window_s = (parse_quantity(window[0], "s", "--window"), parse_quantity(window[1], "s", "--window"))
+    plot = plot or output.parent / f"{output.stem}.png"
+    report = fit_file(
+        file,
+        column=column,
+        input_column=input_column,
+        poles=poles,
+        window_s=window_s,
+        options=reading.read_options(rate, time_column, time_unit, date_order, separator, decimal, encoding),
+        output=output,
+        plot=plot,
+    )
+    if json:
+        print_json({**_as_json(report), "plant_file": str(output), "plot_file": str(plot)})
+    else:
+        print(_source(report), *report.notes, "", sep="\n")
+        print_table(_rows(report), ("", "value", "95% interval"))
+        print(f"\nWrote {output} and {plot}. Next: unlag design {output}")
+    print_warnings(report.warnings)
+
+
+def _as_json(report: "FitReport") -> dict[str, Any]:
+    return {
+        **asdict(report.plant),
+        "rows": report.rows,
+        "sample_interval_s": report.sample_interval_s,
+        "column": report.column,
+        "input_column": report.input_column,
+        "edges_s": report.fit.edges_s,
+        "residual_rms": report.fit.residual_rms,
+        "misfit": report.fit.misfit,
+        "warnings": report.warnings,
+        "notes": report.notes,
+    }
+
+
+def _source(report: "FitReport") -> str:
+    edges = len(report.fit.edges_s)
+    cause = (
+        f"to {edges} edge{'s' * (edges != 1)} found in it" if edges else f"to the input {report.input_column}"
+    )
+    interval = format_quantity(report.sample_interval_s, "s")
+    return f"Read {report.rows:,} rows, {interval} apart. Fitted {report.column} as the response {cause}."
+
+
+def _rows(report: "FitReport") -> Iterator[tuple[str, str, str]]:
+    plant, widths = report.plant, report.plant.uncertainty
+    assert widths is not None
+
+    def row(name: str, value: float, width: float, unit: str) -> tuple[str, str, str]:
+        if unit in ("s", "Hz"):
+            return name, format_quantity(value, unit), f"± {format_quantity(width, unit, 2)}"
+        return name, f"{value:.5g} {unit}", f"± {width:.2g} {unit}"
+
+    for number, (tau_s, width_s) in enumerate(zip(plant.taus_s, widths.taus_s, strict=True), 1):
+        yield row(f"time constant {number}", tau_s, width_s, "s")
+    for resonance, width in zip(plant.resonances, widths.resonances, strict=True):
+        yield row("resonance", resonance.frequency_hz, width.frequency_hz, "Hz")
+        yield row("damping", resonance.damping, width.damping, "")
+    for zero_s, width_s in zip(plant.zeros_s, widths.zeros_s, strict=True):
+        yield row("zero", zero_s, width_s, "s")
+    if report.input_column is None:
+        yield row("step height", plant.gain, widths.gain, report.unit)
+    else:
+        yield row("dead time", plant.dead_time_s, widths.dead_time_s, "s")
+        yield row("gain", plant.gain, widths.gain, "")
+    yield row("offset", plant.offset, widths.offset, report.unit)
+    yield "residual", f"{report.fit.residual_rms:.2g} {report.unit}".strip() + " rms", ""

@@ -1,0 +1,121 @@
+"""`unlag fit`: from a recording to a plant file and a plot."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+from unlag.errors import InputError
+from unlag.files.plant import write_plant
+from unlag.files.recordings import ReadOptions, read_recording, select_column
+from unlag.maths.fitting import Fit
+from unlag.maths.fitting.channels import Channels, fit_recording
+from unlag.maths.fitting.fit import require_valid_poles
+from unlag.plant import Plant
+from unlag.quantity import format_quantity
+from unlag.recording import Recording
+
+NO_INPUT = "none"
+
+
+@dataclass(frozen=True)
+class FitReport:
+    """A fit, and where it came from. `rows` and `sample_interval_s` are of the whole file."""
+
+    fit: Fit
+    column: str
+    unit: str
+    input_column: str | None
+    rows: int
+    sample_interval_s: float
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def plant(self) -> Plant:
+        return self.fit.plant
+
+
+def fit(
+    path: Path | str,
+    *,
+    column: str | int | None = None,
+    input_column: str | int | None = None,
+    poles: int | None = None,
+    window_s: tuple[float, float] | None = None,
+    options: ReadOptions | None = None,
+    output: Path | str | None = None,
+    plot: Path | str | None = None,
+) -> FitReport:
+    """Fit a plant to the recording at `path`, and write it to `output` and its plot to `plot`, if given.
+
+    A column is a name or a position from 1, and None leaves the choice to the data. An `input_column` of
+    "none" says that the input was not recorded. `window_s` is on the file's own time axis.
+    """
+    require_valid_poles(poles)
+    _require_distinct(path, output, plot)
+    whole = read_recording(path, options or ReadOptions())
+    recording = whole if window_s is None else _within(whole, *window_s)
+    response = None if column is None else select_column(recording, column, "--column")
+    drive = _select_input(recording, input_column)
+    if response is not None and response == drive:
+        raise InputError(
+            f"--column and --input-column are both {recording.names[response]}.",
+            "Name two different columns.",
+        )
+    result, channels = fit_recording(recording, response, drive, poles)
+    report = FitReport(
+        fit=result,
+        column=recording.names[channels.response],
+        unit=recording.units[channels.response],
+        input_column=None if channels.drive is None else recording.names[channels.drive],
+        rows=whole.rows,
+        sample_interval_s=whole.sample_interval_s,
+        warnings=(*(_other_choices(recording, channels) if column is None else ()), *result.warnings),
+        notes=(*whole.notes, *result.notes),
+    )
+    if plot is not None:
+        # Matplotlib takes longer to import than most fits take to run.
+        from unlag.plots.figure import save_figure
+        from unlag.plots.fit import plot_fit
+
+        save_figure(plot_fit(result, report.column, report.unit), plot)
+    if output is not None:
+        write_plant(result.plant, output)
+    return report
+
+
+def _require_distinct(*paths: Path | str | None) -> None:
+    resolved = [Path(path).resolve() for path in paths if path is not None]
+    if len(set(resolved)) < len(resolved):
+        raise InputError(
+            "The recording, the plant file and the plot must be three different files.",
+            "Give another name with -o or --plot.",
+        )
+
+
+def _within(recording: Recording, start_s: float, end_s: float) -> Recording:
+    inside = (recording.time_s >= start_s) & (recording.time_s <= end_s)
+    if not inside.any():
+        start, end, first, last = (
+            format_quantity(time_s, "s", 10) for time_s in (start_s, end_s, *recording.time_s[[0, -1]])
+        )
+        raise InputError(
+            f"--window: there are no samples from {start} to {end}.",
+            f"Give a start and then an end, within {first} to {last}.",
+        )
+    return replace(recording, time_s=recording.time_s[inside], signals=recording.signals[:, inside])
+
+
+def _select_input(recording: Recording, spec: str | int | None) -> int | Literal["auto"] | None:
+    if spec is None:
+        return "auto"
+    return None if str(spec).lower() == NO_INPUT else select_column(recording, spec, "--input-column")
+
+
+def _other_choices(recording: Recording, channels: Channels) -> tuple[str, ...]:
+    """A warning, if the response was picked from several that the user may have meant."""
+    others = [name for k, name in enumerate(recording.names) if k not in (channels.response, channels.drive)]
+    if not others:
+        return ()
+    listed = ", ".join(others[:8]) + (", …" if len(others) > 8 else "")
+    return (f"{recording.names[channels.response]} was taken as the response. For {listed}, give --column.",)

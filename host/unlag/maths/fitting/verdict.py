@@ -1,0 +1,121 @@
+"""Judging a finished fit: whether there was a step at all, and what the user should be warned of."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft, ndimage
+from scipy.optimize import minimize_scalar
+
+from unlag.errors import InputError
+from unlag.maths.fitting.guesses import on_even_grid
+from unlag.maths.fitting.samples import Samples
+from unlag.maths.fitting.solver import Solution, regress
+from unlag.maths.fitting.stimulus import InferredEdges
+from unlag.plant import Plant
+from unlag.quantity import format_quantity
+from unlag.recording import Floats
+
+# A fit is poor if it misses by more than this share of the swing, noise aside.
+POOR_MISFIT = 0.015
+# A miss at the edges alone, which a long record would dilute, counts at this share of its peak.
+_PEAK_TO_RMS = 0.25
+
+
+def no_step(reason: str) -> InputError:
+    return InputError(
+        f"There is no step in the response: {reason}.",
+        "Record the sensor while its input steps, or choose another --column or --window.",
+    )
+
+
+def misfit(solution: Solution) -> float:
+    """How far the fit is from the data, beyond white noise, as a share of the swing."""
+    samples = solution.stimulus.samples
+    noise = samples.noise / samples.swing
+    excess = solution.cost - len(samples) * noise**2 * (1 + 6 / np.sqrt(len(samples)))
+    rms = np.sqrt(max(excess, 0.0) / samples.counts.sum())
+    error = ndimage.uniform_filter1d((samples.values - solution.fitted) / samples.swing, 5)
+    error_noise = noise * np.sqrt(ndimage.uniform_filter1d(1 / samples.counts, 5) / 5)
+    return float(max(rms, _PEAK_TO_RMS * np.max(np.abs(error) - 4 * error_noise)))
+
+
+def require_a_step(solution: Solution) -> None:
+    """Refuse a record that something other than a step response explains about as well."""
+    samples = solution.stimulus.samples
+    line = [np.ones(len(samples)), (samples.time_s - samples.time_s[0]) / samples.duration_s]
+    # What the best model may gain over the true one by fitting noise.
+    margin = 1 + (20 + 2 * solution.model.complexity) / len(samples)
+    rounding = 1e-8 * samples.counts.sum()
+    if _cost(samples, line) < margin * solution.cost + rounding:
+        raise no_step("it only drifts")
+    if not solution.model.zeros_s and max(solution.model.time_scales_s) > 10 * samples.duration_s:
+        raise no_step("it drifts, and shows no sign of levelling off before the record ends")
+    sine_cost = _sine_cost(samples, line)
+    if sine_cost < margin * solution.cost + rounding and sine_cost < 0.05 * _cost(samples, line):
+        raise no_step("it is a sine wave")
+    if not solution.noise.is_white and misfit(solution) > 0.5 * POOR_MISFIT and _is_random_walk(solution):
+        inferred = isinstance(solution.stimulus, InferredEdges)
+        raise no_step("it wanders at random" if inferred else "it does not follow the input")
+
+
+def warnings_for(solution: Solution, plant: Plant) -> Iterator[str]:
+    model, samples = solution.model, solution.stimulus.samples
+    if misfit(solution) > POOR_MISFIT:
+        yield (
+            f"The fit is poor: it misses the data by {misfit(solution):.1%} of the swing, beyond the noise. "
+            "This may not be a linear lag. Look at the residual, and try --window on one clean edge."
+        )
+    if model.drifting:
+        drift = abs(solution.coefficients[-1]) / samples.swing
+        yield f"The baseline drifts by {drift:.1%} of the swing. The fit took the drift to be a straight line."
+    inferred = isinstance(solution.stimulus, InferredEdges)
+    if inferred and len(model.timing_s) == 1 and model.timing_s[0] < samples.time_s[0] + samples.interval_s:
+        yield (
+            "The record does not show the level before the edge, so the gain is only the part that was seen "
+            "and fast poles may be missing. Start recording before the step."
+        )
+    assert plant.uncertainty is not None
+    for tau_s, width_s in zip(plant.taus_s, plant.uncertainty.taus_s, strict=True):
+        subject = f"The time constant of {format_quantity(tau_s, 's', 3)}"
+        if tau_s < samples.interval_s:
+            yield f"{subject} is shorter than one sample, so it is a rough figure. Sample faster."
+        elif tau_s > samples.duration_s:
+            yield f"{subject} is longer than the record, so it is an extrapolation. Record for longer."
+        elif width_s > 0.5 * tau_s:
+            yield f"{subject} is uncertain by more than half. Use a larger step, or average repeats."
+
+
+def _cost(samples: Samples, columns: list[Floats]) -> float:
+    weighted = np.column_stack(columns) * samples.weights[:, None]
+    target = (samples.values - samples.values[0]) * samples.weights
+    return float(np.sum((target - weighted @ regress(weighted, target)) ** 2))
+
+
+def _sine_cost(samples: Samples, line: list[Floats]) -> float:
+    """The cost of the best sine wave on a sloping line."""
+
+    def cost(cycles: float) -> float:
+        phase = 2 * np.pi * cycles * line[1]
+        return _cost(samples, [*line, np.sin(phase), np.cos(phase)])
+
+    values, _ = on_even_grid(samples, samples.values)
+    cycles = np.argmax(np.abs(fft.rfft(values - values.mean(), 4 * len(values)))) / 4
+    bounds = (max(cycles - 0.6, 0.4), max(cycles, 0.4) + 0.6)
+    return float(minimize_scalar(cost, bounds=bounds, method="bounded", options={"xatol": 1e-7}).fun)
+
+
+def _is_random_walk(solution: Solution) -> bool:
+    """Whether the fit fails to predict how the response changes, on every time scale.
+
+    A curve with a few free edges can follow the level of a random walk quite well, but not its increments,
+    which are independent. The evidence is the log-likelihood ratio n·ln(Σ Δresponse² / Σ Δresidual²) of the
+    increments between n block means. Blocks of growing length see past any white noise on top of the walk.
+    """
+    samples = solution.stimulus.samples
+    series = np.stack([samples.values, samples.values - solution.fitted])
+    evidence = 0.0
+    while (count := series.shape[1]) >= 8:
+        response, residual = np.var(np.diff(series), axis=1)
+        evidence = max(evidence, count * np.log(response / residual))
+        series = (series[:, : count - 1 : 2] + series[:, 1::2]) / 2
+    return evidence < 30 + 8 * solution.model.complexity
