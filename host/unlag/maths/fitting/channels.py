@@ -6,6 +6,7 @@ supposed input is dropped if the response is explained much better without it.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from statistics import median_low
 from typing import Literal
 
 import numpy as np
@@ -64,9 +65,12 @@ def _candidates(
         if drive != "auto":
             yield Channels(each, drive)
             continue
-        if (likely := _likely_input(recording, moving, each)) is not None:
+        if (likely := _likely_input(moving, each)) is not None:
             yield Channels(each, likely)
         yield Channels(each, None)
+        if len(everything) == 2 and list(moving) == [each]:
+            # The other channel looks like noise, but noise makes a fine input too.
+            yield Channels(each, 1 - each)
 
 
 def _likely_responses(
@@ -77,14 +81,14 @@ def _likely_responses(
     if not others:
         raise InputError("The only signal in the file was given as the input.", "Leave out --input-column.")
     candidates = [index for index in others if index in moving]
-    if len(moving) == 2 or isinstance(drive, int):
+    paces_s = sorted(moving.values())
+    has_stimulus = len(paces_s) > 2 and paces_s[0] * _STIMULUS_SPEEDUP < median_low(paces_s[1:])
+    if len(paces_s) == 2 or has_stimulus or isinstance(drive, int):
         candidates.sort(key=lambda index: -moving[index])
-    elif driven := [index for index in candidates if _likely_input(recording, moving, index) is not None]:
-        candidates = sorted(driven, key=lambda index: -moving[index])
     return candidates or others[:1]
 
 
-def _likely_input(recording: Recording, moving: dict[int, float], response: int) -> int | None:
+def _likely_input(moving: dict[int, float], response: int) -> int | None:
     if response not in moving:
         return None
     fastest = min(moving, key=moving.__getitem__)

@@ -11,9 +11,9 @@ from unlag.maths.fitting.estimate import estimate
 from unlag.maths.fitting.prepare import prepare, present
 from unlag.maths.fitting.samples import Samples
 from unlag.maths.fitting.search import MAX_REAL_POLES, search, simplest_supported
-from unlag.maths.fitting.solver import Solution
+from unlag.maths.fitting.solver import POOR_MISFIT, Solution
 from unlag.maths.fitting.stimulus import InferredEdges, RecordedInput
-from unlag.maths.fitting.verdict import POOR_MISFIT, misfit, no_step, require_a_step, warnings_for
+from unlag.maths.fitting.verdict import no_step, require_a_step, warnings_for
 from unlag.plant import Plant
 from unlag.recording import Floats
 
@@ -79,7 +79,7 @@ def fit_plant(
         fitted=solution.fitted,
         edges_s=tuple((solution.model.timing_s + times_s[0]).tolist()) if drive is None else (),
         residual_rms=samples.swing * float(np.sqrt(solution.cost / len(samples))),
-        misfit=misfit(solution),
+        misfit=solution.misfit,
         warnings=(*prepared.warnings, *warnings_for(solution, plant)),
         notes=prepared.notes,
     )
@@ -102,14 +102,18 @@ def _signal(values: ArrayLike, time_s: Floats, name: str) -> Floats:
 
 
 def _search_over_edges(samples: Samples, poles: int | None) -> Solution:
-    """Try each reading of the edges until one fits well. More edges must at least halve the cost."""
-    best = None
-    for edges in readings(samples):
-        solution = search(InferredEdges(edges, samples), poles)
-        if best is None or solution.cost < 0.5 * best.cost:
-            best = solution if best is None else simplest_supported([best, solution])
-        if misfit(best) < 0.3 * POOR_MISFIT:
-            break
-    if best is None:
+    """Try each reading of the edges until one fits well.
+
+    Extra edges can imitate any misfit, so a later reading must leave only noise, or halve the cost.
+    """
+    stimuli = [InferredEdges(edges, samples) for edges in readings(samples)]
+    if not stimuli:
         raise no_step("it has no clear edges")
+    best = search(stimuli[0], poles)
+    for stimulus in stimuli[1:]:
+        if best.misfit < 0.1 * POOR_MISFIT:
+            break
+        rival = search(stimulus, poles, hopeless_cost=3 * best.cost)
+        if rival.noise.is_white or rival.cost < 0.5 * best.cost:
+            best = simplest_supported([best, rival])
     return best

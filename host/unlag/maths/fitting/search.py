@@ -40,8 +40,11 @@ _EXACT = 2e-5
 _MAX_ROUNDS = 10
 
 
-def search(stimulus: Stimulus, poles: int | None) -> Solution:
-    """The best model for `stimulus`, with exactly `poles` poles if that is given."""
+def search(stimulus: Stimulus, poles: int | None, hopeless_cost: float = np.inf) -> Solution:
+    """The best model for `stimulus`, with exactly `poles` poles if that is given.
+
+    The search gives up at once if its first models all cost more than `hopeless_cost`.
+    """
     solved: dict[tuple[int, ...], Solution] = {}
     explored: set[Solution] = set()
     guesses: Iterable[Model] = first_guesses(stimulus)
@@ -60,7 +63,7 @@ def search(stimulus: Stimulus, poles: int | None) -> Solution:
         closest = min(eligible, key=lambda solution: solution.cost)
         leads = [best, closest] if closest.cost < 0.35 * best.cost and not _is_exact(best) else [best]
         lead = next((solution for solution in leads if solution not in explored), None)
-        if lead is None:
+        if lead is None or (not explored and closest.cost > hopeless_cost):
             break
         explored.add(lead)
         guesses = neighbours(lead)

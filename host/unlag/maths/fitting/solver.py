@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy import ndimage
 from scipy.optimize import least_squares
 
 from unlag.maths.fitting.model import Model
@@ -17,9 +18,13 @@ from unlag.maths.fitting.noise import NoiseSpectrum
 from unlag.maths.fitting.stimulus import Stimulus
 from unlag.recording import Floats
 
+# A fit is poor if it misses by more than this share of the swing, noise aside.
+POOR_MISFIT = 0.015
+# A miss at the edges alone, which a long record would dilute, counts at this share of its peak.
+_PEAK_TO_RMS = 0.25
 _DIFFERENCE = 1e-5
 _DAMPING_RANGE = (1e-4, 0.999)
-_MAX_EVALUATIONS = 40
+_MAX_EVALUATIONS = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +54,17 @@ class Solution:
     def cost(self) -> float:
         return float(self.residual @ self.residual)
 
+    @cached_property
+    def misfit(self) -> float:
+        """How far the fit is from the data, beyond white noise, as a share of the swing."""
+        samples = self.stimulus.samples
+        noise = samples.noise / samples.swing
+        excess = self.cost - len(samples) * noise**2 * (1 + 6 / np.sqrt(len(samples)))
+        rms = np.sqrt(max(excess, 0.0) / samples.counts.sum())
+        error = ndimage.uniform_filter1d((samples.values - self.fitted) / samples.swing, 5)
+        error_noise = noise * np.sqrt(ndimage.uniform_filter1d(1 / samples.counts, 5) / 5)
+        return float(max(rms, _PEAK_TO_RMS * np.max(np.abs(error) - 4 * error_noise)))
+
     @property
     def heights(self) -> Floats:
         """The signed factor of each part of the stimulus."""
@@ -73,9 +89,9 @@ class Solution:
         change = stimulus.responses(modes, model.timing_s + nudge_s) - stimulus.responses(
             modes, model.timing_s
         )
-        return (
-            np.column_stack([*columns, change * self.heights / nudge_s]) * stimulus.samples.weights[:, None]
-        )
+        columns.append(change * self.heights / nudge_s)
+        weighted: Floats = np.column_stack(columns) * stimulus.samples.weights[:, None]
+        return weighted
 
     @cached_property
     def jacobian(self) -> Floats:
@@ -106,6 +122,7 @@ def solve(guess: Model, stimulus: Stimulus) -> Solution:
     # The optimiser works in moves from the guess, scaled so that 1 is a large move for every parameter.
     time_scale_s = max(min(guess.time_scales_s), stimulus.samples.interval_s)
     scale = np.concatenate([np.ones(shape), np.full(len(guess.timing_s), time_scale_s)])
+    # Its first trust region is as wide as its starting point is far from the origin, so that is made 1.
     origin = start - scale / np.sqrt(len(scale))
 
     @lru_cache(maxsize=2)
@@ -116,20 +133,28 @@ def solve(guess: Model, stimulus: Stimulus) -> Solution:
     def jacobian(moves: Floats) -> Floats:
         solution = at(*moves)
         absorbed = solution.weighted_basis @ regress(solution.weighted_basis, solution.derivatives)
-        return (absorbed - solution.derivatives) * scale
+        projected: Floats = (absorbed - solution.derivatives) * scale
+        return projected
 
-    result = least_squares(
-        lambda moves: at(*moves).residual,
-        (start - origin) / scale,
-        jacobian,
-        bounds=((lowest - origin) / scale, (highest - origin) / scale),
-        # One point's share of the cost is the smallest change that means anything.
-        ftol=0.02 / len(stimulus.samples),
-        xtol=1e-7,
-        gtol=1e-15,
-        max_nfev=_MAX_EVALUATIONS,
-    )
-    return at(*result.x)
+    def descend(moves: Floats, tolerance: float) -> Floats:
+        optimum: Floats = least_squares(
+            lambda moves: at(*moves).residual,
+            moves,
+            jacobian,
+            bounds=((lowest - origin) / scale, (highest - origin) / scale),
+            ftol=tolerance,
+            xtol=1e-7,
+            gtol=1e-15,
+            max_nfev=_MAX_EVALUATIONS,
+        ).x
+        return optimum
+
+    # Most models that are tried are wrong, and converge slowly. Only one that fits is worth polishing,
+    # and then only until the cost changes by a small part of one point's share.
+    rough = descend((start - origin) / scale, 3e-3)
+    if at(*rough).misfit > POOR_MISFIT:
+        return at(*rough)
+    return at(*descend(rough, 0.03 / len(stimulus.samples)))
 
 
 def regress(columns: Floats, target: Floats) -> Floats:

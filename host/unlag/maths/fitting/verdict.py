@@ -3,22 +3,17 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 from scipy.optimize import minimize_scalar
 
 from unlag.errors import InputError
 from unlag.maths.fitting.guesses import on_even_grid
 from unlag.maths.fitting.samples import Samples
-from unlag.maths.fitting.solver import Solution, regress
+from unlag.maths.fitting.solver import POOR_MISFIT, Solution, regress
 from unlag.maths.fitting.stimulus import InferredEdges
 from unlag.plant import Plant
 from unlag.quantity import format_quantity
 from unlag.recording import Floats
-
-# A fit is poor if it misses by more than this share of the swing, noise aside.
-POOR_MISFIT = 0.015
-# A miss at the edges alone, which a long record would dilute, counts at this share of its peak.
-_PEAK_TO_RMS = 0.25
 
 
 def no_step(reason: str) -> InputError:
@@ -26,17 +21,6 @@ def no_step(reason: str) -> InputError:
         f"There is no step in the response: {reason}.",
         "Record the sensor while its input steps, or choose another --column or --window.",
     )
-
-
-def misfit(solution: Solution) -> float:
-    """How far the fit is from the data, beyond white noise, as a share of the swing."""
-    samples = solution.stimulus.samples
-    noise = samples.noise / samples.swing
-    excess = solution.cost - len(samples) * noise**2 * (1 + 6 / np.sqrt(len(samples)))
-    rms = np.sqrt(max(excess, 0.0) / samples.counts.sum())
-    error = ndimage.uniform_filter1d((samples.values - solution.fitted) / samples.swing, 5)
-    error_noise = noise * np.sqrt(ndimage.uniform_filter1d(1 / samples.counts, 5) / 5)
-    return float(max(rms, _PEAK_TO_RMS * np.max(np.abs(error) - 4 * error_noise)))
 
 
 def require_a_step(solution: Solution) -> None:
@@ -53,21 +37,21 @@ def require_a_step(solution: Solution) -> None:
     sine_cost = _sine_cost(samples, line)
     if sine_cost < margin * solution.cost + rounding and sine_cost < 0.05 * _cost(samples, line):
         raise no_step("it is a sine wave")
-    if not solution.noise.is_white and misfit(solution) > 0.5 * POOR_MISFIT and _is_random_walk(solution):
+    if _wanders(solution) and _is_random_walk(solution):
         inferred = isinstance(solution.stimulus, InferredEdges)
         raise no_step("it wanders at random" if inferred else "it does not follow the input")
 
 
 def warnings_for(solution: Solution, plant: Plant) -> Iterator[str]:
     model, samples = solution.model, solution.stimulus.samples
-    if misfit(solution) > POOR_MISFIT:
+    if solution.misfit > POOR_MISFIT:
         yield (
-            f"The fit is poor: it misses the data by {misfit(solution):.1%} of the swing, beyond the noise. "
+            f"The fit is poor: it misses the data by {solution.misfit:.1%} of the swing, beyond the noise. "
             "This may not be a linear lag. Look at the residual, and try --window on one clean edge."
         )
     if model.drifting:
         drift = abs(solution.coefficients[-1]) / samples.swing
-        yield f"The baseline drifts by {drift:.1%} of the swing. The fit took the drift to be a straight line."
+        yield f"The baseline drifts by {drift:.1%} of the swing. That was fitted as a straight line."
     inferred = isinstance(solution.stimulus, InferredEdges)
     if inferred and len(model.timing_s) == 1 and model.timing_s[0] < samples.time_s[0] + samples.interval_s:
         yield (
@@ -104,8 +88,15 @@ def _sine_cost(samples: Samples, line: list[Floats]) -> float:
     return float(minimize_scalar(cost, bounds=bounds, method="bounded", options={"xatol": 1e-7}).fun)
 
 
+def _wanders(solution: Solution) -> bool:
+    """Whether the residual has a slow part that is worth explaining."""
+    residual = solution.residual
+    correlated = residual[1:] @ residual[:-1] > 2 * solution.cost / np.sqrt(len(residual))
+    return bool(solution.misfit > 0.3 * POOR_MISFIT and (correlated or not solution.noise.is_white))
+
+
 def _is_random_walk(solution: Solution) -> bool:
-    """Whether the fit fails to predict how the response changes, on every time scale.
+    """Whether the response has no sudden moves, and the fit predicts its changes on no time scale.
 
     A curve with a few free edges can follow the level of a random walk quite well, but not its increments,
     which are independent. The evidence is the log-likelihood ratio n·ln(Σ Δresponse² / Σ Δresidual²) of the
@@ -113,9 +104,13 @@ def _is_random_walk(solution: Solution) -> bool:
     """
     samples = solution.stimulus.samples
     series = np.stack([samples.values, samples.values - solution.fitted])
-    evidence = 0.0
     while (count := series.shape[1]) >= 8:
-        response, residual = np.var(np.diff(series), axis=1)
-        evidence = max(evidence, count * np.log(response / residual))
+        increments = np.diff(series)
+        response, residual = np.var(increments, axis=1)
+        predicted = count * np.log(response / residual) > 30 + 8 * solution.model.complexity
+        # The fourth moment of a normal variable is 3. Binned samples are uneven, so this allows much more.
+        sudden = count < 256 and np.mean((increments[0] - increments[0].mean()) ** 4) > 10 * response**2
+        if predicted or sudden:
+            return False
         series = (series[:, : count - 1 : 2] + series[:, 1::2]) / 2
-    return evidence < 30 + 8 * solution.model.complexity
+    return True
