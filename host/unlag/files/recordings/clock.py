@@ -131,26 +131,43 @@ def _unit_s(column: Column, table: Table, options: ReadOptions) -> float:
     """The seconds in one unit of `column`: as told, as stated, as implied, or else assumed."""
     if column.is_stamps:
         return 1.0
-    stated_s = (
-        seconds_per(options.time_unit or "")
-        or column.label.seconds_per_unit
-        or seconds_per(table.timing.unit)
-    )
-    name = table.name_of(column)
-    if stated_s:
+    if stated_s := seconds_per(options.time_unit or "") or column.label.seconds_per_unit:
         return stated_s
-    implied_s = _implied_unit_s(column, table)
+    name = table.name_of(column)
+    if _is_clock_face(column):
+        raise InputError(
+            f"the time in {name!r} skips from 59 to 00, like a time of day without its colons.",
+            "Give the sample rate with --rate, or write the times as 12:34:56.",
+        )
+    implied_s, stated_s = _implied_unit_s(column, table), seconds_per(table.timing.unit)
+    # Some scopes state the unit of their screen's scale, and still export seconds.
+    if stated_s and implied_s not in (None, stated_s) and not counts_rows(column):
+        raise _unit_needed(name, f"does not fit the stated unit, {table.timing.unit!r}")
+    if stated_s and not implied_s:
+        return stated_s
     if implied_s:
         if implied_s != 1:
             table.notes.append(f"Took one unit of {name!r} as {format_quantity(implied_s, 's')}.")
         return implied_s
-    doubt = _doubt_about_seconds(column)
-    if doubt:
-        raise InputError(
-            f"the time in {name!r} {doubt}.", "Give its unit with --time-unit: ns, us, ms, s, min, h or d."
-        )
+    if doubt := _doubt_about_seconds(column):
+        raise _unit_needed(name, doubt)
     table.notes.append(f"Took {name!r} as time in seconds. If it is not, give --time-unit or --rate.")
     return 1.0
+
+
+def _unit_needed(name: str, why: str) -> InputError:
+    return InputError(
+        f"the time in {name!r} {why}.", "Give its unit with --time-unit: ns, us, ms, s, min, h or d."
+    )
+
+
+def _is_clock_face(column: Column) -> bool:
+    """Whether the last two digits run up to 59 and start again, as in 235959."""
+    readings = column.head()
+    last_digits = readings % 100
+    leaps = np.abs(np.diff(readings)) > 40
+    fills_a_minute = last_digits.min() < 10 and 45 <= last_digits.max() < 60
+    return bool(fills_a_minute and 0 < leaps.sum() < len(leaps) / 3)
 
 
 def _implied_unit_s(column: Column, table: Table) -> float | None:

@@ -33,8 +33,8 @@ _BASE_UNITS = {
     "bar": "bar",
 }
 _OTHER_UNITS = re.compile(
-    r"[°º˚]\s?[cf]?|deg(rees?)?[ _]?[cf]?|[cfkg]|celsius|kelvin|% ?(rh)?|rh|ppm|psi|lu?x|rpm|db[mv]?"
-    r"|[cm]m|kg|m/s\S{0,2}|counts?|lsb|a\.u\."
+    r"[°º˚]\s?[cf]?|\*[cf]|deg(rees?)?[ _]?[cf]?|[cfkg]|celsius|kelvin|% ?(rh)?|rh|ppm|psi|lu?x|rpm|db[mv]?"
+    r"|[cm]m|kg|m/s\S{0,2}|counts?|lsb|fs|a\.u\."
 )
 # What instruments write in a units row where they have no unit to give.
 _UNIT_FILLERS = frozenset(["value", "voltage", "sequence", "ts", "rn", "-"])

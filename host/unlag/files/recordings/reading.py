@@ -16,6 +16,7 @@ from unlag.files.recordings.labels import base_unit, find_column, unique_names
 from unlag.files.recordings.options import ReadOptions
 from unlag.files.recordings.resampling import Resampler
 from unlag.files.recordings.roles import Roles, assign_roles
+from unlag.files.recordings.split_clocks import join_split_clocks
 from unlag.files.recordings.table import BLOCK_ROWS, Table, split_range
 from unlag.files.recordings.text import load_text
 from unlag.files.recordings.wav import load_wav
@@ -62,6 +63,7 @@ def _read(path: Path, options: ReadOptions, block_rows: int, limit: limits.Limit
         with closing(Table()) as table:
             _load(path, table, options, limit)
             _drop_empty_columns(table)
+            join_split_clocks(table)
             roles = assign_roles(table, options)
             yield from _blocks(table, roles, make_clock(table, roles, options), block_rows)
     except InputError as error:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from unlag.errors import InputError
-from unlag.files.recordings.labels import find_column
+from unlag.files.recordings.labels import find_column, is_unit
 from unlag.files.recordings.options import ReadOptions
 from unlag.files.recordings.table import Column, Table
 
@@ -84,12 +84,26 @@ def _choose_clock(table: Table, indexes: list[Column], options: ReadOptions) -> 
     ]
     if declared:
         return _finest(declared, table)
-    for column in columns:
-        if column.label.hints_time and _mostly_advances(column) and (column is leader or _is_even(column)):
-            return column
-    if len(columns) > 1 and _passes_for_clock(leader, table, options, follows_index=bool(indexes)):
-        return leader
+    if len(columns) > 1 and (guessed := _guess_clock(columns, table, options)):
+        return guessed
     return indexes[0] if indexes and options.time_unit else None
+
+
+def _guess_clock(columns: list[Column], table: Table, options: ReadOptions) -> Column | None:
+    """Where no label says "time": the leading column, or a `t` or an `x`, if it advances in most rows."""
+    leader = columns[0]
+    # An uneven column could be a settling signal, so it is the time only if nothing else can be.
+    if leader.label.name:
+        may_be_uneven = leader.label.hints_time and not options.rate_hz
+    else:
+        has_other_timing = options.rate_hz or table.timing.interval_s or leader is not table.columns[0]
+        may_be_uneven = leader.rises > leader.falls and not has_other_timing
+    for column in columns:
+        is_candidate = column.label.hints_time or (column is leader and not is_unit(column.label.unit))
+        advances = _mostly_advances(column) and 2 * column.moves >= column.count - 1
+        if is_candidate and advances and (_is_even(column) or (column is leader and may_be_uneven)):
+            return column
+    return None
 
 
 def _finest(clocks: list[Column], table: Table) -> Column:
@@ -100,15 +114,6 @@ def _finest(clocks: list[Column], table: Table) -> Column:
         rivals,
         key=lambda clock: (clock.is_monotonic, clock.moves, clock.label.seconds_per_unit is not None),
     )
-
-
-def _passes_for_clock(column: Column, table: Table, options: ReadOptions, *, follows_index: bool) -> bool:
-    """Whether the leading column is time although its label does not say so."""
-    if column.label.unit or not _mostly_advances(column) or 2 * column.moves < column.count - 1:
-        return False
-    if column.label.name or follows_index or options.rate_hz or table.timing.interval_s:
-        return _is_even(column)
-    return column.rises > column.falls or _is_even(column)
 
 
 def _is_channel_clock(column: Column, clock: Column, table: Table) -> bool:

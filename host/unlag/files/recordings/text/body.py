@@ -1,6 +1,7 @@
 """Turning the lines of a table into numbers, and keeping count of what did not turn."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -16,13 +17,15 @@ from unlag.files.recordings.text.cells import (
     parse_number,
     parse_quantity_cell,
 )
-from unlag.files.recordings.text.dialect import WHITESPACE, Dialect
+from unlag.files.recordings.text.dialect import ONE_COLUMN, WHITESPACE, Dialect
 from unlag.files.recordings.text.layout import COMMENT, Field, Layout
 from unlag.files.recordings.text.stamps import parse_stamps
 from unlag.recording import Floats
 
 # What loggers write for "no reading".
 _PLACEHOLDERS = (-999.0, -999.9, -999.99, -6999.0, -7999.0, -9999.0, -9999.9, -99999.0)
+_SHORT_RUN = 256
+_MOSTLY_DIGITS = re.compile(r"\W*\d.*")
 
 
 @dataclass
@@ -52,11 +55,76 @@ class BodyParser:
         self._pairs_are_hours = pairs_are_hours
         self._next_line_number = layout.start + 1
         self._rows = 0
-        self._skipped, self._misshapen, self._unreadable = _Tally(), _Tally(), _Tally()
+        self._skipped = _Tally()
+        self._misshapen = _Tally()
+        self._unreadable = _Tally()
+        self._garbled = _Tally()  # Those of the unreadable cells that seem meant as numbers.
 
     def parse(self, lines: list[str]) -> list[Floats]:
         """One array for each field, or two for a stamp: its date and its time of day."""
-        line_numbers, columns = self._split(lines)
+        line_numbers = range(self._next_line_number, self._next_line_number + len(lines))
+        self._next_line_number += len(lines)
+        arrays = self._parse_plain(lines) or self._parse_cells(*self._split(lines, line_numbers))
+        self._rows += len(arrays[0])
+        return arrays
+
+    def finish(self) -> list[str]:
+        """Notes on what was passed over. Too much of it means that the layout was misunderstood."""
+        if self._misshapen.count > 2 + self._rows / 10:
+            raise InputError(
+                f"too many rows have the wrong number of cells: {self._misshapen}.",
+                "Keep one table in each file, or give --separator.",
+            )
+        if self._garbled.count > 2 + self._rows / 20:
+            raise InputError(
+                f"too many cells have digits but are not values: {self._garbled}.",
+                "Export plain numbers and stamps, or give --separator if the columns were split wrongly.",
+            )
+        tallies = {
+            "Lines skipped for not being data": self._skipped,
+            "Rows skipped for having the wrong number of cells": self._misshapen,
+            "Cells taken as missing for not being values": self._unreadable,
+        }
+        return [f"{what}: {tally}." for what, tally in tallies.items() if tally.count]
+
+    def _parse_plain(self, lines: list[str]) -> list[Floats] | None:
+        """NumPy's parser, which is twice as fast, for lines of nothing but numbers and empty cells."""
+        separator, fields = self._dialect.separator, self._layout.fields
+        first_row = self._dialect.split(lines[0])
+        filled = {position for position, cell in enumerate(first_row) if cell.strip()}
+        numeric = {field.position for field in fields if field.kind is Kind.NUMBER}
+        if (
+            self._layout.key_position not in filled
+            or not filled <= numeric
+            or not self._is_well_shaped(first_row)
+        ):
+            return None
+        if self._decimal == ",":
+            text = "\n".join(lines)
+            if "." in text or separator == ",":
+                return None
+            lines = text.replace(",", ".").split("\n")
+        empty = [position for position in range(len(first_row)) if position not in filled]
+        try:
+            columns = np.loadtxt(
+                lines,
+                delimiter=None if separator in (WHITESPACE, ONE_COLUMN) else separator,
+                comments=None,
+                converters=dict.fromkeys(empty, lambda cell: len(cell.strip())),
+                ndmin=2,
+            ).T
+        except ValueError:
+            return None
+        if len(columns) != len(first_row) or columns[empty].any():
+            return None
+        nothing = np.full(columns.shape[1], np.nan)
+        return [
+            _without_placeholders(columns[field.position]) if field.position in filled else nothing
+            for field in fields
+            for _ in range(2 if field.kind is Kind.STAMP else 1)
+        ]
+
+    def _parse_cells(self, line_numbers: Sequence[int], columns: list[Sequence[str]]) -> list[Floats]:
         blank = [""] * len(line_numbers)
         columns += [blank] * (self._layout.width + 1 - len(columns))
         fields = self._layout.fields
@@ -70,30 +138,11 @@ class BodyParser:
             is_data[row] = self._is_row_with_gap(cells[key], cells, line_numbers[row])
         for position, is_gap in gaps.items():
             for row in np.flatnonzero(is_gap & is_data).tolist():
-                cell = columns[position][row]
-                if cell and kind_of(cell) is not Kind.MISSING:
-                    self._unreadable.add(line_numbers[row], cell)
-        self._rows += int(np.count_nonzero(is_data))
+                self._account_for_gap(columns[position][row], line_numbers[row])
         return [array[is_data] for arrays in parsed.values() for array in arrays]
 
-    def finish(self) -> list[str]:
-        """Notes on what was passed over. Too much of it means that the layout was misunderstood."""
-        if self._misshapen.count > 2 + self._rows / 10:
-            raise InputError(
-                f"too many rows have the wrong number of cells: {self._misshapen}.",
-                "Keep one table in each file, or give --separator.",
-            )
-        tallies = {
-            "Lines skipped for not being data": self._skipped,
-            "Rows skipped for having the wrong number of cells": self._misshapen,
-            "Cells taken as missing for not being values": self._unreadable,
-        }
-        return [f"{what}: {tally}." for what, tally in tallies.items() if tally.count]
-
-    def _split(self, lines: list[str]) -> tuple[Sequence[int], list[Sequence[str]]]:
+    def _split(self, lines: list[str], line_numbers: range) -> tuple[Sequence[int], list[Sequence[str]]]:
         """The cells column by column, and the line that each row came from."""
-        line_numbers = range(self._next_line_number, self._next_line_number + len(lines))
-        self._next_line_number += len(lines)
         columns = self._dialect.split_columns(lines)
         if columns and self._is_well_shaped([column[0] for column in columns]):
             is_commented = self._layout.key_position > 0 and any(map(COMMENT.match, lines))
@@ -116,11 +165,13 @@ class BodyParser:
         return kept, list(zip_longest(*rows, fillvalue=""))
 
     def _is_well_shaped(self, cells: Sequence[str]) -> bool:
-        """A number too many means that two lines ran together. Between spaces, a gap shifts the rest."""
+        """A number too many means that two lines ran together, and a lone cell that one was torn."""
         width = self._layout.width
         if len(cells) > width:
             return kind_of(cells[width]) is not Kind.NUMBER
-        return self._dialect.separator != WHITESPACE or len(cells) > self._layout.fields[-1].position
+        # Between spaces a gap leaves no trace, so the cells after it would shift.
+        may_be_short = len(cells) > 1 and self._dialect.separator != WHITESPACE
+        return may_be_short or len(cells) > self._layout.last_position
 
     def _is_row_with_gap(self, key_cell: str, cells: Sequence[str], line_number: int) -> bool:
         """Whether a row with no value in its key column is data all the same."""
@@ -130,7 +181,15 @@ class BodyParser:
         if kind_of(key_cell) is Kind.MISSING and not is_rule:
             return True
         self._skipped.add(line_number, " ".join(cells))
+        if _MOSTLY_DIGITS.fullmatch(key_cell) and not COMMENT.match(key_cell):
+            self._garbled.add(line_number, key_cell)
         return False
+
+    def _account_for_gap(self, cell: str, line_number: int) -> None:
+        if cell and kind_of(cell) not in (Kind.MISSING, Kind.NUMBER):
+            self._unreadable.add(line_number, cell)
+            if _MOSTLY_DIGITS.fullmatch(cell):
+                self._garbled.add(line_number, cell)
 
     def _convert(
         self, field: Field, columns: list[Sequence[str]], line_numbers: Sequence[int]
@@ -141,10 +200,17 @@ class BodyParser:
         if field.unit_position is not None:
             units = columns[field.unit_position]
             cells = [f"{cell} {unit.rstrip(',;')}" for cell, unit in zip(cells, units, strict=True)]
+        return [_without_placeholders(self._numbers(field, cells, line_numbers))]
+
+    def _numbers(self, field: Field, cells: Sequence[str], line_numbers: Sequence[int]) -> Floats:
+        """Halve the run until its odd cells are cornered, so that a few of them cost little."""
         values = self._plain_numbers(cells)
-        if values is None:
-            values = np.array([self._value(field, *pair) for pair in zip(cells, line_numbers, strict=True)])
-        return [_without_placeholders(values)]
+        if values is not None:
+            return values
+        if len(cells) <= _SHORT_RUN:
+            return np.array([self._value(field, *pair) for pair in zip(cells, line_numbers, strict=True)])
+        halves = slice(len(cells) // 2), slice(len(cells) // 2, None)
+        return np.concatenate([self._numbers(field, cells[half], line_numbers[half]) for half in halves])
 
     def _plain_numbers(self, cells: Sequence[str]) -> Floats | None:
         """The fast way, for cells that `float` reads as `parse_number` would."""

@@ -23,6 +23,8 @@ OTHER_MARK = {".": ",", ",": "."}
 
 _MAX_VALUE_CHARS = 80
 _GROUPING_MARKS = "'’ \u00a0\u202f\u2009"
+# Nearly every cell, and too short before its mark to be a stamp.
+_SHORT_DECIMAL = re.compile(r"[-+]?\d{1,13}([.,]\d*)?([eE][-+]?\d+)?")
 _MISSING = re.compile(
     r"[-+#]?(nan|inf(inity)?|∞|n/?a|n\.a\.|null|none|nil|missing|err(or)?|o\.?l|ovf|ovld|open|burnout"
     r"|(over|under)[ _-]?(load|range|flow)?|1\.#(inf|ind|qnan)\d*|nan\(\w*\)|div/0!|value!|num!|nv)"
@@ -58,6 +60,8 @@ def kind_of(cell: str) -> Kind:
     cell = cell.strip()
     if len(cell) > _MAX_VALUE_CHARS:
         return Kind.TEXT
+    if _SHORT_DECIMAL.fullmatch(cell):
+        return Kind.NUMBER
     if _MISSING.fullmatch(cell):
         return Kind.MISSING
     if is_stamp(cell):

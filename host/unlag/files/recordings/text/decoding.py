@@ -21,7 +21,17 @@ _BYTE_ORDER_MARKS = {
 }
 _CONTROL_CHARS = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 # NULs pad the files of loggers that lost power, and Ctrl-Z ends those from DOS.
-_REPLACEMENTS = {"\0": "", "\x1a": "", "\ufeff": "", "\u200b": "", "\u200e": "", "−": "-"}
+_REPLACEMENTS = {
+    "\0": "",
+    "\x1a": "",
+    "\ufeff": "",
+    "\u200b": "",
+    "\u200e": "",
+    "−": "-",
+    "－": "-",
+    "．": ".",
+}
+_COLOUR_CODE = re.compile(r"\x1b\[[\d;]*m")
 
 
 def line_chunks(file: BinaryIO, encoding: str | None, notes: list[str]) -> Iterator[list[str]]:
@@ -42,7 +52,7 @@ def _split_lines(text: io.TextIOBase) -> Iterator[list[str]]:
     while chunk:
         for unwanted, replacement in _REPLACEMENTS.items():
             chunk = chunk.replace(unwanted, replacement)
-        lines = (unfinished + chunk).split("\n")
+        lines = _COLOUR_CODE.sub("", unfinished + chunk).split("\n")
         if max(map(len, lines)) > MAX_LINE_CHARS:
             raise InputError(
                 f"it has a line longer than the limit of {MAX_LINE_CHARS:,} characters.",

@@ -3,13 +3,15 @@
 import csv
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import pairwise
 
 from unlag.errors import InputError
+from unlag.files.recordings.labels import is_unit, parse_label
 from unlag.files.recordings.options import ReadOptions
 from unlag.files.recordings.text.cells import Kind, kind_of, number_part, parse_number
-from unlag.files.recordings.text.stamps import is_stamp
+from unlag.files.recordings.text.stamps import is_stamp, shape_of
 
 WHITESPACE = " "
 ONE_COLUMN = "\n"
@@ -20,7 +22,9 @@ _MAX_STAMP_WORDS = 6
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 # What serial terminals put before each line: `12:00:01.123 -> ` or `[12:00:01.123] `.
 _TERMINAL_STAMP = re.compile(r"^(?:\[([-\d:./ T]{8,32})\] ?|([\d:.]{8,16}) -> ?)")
-_DIGIT_PAIR = re.compile(r"\s*([-+]?\d+),(\d+)([eE][-+]?\d+)?\s*")
+# A tuple or a list, as `print` writes it.
+_BRACKETED_ROW = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]],?\s*")
+_DIGIT_PAIR = re.compile(r"\s*([-+]?\d{1,20}),(\d{1,20})([eE][-+]?\d{1,3})?\s*")
 
 
 @dataclass(frozen=True)
@@ -28,10 +32,16 @@ class Dialect:
     separator: str
     has_spaced_stamps: bool = False
     has_terminal_stamps: bool = False
+    has_brackets: bool = False
 
     def split(self, line: str) -> list[str]:
+        if self.has_brackets and (bracketed := _BRACKETED_ROW.fullmatch(line)):
+            line = bracketed[1]
         if self.has_terminal_stamps and (stamp := _TERMINAL_STAMP.match(line)):
-            return [stamp[1] or stamp[2], *self.split(line[stamp.end() :].lstrip("["))]
+            return [
+                stamp[1] or stamp[2],
+                *replace(self, has_terminal_stamps=False).split(line[stamp.end() :]),
+            ]
         if self.separator == WHITESPACE:
             words = [quoted or bare for quoted, bare in _WORD.findall(line)] if '"' in line else line.split()
             return _join_stamps(words) if self.has_spaced_stamps else words
@@ -44,7 +54,7 @@ class Dialect:
 
     def split_columns(self, lines: list[str]) -> list[list[str]] | None:
         """The cells column by column, several times faster, or None unless all lines are plain and alike."""
-        if self.has_terminal_stamps or self.has_spaced_stamps:
+        if self.has_terminal_stamps or self.has_spaced_stamps or self.has_brackets:
             return None
         # Each line break becomes a cell of its own, and must then turn up at even steps.
         separator, line_break = self.separator, "\0"
@@ -63,16 +73,22 @@ class Dialect:
 
 def _join_stamps(words: list[str]) -> list[str]:
     """Make one cell of `21/03/2024 9:15:59 PM`."""
-    cells = []
+    return [" ".join(words[span]) for span in _cell_spans(shape_of("\n".join(words)))] if words else []
+
+
+@lru_cache(maxsize=256)
+def _cell_spans(shapes: str) -> list[slice]:
+    words = shapes.split("\n")
+    spans = []
     start = 0
     while start < len(words):
         stop = start + 1
-        if kind_of(words[start]) is not Kind.NUMBER or start == 0:
+        if start == 0 or kind_of(words[start]) is not Kind.NUMBER:
             longest_first = range(min(start + _MAX_STAMP_WORDS, len(words)), stop, -1)
             stop = next((end for end in longest_first if _is_spaced_stamp(words[start:end])), stop)
-        cells.append(" ".join(words[start:stop]))
+        spans.append(slice(start, stop))
         start = stop
-    return cells
+    return spans
 
 
 def _is_spaced_stamp(words: list[str]) -> bool:
@@ -87,12 +103,13 @@ def detect_dialect(lines: Sequence[str], options: ReadOptions) -> Dialect:
     later = numeric[len(numeric) // 3 :]
     sample = later[:: len(later) // _SAMPLED_LINES + 1]
     has_terminal_stamps = 2 * sum(bool(_TERMINAL_STAMP.match(line)) for line in sample) > len(sample)
+    has_brackets = 2 * sum(bool(_BRACKETED_ROW.fullmatch(line)) for line in sample) > len(sample)
 
     def dialect_for(separator: str) -> Dialect:
         has_spaced_stamps = separator == WHITESPACE and any(
             _join_stamps(line.split()) != line.split() for line in sample
         )
-        return Dialect(separator, has_spaced_stamps, has_terminal_stamps)
+        return Dialect(separator, has_spaced_stamps, has_terminal_stamps, has_brackets)
 
     if options.separator:
         return dialect_for(options.separator)
@@ -132,7 +149,7 @@ def _is_one_column_with_commas(lines: Sequence[str], options: ReadOptions) -> bo
         return options.decimal == ","
     wholes, fractions = [float(pair[1]) for pair in pairs], [pair[2] for pair in pairs]
     above = [line for line in lines[: lines.index(pairs[0].string)] if line.strip()]
-    if above and "," in above[-1]:
+    if above and _are_two_headings(above[-1].split(",")):
         return False
     if any(len(fraction) > 1 and fraction[0] == "0" for fraction in fractions):
         return True
@@ -145,6 +162,13 @@ def _is_one_column_with_commas(lines: Sequence[str], options: ReadOptions) -> bo
         f"a line like {pairs[0].string.strip()!r} may be one number or two.",
         "Give --decimal comma if it is one, or --separator comma if it is two.",
     )
+
+
+def _are_two_headings(cells: Sequence[str]) -> bool:
+    """Not so `Voltage, V`, nor a setting with a decimal comma."""
+    if len(cells) != 2 or kind_of(cells[1]) is not Kind.TEXT:
+        return False
+    return parse_label(cells[0]).hints_time or not is_unit(cells[1].strip())
 
 
 def detect_decimal(columns: Iterable[Sequence[str]], separator: str) -> str | None:

@@ -4,7 +4,6 @@ import re
 from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 
-from unlag.errors import InputError
 from unlag.files.recordings.labels import Label, is_unit, parse_label, parse_unit, seconds_per
 from unlag.files.recordings.text.cells import VALUE_KINDS, Kind, kind_of
 from unlag.files.recordings.text.dialect import ONE_COLUMN, WHITESPACE, Dialect
@@ -14,6 +13,7 @@ _COMMENT_MARK = re.compile(r"^\s*(#+|//|%|!|;(?= ))\s*(?![\s,;\"])")
 _RULE = re.compile(r"[-=_*+|#\s,;\"]*")
 # A word, with any unit that follows it: `Time (s)`, `U / mV`.
 _HEADING = re.compile(r"\S+(?: +[(\[][^)\]]*[)\]]| / \S+)?")
+_SETTING = re.compile(r"[^,(]*[^\d\s,(']\s*[:=\t][\s,]*[-+]?\d")
 _BRACKETED = re.compile(r"[(\[].*[)\]]")
 
 
@@ -25,7 +25,10 @@ def find_labels(
     above = [line for line in _rejoin_quoted(lines) if not _RULE.fullmatch(line)]
     for line in reversed(above[-_MAX_HEADER_LINES:]):
         cells = _split_heading(line, dialect, pattern, width)
-        if _spans_table(cells, pattern):
+        spans_table = len(cells) > max(pattern) and any(cells[position] for position in pattern)
+        if spans_table and kind_of(cells[min(pattern)]) in VALUE_KINDS:
+            break
+        if spans_table and not any(_SETTING.match(cells[position]) for position in pattern):
             rows.append(cells)
         elif rows and not line.lstrip().startswith("#"):
             break
@@ -38,8 +41,6 @@ def find_labels(
         # Units above the names count only if nothing else could be meant by that line.
         units_row = units_row if all(is_unit(parse_unit(units_row[at])) for at in pattern) else None
     if names_row is None:
-        if dialect.separator == "," and above:
-            _check_commas_are_separators(dialect.split(above[-1]), pattern)
         return [Label(parse_unit(cell), _known_unit(cell)) for cell in units_row or ()]
     return [_label(name, unit) for name, unit in zip_longest(names_row, units_row or (), fillvalue="")]
 
@@ -78,7 +79,7 @@ def _split_heading(line: str, dialect: Dialect, pattern: Mapping[int, Kind], wid
         _HEADING.findall(line) if '"' not in line else cells,
     ]
     for way in ways:
-        if len(way) == width:
+        if max(pattern) < len(way) <= width:
             return way
     words = ways[-1]
     if pattern.get(0) is Kind.STAMP and len(words) == width + 1 and parse_label(words[1]).says_time:
@@ -86,25 +87,20 @@ def _split_heading(line: str, dialect: Dialect, pattern: Mapping[int, Kind], wid
     return []
 
 
-def _spans_table(cells: Sequence[str], pattern: Mapping[int, Kind]) -> bool:
-    """Whether a line has something over the data's columns, and is not a setting with its value."""
-    if len(cells) <= max(pattern) or not any(cells[position] for position in pattern):
-        return False
-    return kind_of(cells[min(pattern)]) not in VALUE_KINDS
-
-
 def _is_units_row(cells: Sequence[str], pattern: Mapping[int, Kind]) -> bool:
     filled = [cells[position] for position in pattern if cells[position]]
     units = [cell for cell in filled if is_unit(cell) or _BRACKETED.fullmatch(cell) or not parse_unit(cell)]
     if any(parse_label(cell).hints_time for cell in filled if cell not in units):
         return False  # `t,V` is a row of names.
-    return 2 * len(units) > len(filled) or seconds_per(parse_unit(filled[0])) is not None
+    if len(units) < len(filled) and all(len(unit) == 1 for unit in units):
+        return units == filled[:1] == ["s"]  # So is `A,B`.
+    return 2 * len(units) >= len(filled) or seconds_per(parse_unit(filled[0])) is not None
 
 
 def _is_names_row(cells: Sequence[str], pattern: Mapping[int, Kind], units_row: Sequence[str] | None) -> bool:
     first, *others = (cells[position] for position in pattern)
     label = parse_label(first)
-    if re.search(r"[:=]", first) and not label.hints_time:
+    if first.endswith((":", "=")) and not label.hints_time:
         return False
     if any(kind_of(cell) in VALUE_KINDS for cell in others):
         # Channels may be called 1 and 2, but `Time interval,1e-5` is a setting.
@@ -112,12 +108,3 @@ def _is_names_row(cells: Sequence[str], pattern: Mapping[int, Kind], units_row: 
         return (is_axis or units_row is not None) and not any(kind_of(cell) is Kind.STAMP for cell in others)
     named = sum(map(bool, others))
     return 2 * named >= len(others) or (label.says_time and " " not in label.name)
-
-
-def _check_commas_are_separators(headings: Sequence[str], pattern: Mapping[int, Kind]) -> None:
-    named = [heading for heading in headings if kind_of(heading) is Kind.TEXT]
-    if 1 < len(named) == len(headings) < len(pattern) and parse_label(named[0]).says_time:
-        raise InputError(
-            f"it has {len(named)} headings over {len(pattern)} columns of numbers.",
-            "If commas are both the separator and the decimal mark, export it with another separator.",
-        )

@@ -36,15 +36,17 @@ class Field:
 class Layout:
     """`start` is the index of the first line of data, and `width` the number of cells in a full row.
 
-    Text at `key_position` marks a line that is not data. `samples` holds the first cells of each field.
+    Most rows have values from `key_position` to `last_position`, and text at the first of these marks
+    a line that is not data. `samples` holds the first cells of each field.
     """
 
     start: int
     width: int
     key_position: int
+    last_position: int
     fields: list[Field]
     samples: list[list[str]]
-    text_columns: list[str]
+    notes: list[str]
 
 
 def find_layout(lines: Sequence[str], dialect: Dialect) -> Layout:
@@ -54,6 +56,8 @@ def find_layout(lines: Sequence[str], dialect: Dialect) -> Layout:
     data = [row for row in rows[start:] if _fits(row, pattern)]
     usual_width = Counter(map(len, data)).most_common(1)[0][0]
     labels = find_labels(lines[:start], dialect, pattern, usual_width)
+    if dialect.separator == ",":
+        _check_commas_are_separators(data, labels, pattern)
 
     fields, samples, text_columns = [], [], []
     for position in range(max(len(labels), *map(len, data))):
@@ -67,9 +71,12 @@ def find_layout(lines: Sequence[str], dialect: Dialect) -> Layout:
             _check_not_interleaved(cells)
             text_columns += [label.name] if label.name else []
 
+    notes = [f"Left out the text in {', '.join(map(repr, text_columns))}."] if text_columns else []
+    if any(_fits(row, pattern) and Kind.TEXT not in map(kind_of, row) for row in rows[:start]):
+        notes.append(f"Took line {start + 1} as the first of the data, although there are numbers above it.")
     width = max(usual_width, fields[-1].position + 1)
     starts_blank = not any(_column(data[:SIDE_ROWS], 0))
-    return Layout(start, width, 0 if starts_blank else min(pattern), fields, samples, text_columns)
+    return Layout(start, width, 0 if starts_blank else min(pattern), max(pattern), fields, samples, notes)
 
 
 def _column(rows: Sequence[Row], position: int) -> list[str]:
@@ -123,9 +130,17 @@ def _first_data_row(rows: Sequence[Row], pattern: _Pattern) -> int:
         if not is_alike or (len(earlier) < 3 and (is_heading or len(pattern) == 1)):
             break
         chosen -= 1
-    # Lone numbers above the table are counts and settings, or the tail of a line that a terminal cut.
     run = runs[chosen]
+    if len(run) > 1 and _numbers_the_columns(rows[run[0]], rows[run[1]]):
+        run = run[1:]
+    # Lone numbers above the table are counts and settings, or the tail of a line that a terminal cut.
     return next((index for index in run if len(rows[index]) > max(pattern)), run[0])
+
+
+def _numbers_the_columns(row: Row, below: Row) -> bool:
+    """Whether `row` is the heading `0,1,2` of a data frame that had no names."""
+    counts_up = len(row) > 1 and list(row) == [str(position) for position in range(len(row))]
+    return counts_up and not any(map(str.isdigit, below))
 
 
 def _sparse_kind(data: Sequence[Row], position: int, label: Label) -> Kind | None:
@@ -173,6 +188,18 @@ def _are_units(cells: Sequence[str]) -> bool:
     units = {cell for cell in counts if is_unit(cell)}
     is_flags = len(counts) > 1 and all(len(cell) == 1 for cell in counts)
     return not is_flags and sum(counts[unit] for unit in units) > 0.9 * len(cells)
+
+
+def _check_commas_are_separators(data: Sequence[Row], labels: Sequence[Label], pattern: _Pattern) -> None:
+    """Whole numbers only, in more columns than have headings, are decimals cut at their commas."""
+    headings = max((position + 1 for position, label in enumerate(labels) if label.name), default=0)
+    has_decimals = any("." in cell or "," in cell for row in data for cell in row)
+    if headings > 1 and headings <= max(pattern) < 2 * headings and not has_decimals:
+        raise InputError(
+            f"it has {headings} headings over {max(pattern) + 1} columns.",
+            "If commas are both the separator and the decimal mark, export it with another separator. "
+            "Otherwise give every column a heading.",
+        )
 
 
 def _check_not_interleaved(tags: Sequence[str]) -> None:

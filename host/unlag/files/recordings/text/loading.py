@@ -1,8 +1,9 @@
 """Filling a `Table` from a text file."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import closing
-from itertools import chain, pairwise, zip_longest
+from itertools import pairwise, zip_longest
 from typing import BinaryIO
 
 from unlag.errors import InputError
@@ -14,13 +15,21 @@ from unlag.files.recordings.text.body import BodyParser
 from unlag.files.recordings.text.cells import Kind, kind_of
 from unlag.files.recordings.text.dates import Calendar
 from unlag.files.recordings.text.decoding import line_chunks
-from unlag.files.recordings.text.dialect import WHITESPACE, Dialect, detect_decimal, detect_dialect
+from unlag.files.recordings.text.dialect import (
+    ONE_COLUMN,
+    WHITESPACE,
+    Dialect,
+    detect_decimal,
+    detect_dialect,
+)
 from unlag.files.recordings.text.layout import SIDE_ROWS, Field, Layout, find_layout
 from unlag.files.recordings.text.metadata import stated_signal_unit, stated_timing
 from unlag.files.recordings.text.stamps import parts_of
 
 # The layout is judged on this many lines, so the data must be the larger part of them.
 _HEAD_LINES = 2000
+# Metadata may have commas between its cells where the data has none.
+_LOOSE_COMMA = re.compile(r"(?<!\d),|,(?!\d)")
 
 
 def load_text(file: BinaryIO, table: Table, options: ReadOptions, limit: Limits) -> None:
@@ -38,13 +47,12 @@ def load_text(file: BinaryIO, table: Table, options: ReadOptions, limit: Limits)
     decimal = options.decimal or detect_decimal(number_samples, dialect.separator)
     metadata = _metadata_lines(head, dialect, layout)
     table.timing = stated_timing(metadata, decimal or ".")
-    if layout.text_columns:
-        table.notes.append(f"Left out the text in {', '.join(map(repr, layout.text_columns))}.")
+    table.notes += layout.notes
 
     parser = BodyParser(dialect, layout, decimal, _pairs_are_hours(layout, options))
     with closing(Table()) as stamp_parts:
         columns = _add_columns(layout.fields, stated_signal_unit(metadata), table, stamp_parts)
-        for lines in chain([first_chunk[layout.start :]], chunks):
+        for lines in _without_cut_end(first_chunk[layout.start :], chunks, dialect, layout, table.notes):
             for column, values in zip(columns, parser.parse(lines), strict=True):
                 column.append(values)
             limit.check_shape(columns[0].rows, len(layout.fields))
@@ -52,9 +60,23 @@ def load_text(file: BinaryIO, table: Table, options: ReadOptions, limit: Limits)
         _fill_stamps(table, stamp_parts, Calendar(options.date_order, table.notes))
 
 
+def _without_cut_end(
+    lines: list[str], later_chunks: Iterator[list[str]], dialect: Dialect, layout: Layout, notes: list[str]
+) -> Iterator[list[str]]:
+    """Drop a last row that stops short, since it may have stopped in the middle of a number."""
+    for later in later_chunks:
+        yield lines
+        lines = later
+    if re.match(r'[\s,;"]*[-+]?\d', lines[-1]) and len(dialect.split(lines[-1])) <= layout.last_position:
+        notes.append("Left out the last row, which is cut short.")
+        lines = lines[:-1]
+    if lines:
+        yield lines
+
+
 def _metadata_lines(head: Sequence[str], dialect: Dialect, layout: Layout) -> list[str]:
     """The text above and beside the data, with tabs between its cells."""
-    split = (lambda line: [line]) if dialect.separator == WHITESPACE else dialect.split
+    split = _LOOSE_COMMA.split if dialect.separator in (WHITESPACE, ONE_COLUMN) else dialect.split
     above = [split(line)[:MAX_COLUMNS] for line in head[: layout.start]]
     positions = {field.position for field in layout.fields if field.label.name or field.kind is Kind.STAMP}
     positions |= {

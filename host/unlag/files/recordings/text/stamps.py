@@ -66,6 +66,11 @@ def is_stamp(cell: str) -> bool:
     return _match(cell) is not None
 
 
+def shape_of(text: str) -> str:
+    """`text` with zeros for its digits. What holds for one stamp holds for all of its shape."""
+    return text.translate(_DIGITS_TO_ZERO)
+
+
 def parts_of(cell: str) -> set[str]:
     """Which parts a stamp has: `a` for a date, `h`, `m`, `s`, `fraction`, and `half` for AM or PM."""
     match = _match(cell.strip())
@@ -85,7 +90,7 @@ def parse_stamps(cells: Sequence[str], *, pairs_are_hours: bool) -> tuple[Floats
     """
     dates, seconds = np.full((2, len(cells)), np.nan)
     rows_by_shape = defaultdict(list)
-    for row, shape in enumerate("\n".join(cells).translate(_DIGITS_TO_ZERO).split("\n")):
+    for row, shape in enumerate(shape_of("\n".join(cells)).split("\n")):
         rows_by_shape[shape].append(row)
     for shape, rows in rows_by_shape.items():
         match = _match(shape.strip())
@@ -117,12 +122,11 @@ def _read_digits(digits: NDArray[np.int32]) -> Floats:
 
 
 def _pack_date(numbers: dict[str, Floats], match: re.Match[str]) -> Floats:
-    first, third = numbers["a"], numbers["c"]
     if "b" in numbers:
-        return (first * _DATE_BASE + numbers["b"]) * _DATE_BASE + third
+        return (numbers["a"] * _DATE_BASE + numbers["b"]) * _DATE_BASE + numbers["c"]
     # A named month settles the order, and a year of four digits records that it is settled.
-    year = np.where(first < 100, first + 2000, first)
-    return (year * _DATE_BASE + _MONTHS.get(match["month"].lower(), 0)) * _DATE_BASE + third
+    year: Floats = np.where(numbers["a"] < 100, numbers["a"] + 2000, numbers["a"])
+    return (year * _DATE_BASE + _MONTHS.get(match["month"].lower(), 0)) * _DATE_BASE + numbers["c"]
 
 
 def _seconds(numbers: dict[str, Floats], match: re.Match[str], pairs_are_hours: bool) -> Floats:
