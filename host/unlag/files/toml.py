@@ -95,12 +95,14 @@ def read_table(path: Path | str, kind: str, version: int) -> Table:
 
     Both keys may be left out of a file written by hand. Neither is in the table returned.
     """
-    path = Path(path)
+    return parse_table(_read_text(Path(path)), Path(path), kind, version)
+
+
+def parse_table(text: str, path: Path, kind: str, version: int) -> Table:
+    """`read_table` for text that has been read already. `path` is for error messages."""
     try:
-        values = tomlkit.parse(_read_text(path)).unwrap()
+        values = tomlkit.parse(text).unwrap()
     except (TOMLKitError, RecursionError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
         raise InputError(
             f"{path} is not valid TOML: {error}.",
             f'Mend that line (a value with a unit needs quotes: "1 ms"), or give a {kind} file.',

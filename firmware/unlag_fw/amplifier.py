@@ -1,0 +1,181 @@
+"""The amplifier is either running one kernel or parked. Every change between the two is made here."""
+
+import gc
+import time
+
+from machine import Pin
+from micropython import const
+
+from . import store
+from .config import NO_PIN, Config, Refused, digest, require
+from .driver import Driver
+from .kernel import Kernel
+from .monitor import Monitor
+
+# The last defence for USB, in percent of the CPU. The host plans well inside these.
+_MAX_LOAD = const(85)
+_MAX_LOAD_RECORDING = const(97)
+
+
+class Amplifier:
+    def __init__(self, driver: Driver) -> None:
+        self.driver = driver
+        self.monitor = Monitor(driver, self._fault)
+        self.config: Config | None = None  # the one that says how to park; it may have no stages
+        self.kernel: Kernel | None = None  # None while parked
+        self.problem = ""  # why it is parked, or why it is not running the current config
+        self.cycles = 0  # for each sample
+        self.pauses = self.paused_us = 0
+        self._tick_cycles = 0
+
+    def boot(self) -> None:
+        """Park as the stored config says. If a soft reset interrupted that very config, resume it."""
+        for path in (store.CURRENT, store.PREVIOUS, store.PARKING):
+            try:
+                config = store.read(path)
+                if config:
+                    self.driver.check(config)
+                    self._park(config)
+                    break
+            except (Refused, ValueError):
+                pass
+        if self.config and self.driver.recall() == _token(self.config):
+            self.power_up()
+        if not self.kernel:
+            self.stop()
+
+    def power_up(self) -> None:
+        pin = self.config.skip_pin if self.config else NO_PIN
+        if self.kernel:
+            return
+        if pin != NO_PIN and _held_low(pin):
+            self.problem = "the skip pin was held at power-up"
+        else:
+            self._start_stored()
+
+    def start(self) -> None:
+        if self.kernel:
+            return
+        if self.config and self.config.stages:
+            self.apply(self.config, False)
+        else:
+            self._start_stored()
+            require(self.kernel, self.problem)
+
+    def stop(self) -> None:
+        self.monitor.count()
+        if self.config:
+            self._park(self.config)
+        self.driver.set_watchdog(0)
+        self.driver.remember(0)
+
+    def apply(self, config: Config, save: bool) -> None:
+        """If `config` is refused, whatever was running carries on."""
+        require(config.stages, "the config has no stages")
+        self.driver.check(config)
+        kernel = self.build(config)
+        kernel.self_test()
+
+        before, paused_at = self.kernel, time.ticks_us()
+        if not self.config:
+            self._park(config)
+        self.monitor.count()
+        self.driver.hold()
+        try:
+            cycles = self._measure(kernel)
+            if save:
+                store.save(config)
+            self._run(kernel, cycles, before)
+            self.problem = ""
+        except Exception:
+            if before:
+                self._run(before, (self._tick_cycles, self.cycles), before)
+            elif self.config:
+                self._park(self.config)
+            raise
+        finally:
+            if before:
+                self.pauses += 1
+                self.paused_us += time.ticks_diff(time.ticks_us(), paused_at)
+
+    def build(self, config: Config) -> Kernel:
+        """Compiling takes long under load, so the watchdog is fed on both sides of it."""
+        self.monitor.count()
+        try:
+            return self.driver.build(config)
+        except (MemoryError, SyntaxError, RuntimeError) as error:
+            raise Refused("the kernel could not be built: " + repr(error))  # noqa: B904 (no chaining here)
+        finally:
+            self.monitor.count()
+
+    def _start_stored(self) -> None:
+        """The current config, or else the last good one."""
+        problem = ""
+        for path in (store.CURRENT, store.PREVIOUS):
+            try:
+                config = store.read(path)
+                if config:
+                    self.apply(config, False)
+                    self.problem = problem and problem + "; running the previous one"
+                    return
+                problem = problem or "no design is stored"
+            except Exception as error:
+                problem = "the stored design was refused: " + str(error)
+        self.problem = problem
+
+    def _measure(self, kernel: Kernel) -> "tuple[int, int]":
+        """The cycles of a sample's last tick, and of the whole sample. Refuses a load that would starve USB."""
+        config = kernel.config
+        last, others = self._typical(kernel, True), self._typical(kernel, False) if config.ticks > 1 else 0
+        row = bytearray(8)
+        kernel.record_into(row, 1, 1 << 20)
+        recording = self._typical(kernel, True)
+        kernel.reset()
+        available = config.cpu_hz // 1000 * config.tick_us // 1000
+        require(
+            100 * last <= _MAX_LOAD * available and 100 * recording <= _MAX_LOAD_RECORDING * available,
+            f"the design is too heavy: it takes {last} of the {available} cycles that there are",
+        )
+        return last, last + others * (config.ticks - 1)
+
+    def _typical(self, kernel: Kernel, last: bool) -> int:
+        """The median of three runs, after one that fills the caches and takes the first sample."""
+        cycles = []
+        for code in (2048, 2048, 2049, 2048):
+            kernel.offer(code, last)
+            cycles.append(self.driver.cycles(kernel))
+        return sorted(cycles[1:])[1]
+
+    def _run(self, kernel: Kernel, cycles: "tuple[int, int]", before: "Kernel | None") -> None:
+        config = kernel.config
+        kernel.reset()
+        if before and before.config.stimulus_pin != NO_PIN:
+            Pin(before.config.stimulus_pin, Pin.IN)
+        gc.collect()
+        self.driver.set_watchdog(config.watchdog_ms)
+        self.driver.remember(_token(config))
+        self.driver.run(kernel, cycles[0], before is not None and before.config.output_pin == config.output_pin)
+        self.config, self.kernel = config, kernel
+        self._tick_cycles, self.cycles = cycles
+        self.monitor.watch(config, kernel)
+
+    def _park(self, config: Config) -> None:
+        self.driver.park(config)
+        self.config, self.kernel = config, None
+        self.monitor.watch(config, None)
+
+    def _fault(self, reason: str) -> None:
+        """A watchdog is left running and unfed, so that it restarts the board."""
+        assert self.config
+        self._park(self.config)
+        self.problem = "fault: " + reason
+
+
+def _token(config: Config) -> int:
+    return digest(config.blob[:-4]) | 1
+
+
+def _held_low(number: int) -> bool:
+    pin = Pin(number, Pin.IN, Pin.PULL_UP)
+    time.sleep_us(200)
+    return not pin.value()

@@ -1,0 +1,79 @@
+"""What a chip's driver provides. The rest of the firmware knows no chip."""
+
+from .config import Config
+from .kernel import Kernel
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+
+class Driver:
+    def check(self, config: Config) -> None:
+        """Raise `Refused` if this chip cannot run `config`. Touch no hardware."""
+        raise NotImplementedError
+
+    def build(self, config: Config) -> Kernel:
+        return Kernel(config)
+
+    def park(self, config: Config) -> None:
+        """Stop sampling, and put the output at the safe level."""
+        raise NotImplementedError
+
+    def hold(self) -> None:
+        """Stop sampling, and leave the output where it is."""
+        raise NotImplementedError
+
+    def cycles(self, kernel: Kernel) -> int:
+        """Step `kernel` once, and return all that such a tick costs. Sampling is stopped meanwhile."""
+        raise NotImplementedError
+
+    def run(self, kernel: Kernel, cycles: int, seamless: bool) -> None:
+        """Connect a kernel that has been reset, and start sampling. A tick takes it about `cycles`.
+
+        If `seamless`, the output stays where it is for the config's `settle_samples`. The kernel
+        toggles the stimulus pin by writing 1 << pin to its TOGGLE address.
+        """
+        raise NotImplementedError
+
+    def lost_ticks(self) -> int:
+        """Ticks lost since the last call, by a hardware clock. Allocates nothing."""
+        raise NotImplementedError
+
+    def late_ticks(self) -> int:
+        """Ticks since the last call whose conversion came late. With hardware pacing there are none."""
+        return 0
+
+    def healthy(self) -> bool:
+        """False once the driver has lost control of the hardware. Allocates nothing."""
+        return True
+
+    def every(self, period_ms: int, callback: "Callable[[object], None]") -> object:
+        """Start a soft timer, and return it."""
+        raise NotImplementedError
+
+    def set_watchdog(self, timeout_ms: int) -> None:
+        """0 turns it off."""
+        raise NotImplementedError
+
+    def feed_watchdog(self) -> None:
+        raise NotImplementedError
+
+    def remember(self, token: int) -> None:
+        """Keep 30 bits through a soft reset, but not through a power cycle."""
+        raise NotImplementedError
+
+    def recall(self) -> int:
+        raise NotImplementedError
+
+
+def for_this_chip() -> Driver:
+    try:
+        import rp2  # noqa: F401 (only the RP2 port has it)
+    except ImportError:
+        from .esp32 import Esp32
+
+        return Esp32()
+    from .rp2 import Rp2
+
+    return Rp2()

@@ -1,0 +1,139 @@
+"""A kernel: code compiled for one config, and its memory. It knows addresses, not chips."""
+
+import gc
+import struct
+from array import array
+
+import micropython
+from uctypes import addressof
+
+from . import state as at
+from .config import MAX_VECTOR_SAMPLES, ROW_WORDS, Config, digest, require
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from viper_types import ptr16, ptr32
+
+
+class Kernel:
+    """`step()` runs the code once. Until a driver connects it, it reads and writes only its own memory."""
+
+    name = "viper"
+
+    def __init__(self, config: Config) -> None:
+        gc.collect()
+        self.config = config
+        self.words = array("I", range(at.ring_bytes(config.history) // 2))
+        self.slots = bytearray(2 * config.block * at.SLOTS)
+        self.address: int = addressof(self.words)
+        scope: dict[str, Callable[[], int]] = {}
+        exec(self.source(), scope)
+        self.step = self.function = scope["kernel"]
+        self.reset()
+
+    def source(self) -> str:
+        from . import viper
+
+        return viper.source(self.config, self.address, addressof(self.slots))
+
+    def reset(self) -> None:
+        """Forget every sample, and disconnect."""
+        words = self.words
+        clear(words, len(words))
+        self.buffer = bytearray()
+        words[at.FRESH] = 1
+        words[at.ORIGIN] = 1 << 31
+        words[at.LEFT] = self.config.ticks
+        self.point(at.SOURCE, self.address_of(at.SPARE_IN))
+        self.point(at.SINK, self.address_of(at.SPARE_OUT))
+        self.point(at.ACK, self.address_of(at.SPARE_TOGGLE))
+        self.point(at.TOGGLE, self.address_of(at.SPARE_TOGGLE))
+
+    def address_of(self, index: int) -> int:
+        return self.address + 4 * index
+
+    def point(self, index: int, address: int) -> None:
+        self.words[index] = address & 0xFFFFFFFF
+
+    def offer(self, code: int, last: bool = True) -> None:
+        """Make ready one block of `code` for the next step. With `last`, it completes a sample."""
+        words, block = self.words, self.config.block
+        words[at.LEFT] = 1 if last else 2
+        words[at.SLOT] = 0
+        words[at.SPARE_IN] = 4 if block > 1 else code
+        _fill(self.slots, block, code, 0)
+
+    def record_into(self, buffer: bytearray, rows: int, take: int) -> None:
+        """Start the scope sweeping over `rows` rows, and add `take` samples to them."""
+        words = self.words
+        self.buffer = buffer
+        self.point(at.BUFFER, addressof(buffer))
+        words[at.LENGTH], words[at.HALF], words[at.TAKE] = 8 * rows, 8 * (rows // 2), take
+        words[at.CURSOR] = 8 * rows
+
+    def play(self, vector: bytes) -> bytearray:
+        """The output register after each sample of a test vector, from a cold start."""
+        rows = [struct.unpack_from("<4i", vector, start) for start in range(0, len(vector), 4 * ROW_WORDS)]
+        config = self.config
+        sound = all(count > 0 and 0 <= code < 65535 and 0 <= extra <= config.block for count, code, extra, _ in rows)
+        samples = sum(row[0] for row in rows)
+        require(sound and samples <= MAX_VECTOR_SAMPLES, "the test vector is malformed")
+        outputs = bytearray(4 * samples)
+        address = addressof(outputs)
+        self.reset()
+        for count, code, extra, preload in rows:
+            self.offer(code)
+            _fill(self.slots, config.block, code, extra)
+            _repeat(self.step, self.address, address, count, preload, min(config.ticks, 2))
+            address += 4 * count
+        self.reset()
+        return outputs
+
+    def self_test(self) -> None:
+        """Viper has had emitter bugs, so no kernel is trusted until it has given the host's answer."""
+        answer = digest(self.play(self.config.vector))
+        require(answer == self.config.answer, "the kernel gave the wrong answer to its test vector")
+
+
+@micropython.viper
+def low_bits(words: object, index: int, shift: int) -> int:
+    """28 bits of a counter: few enough that neither reading nor subtracting them allocates."""
+    return ptr32(int(ptr32(words)) + 4 * index)[0] >> shift & 0xFFFFFFF
+
+
+@micropython.viper
+def clear(words: object, count: int) -> object:
+    address = int(ptr32(words))
+    while count:
+        ptr32(address)[0] = 0
+        address += 4
+        count -= 1
+    return None
+
+
+@micropython.viper
+def _fill(slots: object, count: int, code: int, extra: int) -> object:
+    """Fills the first slot with `code`, plus one in its first `extra` places."""
+    while count:
+        count -= 1
+        ptr16(int(ptr16(slots)) + 2 * count)[0] = code + int(count < extra)
+    return None
+
+
+@micropython.viper
+def _repeat(step: object, memory: int, outputs: int, count: int, preload: int, steps: int) -> object:
+    slot = ptr32(memory + 4 * int(at.SLOT))
+    left = ptr32(memory + 4 * int(at.LEFT))
+    partial = ptr32(memory + 4 * int(at.PARTIAL))
+    output = ptr32(memory + 4 * int(at.SPARE_OUT))
+    for _ in range(count):
+        partial[0] = preload
+        left[0] = steps
+        for _ in range(steps):
+            slot[0] = 0
+            step()  # type: ignore[operator]
+        ptr32(outputs)[0] = output[0]
+        outputs += 4
+    return None

@@ -1,0 +1,104 @@
+"""The slow work beside the kernel: the counters, the LED and the watchdog. It allocates nothing."""
+
+import time
+
+from machine import Pin
+from micropython import const
+
+from . import state as at
+from .config import NAMED_LED, NO_PIN, Config
+from .driver import Driver
+from .kernel import Kernel, low_bits
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+_PERIOD_MS = const(100)
+_MASK = const(0xFFFFFFF)
+_CLIP_BEATS = const(10)  # the LED shows clipping for this many periods after it
+
+
+class Total:
+    """A count that never wraps, kept as two small integers so that adding to it allocates nothing."""
+
+    def __init__(self) -> None:
+        self._high = self._low = 0
+
+    def add(self, amount: int) -> None:
+        self._low += amount
+        self._high += self._low >> 28
+        self._low &= _MASK
+
+    def follow(self, counter: int) -> int:
+        """Catch up with a counter that wraps, and return how far it had moved."""
+        moved = counter - self._low & _MASK
+        self.add(moved)
+        return moved
+
+    def value(self) -> int:
+        return self._high << 28 | self._low
+
+
+class Monitor:
+    """The LED is steady while running, blinks fast while clipping, and flashes briefly while parked."""
+
+    def __init__(self, driver: Driver, on_fault: "Callable[[str], None]") -> None:
+        self.busy = False  # set while anything is changing what the timer would look at
+        self._driver = driver
+        self._on_fault = on_fault
+        self._kernel: Kernel | None = None
+        self._led: Pin | None = None
+        self._parked = False
+        self._beat = self._clip_beats = self._advanced_ms = 0
+        self.restart_counts()
+        self._timer = driver.every(_PERIOD_MS, self._on_timer)
+
+    def restart_counts(self) -> None:
+        self.ticks, self.lost, self.late, self.clipped = Total(), Total(), Total(), Total()
+
+    def watch(self, config: Config, kernel: "Kernel | None") -> None:
+        """Follow a kernel that has just started, or, with None, a parked output."""
+        if self._led:
+            self._led.off()
+        pin = config.led_pin
+        self._led = None if pin == NO_PIN else Pin("LED" if pin == NAMED_LED else pin, Pin.OUT, value=bool(kernel))
+        self._kernel, self._parked = kernel, not kernel
+        self._advanced_ms = time.ticks_ms()
+        self._clip_beats = 0
+        if kernel:
+            self.restart_counts()
+
+    def count(self) -> bool:
+        """Bring the totals up to date. True if the kernel has run since the last time."""
+        kernel = self._kernel
+        if not kernel:
+            return False
+        self.lost.add(self._driver.lost_ticks())
+        self.late.add(self._driver.late_ticks())
+        if self.clipped.follow(low_bits(kernel.words, at.CLIPPED, 0)):
+            self._clip_beats = _CLIP_BEATS
+        advanced = self.ticks.follow(low_bits(kernel.words, at.TICKS if kernel.config.ticks > 1 else at.COUNT, 2))
+        if advanced:
+            self._advanced_ms = time.ticks_ms()
+            self._driver.feed_watchdog()
+        return advanced > 0
+
+    def check(self) -> None:
+        kernel = self._kernel
+        if (kernel or self._parked) and not self._driver.healthy():
+            self._on_fault("other code took over the ADC, the PWM or a timer")
+        elif kernel and not self.count():
+            patience_ms = 2 * _PERIOD_MS + 3 * kernel.config.tick_us // 1000
+            if time.ticks_diff(time.ticks_ms(), self._advanced_ms) > patience_ms:
+                self._on_fault("sampling stalled")
+
+    def _on_timer(self, _timer: object) -> None:
+        if self.busy:
+            return
+        self.check()
+        self._beat = (self._beat + 1) % 20
+        if self._clip_beats:
+            self._clip_beats -= 1
+        if self._led:
+            self._led.value(self._beat == 0 if self._parked else not (self._clip_beats and self._beat & 1))

@@ -1,0 +1,44 @@
+"""What must be done to the cycle, or with interrupts off. This is inline assembler, which no linter can read."""
+
+# mypy: ignore-errors
+# ruff: noqa: ANN001, F821
+
+import micropython
+
+
+@micropython.asm_thumb
+def call(r0) -> int:
+    data(2, 0x4780)  # blx r0
+    mov(r0, 0)
+
+
+@micropython.asm_thumb
+def timed(r0, r1) -> int:
+    # Calls r0 with interrupts off, and returns how far the down-counter at r1 moved.
+    mov(r4, r1)
+    cpsid(i)
+    ldr(r5, [r4, 0])
+    data(2, 0x4780)  # blx r0
+    ldr(r0, [r4, 0])
+    cpsie(i)
+    sub(r0, r5, r0)
+
+
+@micropython.asm_thumb
+def write(r0) -> int:
+    # With interrupts off, makes the (address, value) writes at r0, up to an address of 0. The word
+    # after that 0 is the address of a register: returns its low 28 bits.
+    cpsid(i)
+    b(TEST)
+    label(WRITE)
+    str(r2, [r1, 0])
+    add(r0, 8)
+    label(TEST)
+    ldr(r1, [r0, 0])
+    ldr(r2, [r0, 4])
+    cmp(r1, 0)
+    bne(WRITE)
+    ldr(r0, [r2, 0])
+    cpsie(i)
+    lsl(r0, r0, 4)
+    lsr(r0, r0, 4)

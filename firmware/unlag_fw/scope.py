@@ -1,0 +1,70 @@
+"""Captures and the stimulus: the host's view of a running kernel.
+
+The kernel sweeps over a buffer of rows, again and again. It can raise the stimulus pin half-way
+through each sweep and lower it at the end, so the stimulus is locked to the samples. While it has
+samples left to take, it adds each to its row; taking several sweeps' worth averages them.
+"""
+
+import gc
+
+from machine import Pin
+
+from . import device, print_bytes
+from . import state as at
+from .config import NO_PIN, require
+from .kernel import Kernel, clear
+
+
+def begin(rows: int, take: int, stimulus: bool, snapshot_at: int = 1) -> None:
+    """Sweep over `rows` rows, taking `take` samples, and the snapshot after the first `snapshot_at`."""
+    kernel = _kernel()
+    end()
+    require(rows >= 2, "a sweep needs two rows")
+    pin = kernel.config.stimulus_pin
+    if stimulus:
+        require(pin != NO_PIN, "the design has no stimulus pin")
+        Pin(pin, Pin.OUT, value=0)
+        kernel.words[at.TOGGLE_BITS] = 1 << (pin & 31)
+    kernel.words[at.MARK] = max(take - snapshot_at, 0)
+    gc.collect()
+    kernel.record_into(bytearray(8 * rows), rows, take)
+
+
+def take(samples: int) -> None:
+    """Clear the rows and take more samples, without disturbing the stimulus."""
+    kernel = _kernel()
+    kernel.words[at.TAKE] = 0
+    clear(kernel.buffer, len(kernel.buffer) // 4)
+    kernel.words[at.TAKE] = samples
+
+
+def left() -> int:
+    return _kernel().words[at.TAKE]
+
+
+def finish() -> "list[int]":
+    """ORIGIN and the snapshot. The sweep stops, unless it is driving the stimulus."""
+    words = _kernel().words
+    if not words[at.TOGGLE_BITS]:
+        words[at.CURSOR] = 0
+    return [words[at.ORIGIN]] + list(words[at.SNAPSHOT : at.SPARE_TOGGLE])
+
+
+def send() -> None:
+    print_bytes(_kernel().buffer)
+
+
+def end() -> None:
+    kernel = device.kernel
+    if kernel:
+        kernel.words[at.CURSOR] = kernel.words[at.TAKE] = 0
+        kernel.buffer = bytearray()
+        if kernel.words[at.TOGGLE_BITS]:
+            kernel.words[at.TOGGLE_BITS] = 0
+            Pin(kernel.config.stimulus_pin, Pin.IN)
+
+
+def _kernel() -> Kernel:
+    require(device.kernel, "no design is running")
+    assert device.kernel
+    return device.kernel

@@ -1,0 +1,103 @@
+"""A board: its pins, clocks, limits and cycle costs, as a file in boards/ gives them."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Pins:
+    """GPIO numbers. `led` may also be "LED", MicroPython's name for one that is not on a GPIO."""
+
+    input: int
+    output: int
+    fine: int | None = None
+    stimulus: int | None = None
+    skip: int | None = None
+    led: int | str | None = None
+
+
+@dataclass(frozen=True)
+class Adc:
+    """Code c stands for c / `codes` of `full_scale_v`, and is trustworthy within `linear_v`.
+
+    With a `clock_hz` the ADC paces itself and DMA gathers blocks; with 0, a timer starts each conversion.
+    """
+
+    codes: int
+    full_scale_v: float
+    linear_v: tuple[float, ...]
+    noise_codes: float
+    min_rate_hz: float
+    max_rate_hz: float
+    clock_hz: int = 0
+    wide_lsb: int = 0
+
+    @property
+    def lsb_v(self) -> float:
+        return self.full_scale_v / self.codes
+
+
+@dataclass(frozen=True)
+class Drive:
+    """The output hardware. With `pwm_levels` of 0, the PWM period is fitted to the sample period."""
+
+    full_scale_v: float
+    pwm_clock_hz: int
+    carrier_hz: float
+    pwm_levels: int = 0
+    dac_levels: int = 0
+
+
+@dataclass(frozen=True)
+class Cycles:
+    """What each part of a kernel costs."""
+
+    call: float  # each run of the handler, exception entry and return included
+    sample: float  # input, clamp and output
+    pole: float
+    resonance: float
+    smoothing: float
+    average: float
+    shaping: float
+    fine: float
+    block: float  # finding a block that DMA has filled
+    conversion: float  # adding one conversion of a block
+    correction: float  # correcting one conversion for wide codes
+    accumulate: float  # adding a block to a sample that takes several
+    recording: float  # a capture's extra work for each sample
+
+
+@dataclass(frozen=True)
+class Image:
+    """A stock MicroPython UF2. Without a `url` the user supplies one."""
+
+    filesystem_offset: int
+    filesystem_blocks: int
+    url: str = ""
+    sha256: str = ""
+
+
+@dataclass(frozen=True)
+class Board:
+    name: str
+    title: str
+    chip: str
+    machine: str
+    arch: str
+    cpu_hz: int
+    capture_rows: int
+    max_load: float
+    max_load_recording: float
+    usable_pins: tuple[int, ...]
+    analog_pins: tuple[int, ...]
+    dac_pins: tuple[int, ...]
+    pins: Pins
+    adc: Adc
+    output: Drive
+    viper: Cycles
+    assembler: Cycles | None = None
+    image: Image | None = None
+
+    @property
+    def family(self) -> str:
+        """Which driver runs it: "rp2" or "esp32"."""
+        return "rp2" if self.chip.startswith("rp") else "esp32"

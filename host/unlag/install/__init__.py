@@ -1,0 +1,1 @@
+"""What goes onto a board: MicroPython itself, the firmware, and the filesystem that holds it."""

@@ -1,0 +1,85 @@
+"""Captures and the stimulus: the host's side of firmware/unlag_fw/scope.py."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from unlag.config import Config, Ints
+from unlag.errors import BoardError
+from unlag.link.device import Device
+from unlag.maths.integer_model import Snapshot
+from unlag.progress import Progress, no_progress
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The kernel's input and output for each row, added up over `repeats` sweeps."""
+
+    inputs: Ints
+    outputs: Ints
+    repeats: int
+    snapshot: Snapshot
+
+
+class Scope:
+    def __init__(self, device: Device, config: Config, rows: int) -> None:
+        self._device, self._rows = device, rows
+        self._interval_s = config.tick_us * config.ticks / 1e6
+
+    def average(self, repeats: int, progress: Progress = no_progress) -> Sweep:
+        """Take `repeats` more sweeps. The stimulus is low for the first half of the rows, and high for the rest."""
+        self.arm(repeats)
+        return self.collect(repeats, progress)
+
+    def arm(self, repeats: int) -> None:
+        """Start taking `repeats` sweeps, and return at once."""
+        self._device.call(f"scope.take({self._rows * repeats})")
+
+    def samples_left(self) -> int:
+        left = self._device.call("scope.left()")
+        assert isinstance(left, int)
+        return left
+
+    def collect(self, repeats: int, progress: Progress = no_progress, snapshot_at: int = 1) -> Sweep:
+        """Wait for the sweeps that are being taken, and fetch them."""
+        while left := self.samples_left():
+            progress("Capturing", 1 - left / (self._rows * repeats))
+            self._device.wait(min(left * self._interval_s, 0.25))
+        words = np.array(self._device.call("scope.finish()"), dtype=np.uint32).view(np.int32).tolist()
+        origin, residue, *smoothers = words
+        inputs, outputs = np.frombuffer(self._device.fetch("scope.send()"), "<u4").reshape(-1, 2)[::-1].T
+        return Sweep(
+            # The board adds up differences from its first sample, modulo 2³².
+            inputs=(inputs.astype(np.int64) + repeats * origin) % 2**32,
+            outputs=outputs.astype(np.int64),
+            repeats=repeats,
+            snapshot=Snapshot(snapshot_at, origin, residue, smoothers),
+        )
+
+
+def single_sweep(
+    device: Device, config: Config, rows: int, progress: Progress = no_progress, snapshot_at: int = 1
+) -> Sweep:
+    """The next `rows` samples, with the kernel's snapshot from after the first `snapshot_at` of them."""
+    with _sweeping(device, config, rows, f"{rows}, False, {snapshot_at}") as scope:
+        return scope.collect(1, progress, snapshot_at)
+
+
+@contextmanager
+def stimulated(device: Device, config: Config, rows: int) -> Iterator[Scope]:
+    """Drive a square wave, `rows` samples to the period, for as long as the block lasts."""
+    with _sweeping(device, config, rows, "0, True") as scope:
+        yield scope
+
+
+@contextmanager
+def _sweeping(device: Device, config: Config, rows: int, arguments: str) -> Iterator[Scope]:
+    device.load("scope")
+    device.call(f"scope.begin({rows}, {arguments})")
+    try:
+        yield Scope(device, config, rows)
+    finally:
+        with suppress(BoardError):  # if the board has gone, the first error is the one to report
+            device.call("scope.end()")

@@ -1,0 +1,102 @@
+"""The integer model: what the kernel must compute, bit for bit.
+
+It shares no code with the kernel and keeps no rings. It works in 64 bits, and raises
+`OverflowError` if any value that the kernel would form leaves 32.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unlag.config import Config, Ints
+from unlag.resources import config_format
+
+WIDE_CODES = np.array([512, 1536, 2560, 3584])
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """What a running kernel remembers besides its recent inputs, just before sample `at`."""
+
+    at: int
+    origin: int  # the first sample that it ever saw
+    residue: int
+    smoothers: Sequence[int]  # each one's value and remainder
+
+
+def corrected(config: Config, codes: ArrayLike) -> Ints:
+    """Each conversion as it is added up. Correction moves a code to the middle of its true span, in halves."""
+    values = np.asarray(codes, dtype=np.int64)
+    if not config.wide_lsb:
+        return values
+    passed = np.searchsorted(WIDE_CODES, values, "left") + np.searchsorted(WIDE_CODES, values, "right")
+    return 2 * values + config.wide_lsb * passed
+
+
+def samples_from(config: Config, codes: ArrayLike) -> Ints:
+    """The stages' input, from a whole number of samples' worth of conversions."""
+    totals: Ints = corrected(config, codes).reshape(-1, config.block * config.ticks).sum(axis=1)
+    return _fits(totals >> config.input_shift)
+
+
+def run(config: Config, samples: ArrayLike, snapshot: Snapshot | None = None) -> Ints:
+    """The output values from a cold start, or, given a `snapshot`, from its sample on.
+
+    The samples ahead of a snapshot must cover the config's history.
+    """
+    x = np.asarray(samples, dtype=np.int64)
+    state = snapshot or Snapshot(0, int(x[0]), 0, [0] * 2 * config_format.MAX_SMOOTHERS)
+    offset = np.array([state.origin])
+    x = _fits(x - offset)
+    kept = len(x) - state.at
+    smoothers = iter(state.smoothers)
+    for row in config.stages:
+        kind, m, a, b, c, shift = row
+        if kind == config_format.TAPS:
+            x = _fits(_fits(_fits(a * x) + _fits(b * _delayed(x, m))) + _fits(c * _delayed(x, 2 * m)))
+        elif kind == config_format.AVERAGE:
+            x = _fits(np.cumsum(_fits(x - _delayed(x, m))))
+        else:
+            x = _smooth(x[-kept:], a, c, next(smoothers), next(smoothers))
+        x = x >> shift
+        offset = _fits(offset * config_format.dc_gain(row)) >> shift
+    return _output(config, _fits(x[-kept:] - _fits(config.window - offset)), state.residue)
+
+
+def register_words(config: Config, outputs: Ints) -> Ints:
+    """Output values as the kernel writes them: the level in one half, the fine pin's in the other."""
+    coarse, fine = np.divmod(outputs, 1 << config.fine_bits)
+    return coarse << 16 * config.lane | fine << 16 * (1 - config.lane)
+
+
+def _smooth(x: Ints, weight: int, bits: int, value: int, remainder: int) -> Ints:
+    values, sums = [], []
+    for sample in x.tolist():
+        sums.append((sample - value) * weight + remainder)
+        whole, remainder = divmod(sums[-1], 1 << bits)
+        value += whole
+        values.append(value)
+    _fits(np.array(sums))
+    return np.array(values, dtype=np.int64)
+
+
+def _output(config: Config, x: Ints, residue: int) -> Ints:
+    one = 1 << config.gain_shift
+    scaled = np.clip((-x if config.invert else x) * config.gain, 0, (config.high - config.low) * one)
+    _fits(scaled + one)
+    if not config.shaping:
+        return config.low + (scaled + one // 2) // one
+    # Carrying each sample's fraction into the next is the same as rounding the running total.
+    return config.low + np.diff((residue + np.cumsum(scaled)) // one, prepend=0)
+
+
+def _delayed(x: Ints, samples: int) -> Ints:
+    return np.concatenate([np.zeros(samples, np.int64), x])[: len(x)]
+
+
+def _fits(values: Ints) -> Ints:
+    if values.min() < -(2**31) or values.max() >= 2**31:
+        raise OverflowError(f"a value reaches {np.abs(values).max()}, which 32 bits cannot hold")
+    return values

@@ -1,0 +1,115 @@
+"""How a board's clocks realise a design, and what that costs the CPU."""
+
+import math
+from dataclasses import dataclass
+
+from unlag.board import Board, Cycles
+from unlag.design import Design, Impossible
+from unlag.quantity import format_quantity
+from unlag.resources import config_format
+from unlag.stages import Pole, Resonator
+
+MAX_BLOCK_US = 20_000  # so that a stalled ADC is noticed soon
+MAX_TICKS = 1 << 20
+MIN_LOCKED_LEVELS = 500
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The handler runs every `tick_us` on `block` conversions, and `ticks` runs make a sample."""
+
+    tick_us: int
+    block: int
+    ticks: int
+    levels: int
+    carrier_hz: float
+    kernel: str
+    cycles: float  # for each sample
+    load: float
+
+
+def schedule(design: Design) -> Timing:
+    """Raises `Impossible` if the clocks cannot give the design's rate or the CPU cannot keep up."""
+    board = design.board
+    block = block_size(board, design.period_us, design.oversample)
+    ticks = design.oversample // block
+    levels = output_levels(design)
+
+    kernels = {"viper": board.viper}
+    if board.assembler and ticks == 1 and block <= config_format.MAX_ASSEMBLER_BLOCK:
+        kernels["assembler"] = board.assembler
+    if design.kernel != "auto":
+        if design.kernel not in kernels:
+            raise Impossible(
+                f"The assembler `kernel` averages at most {config_format.MAX_ASSEMBLER_BLOCK} conversions.",
+                "Leave the choice of kernel to unlag.",
+            )
+        kernels = {design.kernel: kernels[design.kernel]}
+
+    available = board.cpu_hz * design.interval_s
+    for kernel, costs in kernels.items():
+        cycles = cycles_per_sample(design, costs, block, ticks)
+        load = cycles / available
+        if load <= board.max_load and load + costs.recording / available <= board.max_load_recording:
+            carrier_hz = 0.0 if design.output.kind == "dac" else board.output.pwm_clock_hz / levels
+            return Timing(design.period_us // ticks, block, ticks, levels, carrier_hz, kernel, cycles, load)
+    raise Impossible(
+        f"At a `rate` of {format_quantity(design.rate_hz, 'S/s')} the stages would take {load:.0%} of the CPU, "
+        "which leaves too little for USB.",
+        "Lower the rate.",
+    )
+
+
+def block_size(board: Board, period_us: int, oversample: int) -> int:
+    """The most conversions that one run of the handler can take, with every period coming out exact."""
+    adc = board.adc
+    conversions_hz = oversample * 1e6 / period_us
+    asked = f"A `rate` of {format_quantity(1e6 / period_us, 'S/s')} with an `oversample` of {oversample}"
+    if not adc.min_rate_hz <= conversions_hz <= adc.max_rate_hz * (1 + 1e-9):
+        raise Impossible(
+            f"{asked} needs {format_quantity(conversions_hz, 'S/s')} from the ADC, and the {board.name}'s gives "
+            f"{format_quantity(adc.min_rate_hz, 'S/s')} to {format_quantity(adc.max_rate_hz, 'S/s')}.",
+            "Change one of them.",
+        )
+    divider_is_exact = adc.clock_hz * 256 * period_us % (1_000_000 * oversample) == 0
+    if divider_is_exact:
+        for block in range(min(oversample, config_format.MAX_BLOCK if adc.clock_hz else 1), 0, -1):
+            ticks, left_over = divmod(oversample, block)
+            whole = not left_over and period_us % ticks == 0 and ticks <= MAX_TICKS
+            if whole and (block == 1 or period_us // ticks <= MAX_BLOCK_US):
+                return block
+    raise Impossible(f"{asked} does not divide the {board.name}'s clock evenly.", "Change one of them a little.")
+
+
+def output_levels(design: Design) -> int:
+    """The levels of the DAC, or of the longest PWM period that divides the sample period."""
+    drive = design.board.output
+    if design.output.kind == "dac":
+        return drive.dac_levels
+    if drive.pwm_levels:
+        return drive.pwm_levels
+    clocks, left_over = divmod(drive.pwm_clock_hz * design.period_us, 1_000_000)
+    most = min(clocks, math.floor(drive.pwm_clock_hz / (design.output.carrier_hz or drive.carrier_hz)))
+    levels = next(count for count in range(most, 0, -1) if clocks % count == 0)
+    if left_over or levels < min(most // 4, MIN_LOCKED_LEVELS):
+        raise Impossible(
+            f"No useful PWM period divides the {design.period_us} µs between samples at this `rate`.",
+            "Use a rounder rate.",
+        )
+    return levels
+
+
+def cycles_per_sample(design: Design, costs: Cycles, block: int, ticks: int) -> float:
+    tick = costs.call + design.correct_adc * block * costs.correction + (ticks > 1) * costs.accumulate
+    if block > 1:
+        tick += costs.block + block * costs.conversion
+    stages = sum(
+        costs.pole if isinstance(s, Pole) else costs.resonance if isinstance(s, Resonator) else costs.smoothing
+        for s in design.stages
+    )
+    extras = (
+        (design.average > 1) * costs.average
+        + design.output.shaping * costs.shaping
+        + (design.pins.fine is not None) * costs.fine
+    )
+    return ticks * tick + costs.sample + stages + extras

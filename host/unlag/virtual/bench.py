@@ -1,0 +1,72 @@
+"""What is wired to a virtual board: a signal, a sensor, and the ADC's noise."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from unlag.plant import Plant
+
+Wave = tuple[tuple[float, float], ...]  # (seconds, volts) steps, repeated for ever
+
+
+def square_wave(period_s: float, low_v: float = 0.8, high_v: float = 2.3) -> Wave:
+    return ((period_s / 2, low_v), (period_s / 2, high_v))
+
+
+@dataclass(frozen=True)
+class Bench:
+    """The sensor follows `wave`, or the stimulus pin while the board drives that.
+
+    With no `wave` it gets a square wave slow enough to settle. `feedback` closes a proportional loop
+    through the board: the sensor's input is then source + `feedback`·(source − the board's output).
+    `wide_codes` gives the ADC the board's erratum.
+    """
+
+    sensor: Plant = Plant(taus_s=(2e-3, 300e-6))  # noqa: RUF009 (immutable)
+    wave: Wave = ()
+    noise_codes: float = 1.0
+    stimulus_v: tuple[float, float] = (0.8, 2.3)
+    feedback: float = 0.0
+    wide_codes: bool = False
+    seed: int = 1
+
+    def spec(self) -> dict[str, Any]:
+        """As plain numbers, for `Sensor` and for storing as JSON."""
+        poles = _poles(self.sensor)
+        slowest_s = max((-1 / pole.real for pole in poles), default=1e-3)
+        return {
+            "modes": [[p.real, p.imag, w.real, w.imag] for p, w in zip(poles, self._weights(poles), strict=True)],
+            "gain": self.sensor.gain,
+            "offset_v": self.sensor.offset,
+            "dead_time_s": self.sensor.dead_time_s,
+            "wave": [list(step) for step in self.wave or square_wave(16 * slowest_s)],
+            "noise_codes": self.noise_codes,
+            "stimulus_v": list(self.stimulus_v),
+            "feedback": self.feedback,
+            "wide_codes": self.wide_codes,
+            "seed": self.seed,
+        }
+
+    def _weights(self, poles: list[complex]) -> list[complex]:
+        """Partial fractions: the step response is 1 − Σ weight·exp(pole·t)."""
+        return [
+            complex(
+                np.prod([1 + pole * zero_s for zero_s in self.sensor.zeros_s])
+                / np.prod([1 - pole / other for other in poles if other != pole])
+            )
+            for pole in poles
+        ]
+
+
+def _poles(plant: Plant) -> list[complex]:
+    """Equal poles are moved 0.5% apart, about their mean, since partial fractions need them distinct."""
+    poles = [complex(-1 / tau_s) for tau_s in plant.taus_s]
+    for resonance in plant.resonances:
+        pole = 2 * math.pi * resonance.frequency_hz * complex(-resonance.damping, math.sqrt(1 - resonance.damping**2))
+        poles += [pole, pole.conjugate()]
+    return [
+        pole / (1 + 0.005 * (poles[:index].count(pole) - (poles.count(pole) - 1) / 2))
+        for index, pole in enumerate(poles)
+    ]
