@@ -228,3 +228,10 @@ def test_memory_does_not_grow_with_the_file(tmp_path, suffix):
         return peak
 
     assert peak_bytes(40) < 1.2 * peak_bytes(8)
+
+
+@pytest.mark.parametrize("dtype", ["m8[M]", "M8[10s]"])
+def test_times_in_an_odd_unit(tmp_path, dtype):
+    np.savez(tmp_path / "a.npz", t=np.arange(5).astype(dtype), y=np.ones(5))
+    with pytest.raises(InputError, match="Save them in seconds"):
+        read_recording(tmp_path / "a.npz")

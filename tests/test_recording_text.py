@@ -83,6 +83,12 @@ AMBIGUOUS = {
         {"time_unit": "s"},
         1e-3,
     ),
+    "unit in a phrase": (
+        "Time,y\nms after start,mV\n" + rows("{n},{y}"),
+        "--time-unit",
+        {"time_unit": "ms"},
+        1e-3,
+    ),
     "spreadsheet days": ("Date,y\n" + rows("45372.{n:03},{y}"), "--time-unit", {"time_unit": "d"}, 86.4),
     "hours or minutes": (rows("{stamp:%H:%M},{y}", 60), "--time-unit", {"time_unit": "min"}, 60),
     "clock without colons": ("time,y\n" + rows("{stamp:%H%M%S},{y}", 1, NOON), "--rate", {"rate_hz": 1}, 1),

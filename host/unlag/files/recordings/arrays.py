@@ -27,6 +27,7 @@ from unlag.files.recordings.text.metadata import stated_timing
 _BLOCK_BYTES = 1 << 19
 _MAX_HEADER_BYTES = 1 << 17
 _MAX_ARCHIVE_MEMBERS = 5 * MAX_COLUMNS
+_TIME_UNITS = ("D", "h", "m", "s", "ms", "us", "ns")
 _NUMERIC_KINDS = "biufmM"
 # `zipfile` raises RuntimeError for a password or an unknown method, and ValueError for a bad offset.
 _ARCHIVE_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError)
@@ -179,11 +180,11 @@ def _add_column(table: Table, name: str, dtype: np.dtype[Any]) -> Column:
 
 def _append(column: Column, values: NDArray[Any]) -> None:
     if values.dtype.kind in "mM":
-        try:
-            elapsed = values - np.datetime64("1970") if values.dtype.kind == "M" else values
-            values = elapsed / np.timedelta64(1, "s")
-        except (TypeError, OverflowError) as error:
-            raise InputError(f"its times are {values.dtype}.", "Save them in seconds.") from error
+        unit, multiple = np.datetime_data(values.dtype)
+        if unit not in _TIME_UNITS or multiple != 1:
+            raise InputError(f"its times are of type {values.dtype}.", "Save them in seconds.")
+        elapsed = values - np.datetime64("1970-01-01") if values.dtype.kind == "M" else values
+        values = elapsed / np.timedelta64(1, "s")
     column.append(values.astype(np.float64))
 
 

@@ -41,7 +41,7 @@ def find_labels(
         # Units above the names count only if nothing else could be meant by that line.
         units_row = units_row if all(is_unit(parse_unit(units_row[at])) for at in pattern) else None
     if names_row is None:
-        return [Label(parse_unit(cell), _known_unit(cell)) for cell in units_row or ()]
+        return [_label_from_unit(cell) for cell in units_row or ()]
     return [_label(name, unit) for name, unit in zip_longest(names_row, units_row or (), fillvalue="")]
 
 
@@ -52,8 +52,10 @@ def _label(heading: str, unit_cell: str) -> Label:
     return Label(label.name, label.unit or unit)
 
 
-def _known_unit(cell: str) -> str:
-    return parse_unit(cell) if is_unit(parse_unit(cell)) else ""
+def _label_from_unit(cell: str) -> Label:
+    """For a row like `Second,Volt` with no names above it."""
+    unit = parse_unit(cell)
+    return Label(unit, unit) if is_unit(unit) else parse_label(cell)
 
 
 def _rejoin_quoted(lines: Sequence[str]) -> list[str]:
@@ -90,7 +92,8 @@ def _split_heading(line: str, dialect: Dialect, pattern: Mapping[int, Kind], wid
 def _is_units_row(cells: Sequence[str], pattern: Mapping[int, Kind]) -> bool:
     filled = [cells[position] for position in pattern if cells[position]]
     units = [cell for cell in filled if is_unit(cell) or _BRACKETED.fullmatch(cell) or not parse_unit(cell)]
-    if any(parse_label(cell).hints_time for cell in filled if cell not in units):
+    others = [parse_label(cell) for cell in filled if cell not in units]
+    if any(label.says_time or (label.hints_time and not label.seconds_per_unit) for label in others):
         return False  # `t,V` is a row of names.
     if len(units) < len(filled) and all(len(unit) == 1 for unit in units):
         return units == filled[:1] == ["s"]  # So is `A,B`.
