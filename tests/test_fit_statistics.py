@@ -22,7 +22,7 @@ def random_experiment(seed):
     tau_s = 10 ** rng.uniform(-8, 3)
     taus_s = (tau_s, tau_s / rng.uniform(3, 10))[: rng.integers(1, 3)]
     plant = Plant(taus_s, gain=rng.choice([-1, 1]) * 10 ** rng.uniform(-2, 2), offset=rng.normal(0, 10))
-    time_s = np.linspace(0, rng.uniform(4, 12) * tau_s, int(300 * 10 ** rng.uniform(0, 1)))
+    time_s = np.linspace(0, rng.uniform(4, 12) * tau_s, int(200 * 10 ** rng.uniform(0, 1)))
     # The edge falls between two samples, as it does on a bench.
     edge_s = rng.uniform(0.05, 0.25) * time_s[-1]
     at = np.searchsorted(time_s, edge_s)

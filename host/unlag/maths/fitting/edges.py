@@ -6,6 +6,7 @@ each reading, and the fit decides. The times are rough: the fit refines them too
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -36,23 +37,33 @@ class _Leg:
     def height(self) -> float:
         return float(self.values[-1] - self.values[0])
 
-    def time_at(self, share: float) -> float:
-        """When the leg first has `share` of its height behind it."""
+    @cached_property
+    def marks_s(self) -> Floats:
+        """When the leg first passes each twentieth of its height."""
         progress = (self.values - self.values[0]) / self.height
-        after = int(np.argmax(progress >= share))
-        return float(np.interp(share, progress[after - 1 : after + 1], self.time_s[after - 1 : after + 1]))
+        shares = np.arange(0.025, 1, 0.05)
+        after = np.searchsorted(np.maximum.accumulate(progress), shares)
+        overshoot = (progress[after] - shares) / (progress[after] - progress[after - 1])
+        marks_s: Floats = self.time_s[after] - overshoot * (self.time_s[after] - self.time_s[after - 1])
+        return marks_s
+
+    @property
+    def quickest_s(self) -> float:
+        """The time that a twentieth takes where the leg is steepest, averaged over four of them."""
+        return float(np.min(self.marks_s[4:] - self.marks_s[:-4]) / 4)
 
     def edge(self) -> Edge:
-        """Extrapolate back from the early part of the leg, as if it were an exponential."""
-        early_s, later_s = self.time_at(0.25), self.time_at(0.4)
-        return Edge(max(early_s - 1.3 * (later_s - early_s), float(self.time_s[0])), self.height)
+        """The edge is where the steepest part begins. A leg may start earlier, with an old overshoot."""
+        mark = int(np.argmin(self.marks_s[4:] - self.marks_s[:-4]))
+        while mark and self.marks_s[mark] - self.marks_s[mark - 1] <= 4 * self.quickest_s:
+            mark -= 1
+        return Edge(max(float(self.marks_s[mark] - self.quickest_s), float(self.time_s[0])), self.height)
 
     def stairs(self) -> list["_Leg"]:
         """The leg cut at each landing: a twentieth of its height that is far slower than those around."""
-        times_s = np.array([self.time_at(share) for share in np.arange(0.025, 1, 0.05)])
-        spent_s = np.diff(times_s)
+        spent_s = np.diff(self.marks_s)
         landings = [
-            int(np.searchsorted(self.time_s, times_s[k : k + 2].mean()))
+            int(np.searchsorted(self.time_s, self.marks_s[k : k + 2].mean()))
             for k in range(1, len(spent_s) - 1)
             if spent_s[k] == spent_s[max(k - 2, 0) : k + 3].max()
             and spent_s[k] > 5 * max(spent_s[:k].min(), spent_s[k + 1 : k + 4].min())
@@ -69,10 +80,13 @@ def readings(samples: Samples) -> list[tuple[Edge, ...]]:
     bold = _legs(samples.time_s, values, 0.25 * swing)
     faint = _legs(samples.time_s, values, min(max(0.06 * swing, 8 * noise), 0.25 * swing))
     stairs = [stair for leg in bold for stair in leg.stairs()]
+    plain, *others = (
+        tuple(leg.edge() for leg in legs) for legs in (_without_echoes(bold), bold, faint, stairs)
+    )
     distinct: dict[tuple[bool, ...], tuple[Edge, ...]] = {}
-    for legs in (_without_ringing(bold), bold, faint, stairs):
-        if 0 < len(legs) <= 2 * MAX_EDGES:
-            distinct.setdefault(tuple(leg.height > 0 for leg in legs), tuple(leg.edge() for leg in legs))
+    for edges in (plain, _continued(plain, samples.time_s[-1]), *others):
+        if 0 < len(edges) <= 2 * MAX_EDGES:
+            distinct.setdefault(tuple(edge.height > 0 for edge in edges), edges)
     return list(distinct.values())
 
 
@@ -87,6 +101,18 @@ def unfinished_edge(outline: Outline) -> int:
         return length
     leaving = int(np.argmax(retreat[::-1] <= retreat[-1] / 2))
     return max(length - 4 * leaving - outline.width, length - len(tail))
+
+
+def _continued(edges: tuple[Edge, ...], end_s: float) -> tuple[Edge, ...]:
+    """A square wave with its next edge, if that is due near the end: a slow response may not have turned."""
+    if len(edges) < 3:
+        return edges
+    first, second, last = edges[-3:]
+    interval_s = second.time_s - first.time_s
+    due_s = last.time_s + interval_s
+    if not -0.3 * interval_s < end_s - due_s < interval_s:
+        return edges
+    return (*edges, Edge(min(due_s, end_s - 0.1 * interval_s), second.height))
 
 
 def _smoothed(samples: Samples) -> tuple[Floats, float]:
@@ -116,10 +142,13 @@ def _legs(time_s: Floats, values: Floats, smallest: float) -> list[_Leg]:
     return [_Leg(time_s[a : b + 1], values[a : b + 1]) for a, b in pairwise(turns)]
 
 
-def _without_ringing(legs: list[_Leg]) -> list[_Leg]:
-    """Ringing only ever shrinks, so a leg that outgrows the one before it is a new edge."""
+def _without_echoes(legs: list[_Leg]) -> list[_Leg]:
+    """Leave out the legs that are only the ringing of an earlier edge, or the decay of its overshoot."""
     sizes = [abs(leg.height) for leg in legs]
     whole = sizes[1:-1]
-    if len(whole) >= 3 and min(whole) > 0.85 * max(whole):
-        return legs
-    return [leg for k, leg in enumerate(legs) if k == 0 or sizes[k] > 1.12 * sizes[k - 1]]
+    if len(whole) < 3 or min(whole) < 0.85 * max(whole):
+        # Ringing only ever shrinks, so a leg that outgrows the one before it is a new edge.
+        limits = [0.5 * max(sizes, default=0.0), *(1.12 * size for size in sizes)]
+        legs = [leg for leg, limit in zip(legs, limits, strict=False) if abs(leg.height) > limit]
+    paces = [leg.quickest_s / abs(leg.height) for leg in legs]
+    return [leg for leg, pace in zip(legs, paces, strict=True) if pace <= 4 * min(paces)]

@@ -17,6 +17,9 @@ from unlag.maths.fitting.verdict import no_step, require_a_step, warnings_for
 from unlag.plant import Plant
 from unlag.recording import Floats
 
+# A fit this close is not worth a second attempt.
+_CLOSE_MISFIT = 0.1 * POOR_MISFIT
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -69,8 +72,9 @@ def fit_plant(
     else:
         used = elapsed_s <= samples.time_s[-1]
         known = present(elapsed_s[used], _signal(drive, times_s, "input")[used], "input")
-        solution = search(RecordedInput(*known, samples), poles)
+        solution = _search_driven(*known, samples, poles)
     require_a_step(solution)
+    samples = solution.stimulus.samples
     plant = estimate(solution)
     return Fit(
         plant=plant,
@@ -101,6 +105,18 @@ def _signal(values: ArrayLike, time_s: Floats, name: str) -> Floats:
     return signal
 
 
+def _search_driven(time_s: Floats, drive: Floats, samples: Samples, poles: int | None) -> Solution:
+    """For one dead time, the response follows input from before the record. If that hurts, skip it."""
+    best = search(RecordedInput(time_s, drive, samples), poles)
+    dead_time_s = best.model.timing_s[0]
+    rest = samples.after(time_s[0] + 1.2 * dead_time_s)
+    if best.misfit > _CLOSE_MISFIT and len(samples) / 2 < len(rest) < len(samples) - 2:
+        rival = search(RecordedInput(time_s, drive, rest), poles)
+        if rival.misfit < 0.3 * best.misfit:
+            return rival
+    return best
+
+
 def _search_over_edges(samples: Samples, poles: int | None) -> Solution:
     """Try each reading of the edges until one fits well.
 
@@ -111,9 +127,9 @@ def _search_over_edges(samples: Samples, poles: int | None) -> Solution:
         raise no_step("it has no clear edges")
     best = search(stimuli[0], poles)
     for stimulus in stimuli[1:]:
-        if best.misfit < 0.1 * POOR_MISFIT:
+        if best.misfit < _CLOSE_MISFIT:
             break
-        rival = search(stimulus, poles, hopeless_cost=3 * best.cost)
+        rival = search(stimulus, poles, to_beat=best)
         if rival.noise.is_white or rival.cost < 0.5 * best.cost:
             best = simplest_supported([best, rival])
     return best

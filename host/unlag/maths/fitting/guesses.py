@@ -12,7 +12,7 @@ from scipy import fft
 
 from unlag.maths.fitting.model import Model
 from unlag.maths.fitting.samples import Samples
-from unlag.maths.fitting.solver import Solution
+from unlag.maths.fitting.solver import POOR_MISFIT, Solution
 from unlag.maths.fitting.stimulus import RecordedInput, Stimulus
 from unlag.maths.response import Modes
 from unlag.plant import Resonance
@@ -21,8 +21,8 @@ from unlag.recording import Floats
 _MAX_GRID = 2**15
 
 
-def first_guesses(stimulus: Stimulus) -> Iterator[Model]:
-    """One pole, at every time scale that the record can show."""
+def first_guesses(stimulus: Stimulus, earlier: Solution | None) -> Iterator[Model]:
+    """One pole, at every time scale that the record can show, and the plant of an `earlier` search."""
     timings_s = [stimulus.timing_s]
     if isinstance(stimulus, RecordedInput):
         timings_s += [np.array([lag_s]) for lag_s in _likely_lags_s(stimulus)]
@@ -31,6 +31,10 @@ def first_guesses(stimulus: Stimulus) -> Iterator[Model]:
         for timing_s in timings_s:
             for unsettled in (False, True):
                 yield Model(timing_s, (tau_s,), unsettled=unsettled, unequal=staircase)
+    if earlier is not None:
+        # These edges' rough times are probably out by as much as those were.
+        timing_s = stimulus.timing_s + np.median(earlier.model.timing_s - earlier.stimulus.timing_s)
+        yield replace(earlier.model, timing_s=timing_s, unsettled=True, unequal=staircase)
 
 
 def neighbours(solution: Solution) -> Iterator[Model]:
@@ -123,6 +127,11 @@ def _with_a_resonance(model: Model, solution: Solution) -> Iterator[Model]:
             yield ringing
             yield replace(ringing, timing_s=solution.stimulus.timing_s, zeros_s=())
             yield replace(ringing, timing_s=model.timing_s - 0.15 / ringing_hz)
+    if solution.misfit > POOR_MISFIT:
+        # A periodic input pulls the residual's peak onto one of its harmonics, and rings from the start.
+        for frequency_hz in ringing_hz * np.geomspace(0.6, 1.6, 9):
+            for timing_s in (solution.stimulus.timing_s, solution.stimulus.timing_s - 0.15 / frequency_hz):
+                yield Model(timing_s, resonances=(Resonance(frequency_hz, 0.1),), unsettled=True)
 
 
 def _each_and_others(values: tuple[float, ...]) -> Iterator[tuple[float, tuple[float, ...]]]:

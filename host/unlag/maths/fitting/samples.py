@@ -1,6 +1,6 @@
 """The samples that are fitted: a few thousand weighted points, however long the record is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -41,6 +41,10 @@ class Samples:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def after(self, start_s: float) -> "Samples":
+        kept = self.time_s >= start_s
+        return replace(self, time_s=self.time_s[kept], values=self.values[kept], counts=self.counts[kept])
 
     @cached_property
     def weights(self) -> Floats:

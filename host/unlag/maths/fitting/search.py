@@ -11,8 +11,9 @@ import numpy as np
 
 from unlag.maths.fitting.guesses import first_guesses, neighbours
 from unlag.maths.fitting.model import Model
-from unlag.maths.fitting.solver import Solution, evaluate, solve
+from unlag.maths.fitting.solver import POOR_MISFIT, Solution, evaluate, solve
 from unlag.maths.fitting.stimulus import Stimulus
+from unlag.maths.fitting.verdict import is_random_walk
 
 MAX_REAL_POLES = 4
 
@@ -23,7 +24,7 @@ class _Standard:
 
     They must lower χ² by `price` for each parameter. They must also move the curve by `effect`, a share of
     the swing, since no sensor is linear and steady beyond some point and a million samples would resolve
-    that as poles. Only a record so clean that the terms divide its cost by `ratio` is excused the latter.
+    that as poles. Terms that divide the cost of the raw samples by `ratio` need not.
     """
 
     price: float
@@ -33,21 +34,22 @@ class _Standard:
 
 # A price of 9 is three standard deviations. A residual that stays coloured shows that the record holds
 # something no model here describes, and extra terms would be fitting that, so more is asked of them.
-_IF_WHITE = _Standard(price=9.0, effect=0.003, ratio=2.0)
+_IF_WHITE = _Standard(price=9.0, effect=0.003, ratio=1.02)
 _IF_COLOURED = _Standard(price=25.0, effect=0.01, ratio=25.0)
 # A residual under this share of the swing is rounding.
 _EXACT = 2e-5
 _MAX_ROUNDS = 10
 
 
-def search(stimulus: Stimulus, poles: int | None, hopeless_cost: float = np.inf) -> Solution:
+def search(stimulus: Stimulus, poles: int | None, to_beat: Solution | None = None) -> Solution:
     """The best model for `stimulus`, with exactly `poles` poles if that is given.
 
-    The search gives up at once if its first models all cost more than `hopeless_cost`.
+    `to_beat` is the best for another reading of the edges. It lends its poles as a guess, and spares a
+    search that starts with no hope of beating it: with many edges, that would take seconds.
     """
     solved: dict[tuple[int, ...], Solution] = {}
     explored: set[Solution] = set()
-    guesses: Iterable[Model] = first_guesses(stimulus)
+    guesses: Iterable[Model] = first_guesses(stimulus, to_beat)
     for _ in range(_MAX_ROUNDS):
         for guess in _most_promising((model for model in guesses if _allowed(model, poles)), stimulus):
             known = solved.get(guess.model.structure)
@@ -61,9 +63,10 @@ def search(stimulus: Stimulus, poles: int | None, hopeless_cost: float = np.inf)
         best = simplest_supported(eligible)
         # Two terms may help where neither does alone, so the closest fit is explored as well.
         closest = min(eligible, key=lambda solution: solution.cost)
-        leads = [best, closest] if closest.cost < 0.35 * best.cost and not _is_exact(best) else [best]
+        promising = closest.cost < (0.7 if best.misfit > POOR_MISFIT else 0.35) * best.cost
+        leads = [best, closest] if promising and not _is_exact(best) else [best]
         lead = next((solution for solution in leads if solution not in explored), None)
-        if lead is None or (not explored and closest.cost > hopeless_cost):
+        if lead is None or (not explored and to_beat and _is_hopeless(closest, to_beat)):
             break
         explored.add(lead)
         guesses = neighbours(lead)
@@ -94,6 +97,10 @@ def _earns_its_terms(richer: Solution, simpler: Solution) -> bool:
     change = simpler.residual - richer.residual
     variance = richer.noise.variance_of(change) / (change @ change)
     return bool(saving > standard.price * variance * extra)
+
+
+def _is_hopeless(start: Solution, to_beat: Solution) -> bool:
+    return start.cost > 3 * to_beat.cost or (is_random_walk(to_beat) and is_random_walk(start))
 
 
 def _is_exact(solution: Solution) -> bool:

@@ -34,12 +34,21 @@ def require_a_step(solution: Solution) -> None:
         raise no_step("it only drifts")
     if not solution.model.zeros_s and max(solution.model.time_scales_s) > 10 * samples.duration_s:
         raise no_step("it drifts, and shows no sign of levelling off before the record ends")
-    sine_cost = _sine_cost(samples, line)
-    if sine_cost < margin * solution.cost + rounding and sine_cost < 0.05 * _cost(samples, line):
+    close_cost = (
+        margin * len(samples) * (samples.noise / samples.swing) ** 2 + POOR_MISFIT**2 * samples.counts.sum()
+    )
+    if _sine_cost(samples, line) < min(
+        margin * solution.cost + rounding, close_cost, 0.1 * _cost(samples, line)
+    ):
         raise no_step("it is a sine wave")
-    if _wanders(solution) and _is_random_walk(solution):
-        inferred = isinstance(solution.stimulus, InferredEdges)
-        raise no_step("it wanders at random" if inferred else "it does not follow the input")
+    if isinstance(solution.stimulus, InferredEdges):
+        if is_random_walk(solution):
+            raise no_step("it wanders at random")
+    elif is_random_walk(solution) or np.ptp(solution.basis[:, 1] * solution.heights) < 0.1 * samples.swing:
+        raise InputError(
+            "The response does not follow the input.",
+            "Choose another --input-column or --window, or give --input-column none.",
+        )
 
 
 def warnings_for(solution: Solution, plant: Plant) -> Iterator[str]:
@@ -95,13 +104,15 @@ def _wanders(solution: Solution) -> bool:
     return bool(solution.misfit > 0.3 * POOR_MISFIT and (correlated or not solution.noise.is_white))
 
 
-def _is_random_walk(solution: Solution) -> bool:
+def is_random_walk(solution: Solution) -> bool:
     """Whether the response has no sudden moves, and the fit predicts its changes on no time scale.
 
     A curve with a few free edges can follow the level of a random walk quite well, but not its increments,
     which are independent. The evidence is the log-likelihood ratio n·ln(Σ Δresponse² / Σ Δresidual²) of the
     increments between n block means. Blocks of growing length see past any white noise on top of the walk.
     """
+    if not _wanders(solution):
+        return False
     samples = solution.stimulus.samples
     series = np.stack([samples.values, samples.values - solution.fitted])
     while (count := series.shape[1]) >= 8:
