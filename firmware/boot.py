@@ -1,4 +1,4 @@
-# unlag: parks the output at power-up, and picks up again after a soft reset.
+# unlag: parks the output after any reset, and resumes a design that a soft reset interrupted.
 import micropython
 
 micropython.kbd_intr(-1)  # ahead of everything else: a Ctrl-C must not leave the output unattended

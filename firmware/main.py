@@ -1,4 +1,10 @@
 # unlag: starts the stored design, and leaves the REPL free.
-import unlag_fw
+import micropython
 
-unlag_fw.power_up()
+micropython.kbd_intr(-1)
+try:
+    from unlag_fw import api
+
+    api.power_up()
+finally:
+    micropython.kbd_intr(3)

@@ -1,112 +1,21 @@
-"""The unlag firmware. The host calls these functions over the raw REPL, and so can you.
-
-    >>> import unlag_fw
-    >>> unlag_fw.status()
-
-A request that the board will not act on raises `config.Refused`, with the reason.
-"""
-
-import gc
-from binascii import a2b_base64, b2a_base64
-
-import micropython
-
-from .amplifier import Amplifier
-from .config import API_LEVEL, Config, require
-from .driver import for_this_chip
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from .kernel import Kernel
-
-__all__ = ["API_LEVEL", "apply", "boot", "power_up", "start", "status", "stop"]
-
-device = Amplifier(for_this_chip())
+"""The unlag firmware. `unlag_fw.api` has the functions to call; importing this package loads none of it."""
 
 
-class Undisturbed:
-    """Keeps Ctrl-C and the monitor's timer out of a change, so that it is never left half made."""
-
-    def __enter__(self) -> None:
-        micropython.kbd_intr(-1)
-        device.monitor.busy = True
-
-    def __exit__(self, *_: object) -> None:
-        device.monitor.busy = False
-        micropython.kbd_intr(3)
+def on_rp2() -> bool:
+    try:
+        import rp2  # noqa: F401 (only the RP2 port has it)
+    except ImportError:
+        return False
+    return True
 
 
 def boot() -> None:
-    with Undisturbed():
-        device.boot()
+    """For boot.py, which runs after every kind of reset."""
+    if on_rp2():
+        from .rp2 import wake_in_background
 
+        wake_in_background()
+    else:
+        from . import api
 
-def power_up() -> None:
-    with Undisturbed():
-        device.power_up()
-
-
-def start() -> None:
-    with Undisturbed():
-        device.start()
-
-
-def stop() -> None:
-    """Park the output at the safe level."""
-    with Undisturbed():
-        device.stop()
-        device.problem = ""
-
-
-def apply(config_base64: str, save: bool) -> None:
-    with Undisturbed():
-        device.apply(Config(a2b_base64(config_base64)), save)
-
-
-def status() -> "dict[str, object]":
-    """Counts are since the design started, and stand still once it is parked."""
-    with Undisturbed():
-        monitor = device.monitor
-        monitor.check()
-        config, kernel = device.config, device.kernel
-        ticks = config.ticks if config else 1
-        return {
-            "running": kernel is not None,
-            "problem": device.problem,
-            "kernel": kernel.name if kernel else "",
-            "period_us": config.tick_us * ticks if config and config.stages else 0,
-            "cpu_hz": config.cpu_hz if config else 0,
-            "cycles": device.cycles if kernel else 0,
-            "samples": monitor.ticks.value() // ticks,
-            "missed": -(-monitor.lost.value() // ticks),
-            "late": monitor.late.value(),
-            "clipped": monitor.clipped.value(),
-            "pauses": device.pauses,
-            "paused_us": device.paused_us,
-        }
-
-
-def free_bytes() -> int:
-    gc.collect()
-    return gc.mem_free()
-
-
-def send_config() -> None:
-    """Print the config that is running, or that `start` would run."""
-    print_bytes(device.config.blob if device.config and device.config.stages else b"")
-
-
-def play(*vectors_base64: str) -> None:
-    """Print the outputs for test vectors, from a twin of the kernel, so that the live one is left alone."""
-    require(device.config and device.config.stages, "no design is loaded")
-    assert device.config
-    twin: Kernel = device.build(device.config)
-    for vector in vectors_base64:
-        print_bytes(twin.play(a2b_base64(vector)))
-
-
-def print_bytes(data: "bytes | bytearray") -> None:
-    """As lines of base64, which the raw REPL carries unchanged."""
-    view = memoryview(data)
-    for start in range(0, len(view), 768):
-        print(b2a_base64(view[start : start + 768]).decode(), end="")
+        api.wake()

@@ -27,9 +27,13 @@ class Amplifier:
         self.cycles = 0  # for each sample
         self.pauses = self.paused_us = 0
         self._tick_cycles = 0
+        self._awake = False
 
-    def boot(self) -> None:
+    def wake(self) -> None:
         """Park as the stored config says. If a soft reset interrupted that very config, resume it."""
+        if self._awake:
+            return
+        self._awake = True
         for path in (store.CURRENT, store.PREVIOUS, store.PARKING):
             try:
                 config = store.read(path)
@@ -154,7 +158,9 @@ class Amplifier:
         gc.collect()
         self.driver.set_watchdog(config.watchdog_ms)
         self.driver.remember(_token(config))
-        self.driver.run(kernel, cycles[0], before is not None and before.config.output_pin == config.output_pin)
+        self.driver.run(
+            kernel, cycles[0], before is not None and before.config.output_pin == config.output_pin
+        )
         self.config, self.kernel = config, kernel
         self._tick_cycles, self.cycles = cycles
         self.monitor.watch(config, kernel)

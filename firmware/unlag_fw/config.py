@@ -155,8 +155,15 @@ class Config:
         require(self.low < self.high <= top and self.safe <= top, "the output limits are out of range")
         require(self.high - self.low << self.gain_shift <= BIG, "the output scale would overflow")
         require((self.fine_pin == NO_PIN) == (self.fine_bits == 0), "fine_pin and fine_bits disagree")
-        require(self.watchdog_ms == 0 or self.watchdog_ms >= 1000, "the watchdog time is too short")
-        pins = (self.input_pin, self.output_pin, self.fine_pin, self.stimulus_pin, self.skip_pin, self.led_pin)
+        require(self.watchdog_ms == 0 or self.watchdog_ms >= 2000, "the watchdog time is too short")
+        pins = (
+            self.input_pin,
+            self.output_pin,
+            self.fine_pin,
+            self.stimulus_pin,
+            self.skip_pin,
+            self.led_pin,
+        )
         require(all(pin < 0 or pins.count(pin) == 1 for pin in pins), "a pin is used twice")
 
     def _check_stages(self) -> None:
@@ -167,7 +174,9 @@ class Config:
                 sound = kind in (TAPS, AVERAGE) and m >= 1 and max(abs(a), abs(b), abs(c)) <= BIG
             require(sound and 0 <= shift <= 30, "a stage is malformed")
         kinds = [stage[0] for stage in self.stages]
-        require(kinds.count(SMOOTH) <= MAX_SMOOTHERS and kinds.count(AVERAGE) <= 1, "too many stages of a kind")
+        require(
+            kinds.count(SMOOTH) <= MAX_SMOOTHERS and kinds.count(AVERAGE) <= 1, "too many stages of a kind"
+        )
         require(SMOOTH not in kinds[: len(kinds) - kinds.count(SMOOTH) or 1], "smoothing must come last")
         require(self.history <= MAX_HISTORY, "the stages need too much history")
         require(self.vector_rows > 0 or not kinds, "the test vector is missing")
@@ -177,7 +186,11 @@ class Config:
 
 def pack(values: "dict[str, int]", stages: "list[tuple[int, ...]]", vector: bytes, note: bytes) -> bytes:
     """The inverse of `Config`. The three counts come from the parts, not from `values`."""
-    counts = {"stage_count": len(stages), "vector_rows": len(vector) // (4 * ROW_WORDS), "note_bytes": len(note)}
+    counts = {
+        "stage_count": len(stages),
+        "vector_rows": len(vector) // (4 * ROW_WORDS),
+        "note_bytes": len(note),
+    }
     words = [VERSION] + [counts[name] if name in counts else values[name] for name, _, _ in FIELDS]
     for stage in stages:
         words.extend(stage)

@@ -65,15 +65,3 @@ class Driver:
 
     def recall(self) -> int:
         raise NotImplementedError
-
-
-def for_this_chip() -> Driver:
-    try:
-        import rp2  # noqa: F401 (only the RP2 port has it)
-    except ImportError:
-        from .esp32 import Esp32
-
-        return Esp32()
-    from .rp2 import Rp2
-
-    return Rp2()

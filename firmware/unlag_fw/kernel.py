@@ -77,7 +77,9 @@ class Kernel:
         """The output register after each sample of a test vector, from a cold start."""
         rows = [struct.unpack_from("<4i", vector, start) for start in range(0, len(vector), 4 * ROW_WORDS)]
         config = self.config
-        sound = all(count > 0 and 0 <= code < 65535 and 0 <= extra <= config.block for count, code, extra, _ in rows)
+        sound = all(
+            count > 0 and 0 <= code < 65535 and 0 <= extra <= config.block for count, code, extra, _ in rows
+        )
         samples = sum(row[0] for row in rows)
         require(sound and samples <= MAX_VECTOR_SAMPLES, "the test vector is malformed")
         outputs = bytearray(4 * samples)

@@ -62,7 +62,9 @@ class Monitor:
         if self._led:
             self._led.off()
         pin = config.led_pin
-        self._led = None if pin == NO_PIN else Pin("LED" if pin == NAMED_LED else pin, Pin.OUT, value=bool(kernel))
+        self._led = (
+            None if pin == NO_PIN else Pin("LED" if pin == NAMED_LED else pin, Pin.OUT, value=bool(kernel))
+        )
         self._kernel, self._parked = kernel, not kernel
         self._advanced_ms = time.ticks_ms()
         self._clip_beats = 0
@@ -78,7 +80,9 @@ class Monitor:
         self.late.add(self._driver.late_ticks())
         if self.clipped.follow(low_bits(kernel.words, at.CLIPPED, 0)):
             self._clip_beats = _CLIP_BEATS
-        advanced = self.ticks.follow(low_bits(kernel.words, at.TICKS if kernel.config.ticks > 1 else at.COUNT, 2))
+        advanced = self.ticks.follow(
+            low_bits(kernel.words, at.TICKS if kernel.config.ticks > 1 else at.COUNT, 2)
+        )
         if advanced:
             self._advanced_ms = time.ticks_ms()
             self._driver.feed_watchdog()

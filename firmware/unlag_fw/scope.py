@@ -9,8 +9,8 @@ import gc
 
 from machine import Pin
 
-from . import device, print_bytes
 from . import state as at
+from .api import device, print_bytes
 from .config import NO_PIN, require
 from .kernel import Kernel, clear
 

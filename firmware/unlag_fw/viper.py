@@ -36,7 +36,7 @@ def source(config: Config, memory: int, slots: int) -> str:
     code.scale()
     code.write_output()
     code.scope()
-    return "\n".join(code.lines)
+    return "".join(code.pieces)
 
 
 class _Template:
@@ -45,18 +45,19 @@ class _Template:
     def __init__(self, config: Config) -> None:
         self.config = config
         self.ring = at.ring_bytes(config.history)
-        self.lines: list[str] = []
-        self.indent = ""
+        self.pieces: list[str] = []  # joined once, since making a string is slow
+        self.indent = "\n"
 
     def emit(self, *lines: str) -> None:
-        self.lines.extend(self.indent + line for line in lines)
+        for line in lines:
+            self.pieces += (self.indent, line)
 
     def open(self, *lines: str) -> None:
         self.emit(*lines)
         self.indent += " "
 
     def close(self) -> None:
-        self.indent = self.indent[1:]
+        self.indent = self.indent[:-1]
 
     def shift(self, name: str, bits: int) -> None:
         if bits:

@@ -55,7 +55,7 @@ class Design:
     average: int = 1
     gain: float = 1.0
     offset_v: float = 0.0
-    output: Output = Output()  # noqa: RUF009 (immutable)
+    output: Output = Output()
     correct_adc: bool = False
     watchdog_s: float = 0.0
     kernel: str = "auto"
@@ -96,7 +96,7 @@ class Design:
         require_within("gain", self.gain, *((1e-3, 1e3) if self.gain >= 0 else (-1e3, -1e-3)))
         require_within("offset_v", self.offset_v, -1e4, 1e4, "V")
         if self.watchdog_s:
-            require_within("watchdog_s", self.watchdog_s, 1, 8, "s")
+            require_within("watchdog_s", self.watchdog_s, 2, 8, "s")
         if self.kernel not in KERNELS:
             raise InputError(f"There is no `kernel` called {self.kernel!r}.", f"Use {', '.join(KERNELS)}.")
         if self.kernel == "assembler" and not self.board.assembler:
@@ -108,7 +108,8 @@ class Design:
         kinds = ("pwm", "dac") if self.board.dac_pins else ("pwm",)
         if self.output.kind not in kinds:
             raise InputError(
-                f"The {self.board.name} has no output of `kind` {self.output.kind!r}.", f"Use {' or '.join(kinds)}."
+                f"The {self.board.name} has no output of `kind` {self.output.kind!r}.",
+                f"Use {' or '.join(kinds)}.",
             )
         min_v, max_v = self.limits_v
         for name, value_v in (("min", min_v), ("max", max_v), ("safe", self.output.safe_v)):
@@ -118,7 +119,9 @@ class Design:
         if self.output.carrier_hz is not None:
             require_within("carrier_hz", self.output.carrier_hz, 2e3, 2e6, "Hz")
         if self.output.fine_ratio not in (2, 4, 8, 16, 32, 64, 128, 256):
-            raise InputError(f"`fine_ratio` is {self.output.fine_ratio}.", "Use a power of two from 2 to 256.")
+            raise InputError(
+                f"`fine_ratio` is {self.output.fine_ratio}.", "Use a power of two from 2 to 256."
+            )
 
     def _check_pins(self) -> None:
         board, pins = self.board, self.pins
@@ -126,7 +129,9 @@ class Design:
             "input": board.analog_pins,
             "output": board.dac_pins if self.output.kind == "dac" else board.usable_pins,
             # The fine pin is the other channel of the output's PWM slice, so one write sets both.
-            "fine": tuple(pin for pin in board.usable_pins if pin == pins.output ^ 1 and board.family == "rp2"),
+            "fine": tuple(
+                pin for pin in board.usable_pins if pin == pins.output ^ 1 and board.family == "rp2"
+            ),
             "stimulus": board.usable_pins,
             "skip": board.usable_pins,
             "led": (*board.usable_pins, board.pins.led),
@@ -142,7 +147,9 @@ class Design:
                     f"Use one of: {choices}." if choices else "Leave it out.",
                 )
             if pin in taken:
-                raise InputError(f"Pin {pin} is both the `{taken[pin]}` and the `{role}` pin.", "Move one of them.")
+                raise InputError(
+                    f"Pin {pin} is both the `{taken[pin]}` and the `{role}` pin.", "Move one of them."
+                )
             taken[pin] = role
 
     def _check_stages(self) -> None:
@@ -159,7 +166,9 @@ class Design:
             if isinstance(stage, Resonator):
                 check_resonance(stage.frequency_hz, stage.damping)
             else:
-                require_within("tau_s", stage.tau_s, 1e-7 if isinstance(stage, Smoother) else MIN_TAU_S, MAX_TAU_S, "s")
+                require_within(
+                    "tau_s", stage.tau_s, 1e-7 if isinstance(stage, Smoother) else MIN_TAU_S, MAX_TAU_S, "s"
+                )
             if not isinstance(stage, Smoother) and stage.delay_samples < 1:
                 raise InputError(f"`delay_samples` is {stage.delay_samples}.", "It must be at least 1.")
         if self.history_samples > config_format.MAX_HISTORY:
@@ -169,7 +178,9 @@ class Design:
                 "Lower the rate.",
             )
         if any(stage.tau_s > MAX_SMOOTHING_SAMPLES * self.interval_s for stage in smoothers):
-            raise Impossible(f"A smoothing `tau_s` is over {MAX_SMOOTHING_SAMPLES} samples long.", "Lower the rate.")
+            raise Impossible(
+                f"A smoothing `tau_s` is over {MAX_SMOOTHING_SAMPLES} samples long.", "Lower the rate."
+            )
 
 
 def check_resonance(frequency_hz: float, damping: float) -> None:
@@ -179,5 +190,7 @@ def check_resonance(frequency_hz: float, damping: float) -> None:
 
 def require_within(name: str, value: float, least: float, greatest: float, unit: str = "") -> None:
     if not least <= value <= greatest:
-        shown, low, high = (format_quantity(x, unit) if unit else f"{x:.8g}" for x in (value, least, greatest))
+        shown, low, high = (
+            format_quantity(x, unit) if unit else f"{x:.8g}" for x in (value, least, greatest)
+        )
         raise InputError(f"`{name}` is {shown}.", f"It must be from {low} to {high}.")

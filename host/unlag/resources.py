@@ -12,7 +12,9 @@ BOARDS_DIR = _ROOT / "boards"
 
 
 def _load_config_format() -> ModuleType:
-    spec = importlib.util.spec_from_file_location("unlag_config_format", FIRMWARE_DIR / "unlag_fw" / "config.py")
+    spec = importlib.util.spec_from_file_location(
+        "unlag_config_format", FIRMWARE_DIR / "unlag_fw" / "config.py"
+    )
     assert spec and spec.loader
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)

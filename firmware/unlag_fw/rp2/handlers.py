@@ -11,7 +11,6 @@ from ..kernel import Kernel
 from . import calls
 from . import registers as reg
 
-_SRAM = range(0x20000000, 0x20082000)
 _VIPER_PUSH = 0xB5F2  # push {r1, r4-r7, lr}, which may include r2 and r3
 _TIMING_OVERHEAD = 4  # the blx and one of the two reads in `calls.timed`
 
@@ -25,7 +24,7 @@ class Trampoline:
     def __init__(self, function: object, argument: "int | None" = None) -> None:
         code = mem32[id(function) + 12]
         require(
-            id(function) in _SRAM and code in _SRAM and code % 2 == 0 and mem32[code & ~3] & 0xFFF3 == _VIPER_PUSH,
+            _in_ram(code) and code % 4 == 0 and mem32[code] & 0xFFF3 == _VIPER_PUSH,
             "this MicroPython lays out viper functions differently; use a release that unlag lists",
         )
         self._function = function
@@ -67,9 +66,13 @@ class Handler(Kernel):
         return cycles - _TIMING_OVERHEAD
 
 
+def _in_ram(address: int) -> bool:
+    return 0x20000000 <= address < 0x20082000
+
+
 def vector_address(exception: int) -> int:
     table: int = mem32[reg.VTOR]
-    require(table in _SRAM, "the vector table is not in RAM")
+    require(_in_ram(table), "the vector table is not in RAM")
     return table + 4 * exception
 
 

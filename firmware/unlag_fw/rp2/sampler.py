@@ -26,7 +26,10 @@ _channels: "list[rp2.DMA]" = []
 def divider(config: Config) -> int:
     """The period of the conversions, in 256ths of an ADC clock."""
     period, left_over = divmod(256 * reg.ADC_CLOCKS_PER_US * config.tick_us, config.block)
-    require(not left_over and 256 * reg.ADC_CONVERSION_CLOCKS <= period <= 1 << 24, "the ADC cannot run at this rate")
+    require(
+        not left_over and 256 * reg.ADC_CONVERSION_CLOCKS <= period <= 1 << 24,
+        "the ADC cannot run at this rate",
+    )
     return period
 
 
@@ -40,7 +43,16 @@ class Sampler:
         vector, priority = vector_address(reg.IRQ_0 + irq), reg.NVIC_IPR + (irq & ~3)
         channel = config.input_pin - reg.ADC_FIRST_GPIO
         self.control = reg.ADC_CS_EN | reg.ADC_CS_START_MANY | channel << reg.ADC_CS_AINSEL_LSB
-        self.stopping = [reg.NVIC_ICER + word, bit, reg.ADC_CS, reg.ADC_CS_EN, reg.ADC_INTE, 0, reg.ADC_FCS, 0]
+        self.stopping = [
+            reg.NVIC_ICER + word,
+            bit,
+            reg.ADC_CS,
+            reg.ADC_CS_EN,
+            reg.ADC_INTE,
+            0,
+            reg.ADC_FCS,
+            0,
+        ]
         self.stopping += [vector, mem32[vector]]
 
         ADC(Pin(config.input_pin))
@@ -76,7 +88,9 @@ class Sampler:
         self._table = array("I", range(2 * at.SLOTS))
         table = addressof(self._table) + _TABLE_BYTES - 1 & -_TABLE_BYTES
         for slot in range(at.SLOTS):
-            mem32[table + 4 * ((slot - 1) % at.SLOTS)] = addressof(kernel.slots) + 2 * kernel.config.block * slot
+            mem32[table + 4 * ((slot - 1) % at.SLOTS)] = (
+                addressof(kernel.slots) + 2 * kernel.config.block * slot
+            )
         pointer.config(
             read=table,
             write=filler_base + reg.DMA_AL2_WRITE_ADDR_TRIG,
@@ -88,7 +102,12 @@ class Sampler:
             write=kernel.slots,
             count=kernel.config.block,
             ctrl=filler.pack_ctrl(
-                size=1, inc_read=False, treq_sel=reg.DREQ_ADC, chain_to=pointer.channel, irq_quiet=False, high_pri=True
+                size=1,
+                inc_read=False,
+                treq_sel=reg.DREQ_ADC,
+                chain_to=pointer.channel,
+                irq_quiet=False,
+                high_pri=True,
             ),
         )
         kernel.point(at.SOURCE, pointer_base + reg.DMA_READ_ADDR)

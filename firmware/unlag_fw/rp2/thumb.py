@@ -95,13 +95,17 @@ class _Template:
         self.load("r0", at.SOURCE)
         self.load("r2", at.SLOT)
         self.emit("ldr(r0, [r0, 0])", "sub(r0, r0, r2)", f"mov(r1, {4 * at.SLOTS - 4})", "tst(r0, r1)")
-        self.emit("bne(FINISHED)", "pop({r4, r5})", "bx(lr)", "label(FINISHED)", "add(r0, r2, 4)", "and_(r0, r1)")
+        self.emit(
+            "bne(FINISHED)", "pop({r4, r5})", "bx(lr)", "label(FINISHED)", "add(r0, r2, 4)", "and_(r0, r1)"
+        )
         self.store("r0", at.SLOT)
         self.multiply("r2", config.block)
         self.constant("r3", slots)
         self.emit("lsr(r2, r2, 1)", "add(r2, r2, r3)", "mov(r0, 0)")
         if config.wide_lsb:
-            self.emit(f"mov(r5, {config.block})", "lsl(r5, r5, 1)", "add(r5, r5, r2)", "mov(r12, r5)", "mov(r5, 0)")
+            self.emit(
+                f"mov(r5, {config.block})", "lsl(r5, r5, 1)", "add(r5, r5, r2)", "mov(r12, r5)", "mov(r5, 0)"
+            )
             self.emit("label(CODE)", "ldrh(r1, [r2, 0])", "add(r0, r0, r1)")
             self.count_wide_codes("r1")
             self.emit("add(r2, 2)", "mov(r1, r12)", "cmp(r2, r1)", "bne(CODE)")
@@ -252,7 +256,9 @@ class _Template:
         self.emit("add(r3, r3, r1)", "ldr(r2, [r3, 4])", "add(r2, r2, r0)", "str(r2, [r3, 4])")
         self.load("r2", at.COUNT)
         self.newest_offset()
-        self.emit("add(r2, r2, r4)", "ldr(r0, [r2, 0])", "ldr(r2, [r3, 0])", "add(r2, r2, r0)", "str(r2, [r3, 0])")
+        self.emit(
+            "add(r2, r2, r4)", "ldr(r0, [r2, 0])", "ldr(r2, [r3, 0])", "add(r2, r2, r0)", "str(r2, [r3, 0])"
+        )
 
         self.emit("label(SWEEP)")
         self.load("r2", at.HALF)

@@ -7,7 +7,9 @@ import sys
 
 import typer
 
+from unlag.cli.control import start, status, stop, upload
 from unlag.cli.fit import fit
+from unlag.cli.observe import capture, verify
 from unlag.errors import UnlagError
 
 app = typer.Typer(
@@ -26,6 +28,12 @@ def _root() -> None:
 
 
 app.command()(fit)
+app.command()(upload)
+app.command()(status)
+app.command()(verify)
+app.command()(capture)
+app.command()(start)
+app.command()(stop)
 
 
 def main() -> None:

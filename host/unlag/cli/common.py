@@ -5,14 +5,48 @@ import math
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Annotated, Any
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from unlag.progress import Progress
 from unlag.quantity import parse_quantity
 
+if TYPE_CHECKING:
+    from unlag.virtual.bench import Bench
+
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, in SI units.")]
+Port = Annotated[
+    str | None,
+    typer.Option(
+        "--port",
+        metavar="PORT",
+        help="A device, a pyserial URL, or a virtual board: sim or sim-pico. By default, the one attached.",
+    ),
+]
+Sensor = Annotated[
+    str | None,
+    typer.Option(
+        "--sensor",
+        metavar="TAUS|FILE",
+        help="Wire this sensor to a virtual board: time constants like 2ms,300us, or a plant file.",
+    ),
+]
+
+
+def bench_for(sensor: str | None) -> "Bench | None":
+    """The bench that `--sensor` describes. A plant file gives the lag; the levels stay within the ADC's range."""
+    if sensor is None:
+        return None
+    from unlag.files.plant import read_plant
+    from unlag.plant import Plant
+    from unlag.virtual.bench import Bench
+
+    if sensor.lower().endswith(".toml") or Path(sensor).is_file():
+        return Bench(replace(read_plant(sensor), gain=1.0, offset=0.0, uncertainty=None))
+    return Bench(Plant(tuple(parse_quantity(tau, "s", "--sensor") for tau in sensor.split(","))))
 
 
 def optional_quantity(text: str | None, unit: str, flag: str) -> float | None:

@@ -48,7 +48,9 @@ def board_from_table(table: Table) -> Board:
         "cpu_hz": _bounded(table, "cpu_hz", table.integer("cpu_hz"), 1e6, 500e6),
         "capture_rows": _bounded(table, "capture_rows", table.integer("capture_rows"), 256, 65536),
         "max_load": _bounded(table, "max_load", table.quantity("max_load", ""), 0.01, 0.95),
-        "max_load_recording": _bounded(table, "max_load_recording", table.quantity("max_load_recording", ""), 0.01, 1),
+        "max_load_recording": _bounded(
+            table, "max_load_recording", table.quantity("max_load_recording", ""), 0.01, 1
+        ),
     }
     table.allow_only(*plain, "like", "pins", "adc", "output", "cycles", "image")
     if plain["chip"] not in config_format.CHIPS:
@@ -56,7 +58,10 @@ def board_from_table(table: Table) -> Board:
     pins, cycles = table.table("pins"), table.table("cycles")
     pins.allow_only(*_PIN_LISTS, *_PIN_ROLES)
     cycles.allow_only("viper", "assembler")
-    lists = {f"{key}_pins": tuple(_bounded(pins, key, pin, 0, 63) for pin in pins.integers(key)) for key in _PIN_LISTS}
+    lists = {
+        f"{key}_pins": tuple(_bounded(pins, key, pin, 0, 63) for pin in pins.integers(key))
+        for key in _PIN_LISTS
+    }
     return Board(
         **plain,
         **lists,
@@ -81,6 +86,22 @@ def board_to_table(board: Board) -> dict[str, Any]:
         del values["image"]
     kernels = {kernel: values.pop(kernel) for kernel in ("viper", "assembler")}
     return values | {"cycles": {kernel: costs for kernel, costs in kernels.items() if costs}}
+
+
+def board_reference(board: Board) -> str | dict[str, Any]:
+    """How a file refers to a board: by name if it is built in, and otherwise in full."""
+    built_in = board.name in board_names() and _built_in(board.name) == board
+    return board.name if built_in else board_to_table(board)
+
+
+def board_in(table: Table) -> Board:
+    """The board that the key `board` refers to."""
+    if isinstance(table.values.get("board"), dict):
+        return board_from_table(table.table("board"))
+    name = table.text("board", DEFAULT_BOARD)
+    if name not in board_names():
+        raise table.error("board", f"is {name[:40]!r}", f"Use {', '.join(board_names())}.")
+    return _built_in(name)
 
 
 def pins_from_table(table: Table, defaults: Pins | None = None) -> Pins:
@@ -130,7 +151,9 @@ def _fields(table: Table, kind: Any, may_be_zero: bool = False) -> dict[str, Any
             value = table.integer(key, default) if field.type is int else table.quantity(key, unit, default)
             values[key] = _bounded(table, key, value, 1e-3 if required and not may_be_zero else 0, 1e9)
         else:
-            values[key] = table.text(key, default) if field.type is str else table.quantities(key, unit, default)
+            values[key] = (
+                table.text(key, default) if field.type is str else table.quantities(key, unit, default)
+            )
     return values
 
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import tomlkit
 
-from unlag.board import Board
 from unlag.design import Design, Output
 from unlag.errors import InputError
 from unlag.files import boards
@@ -45,7 +44,7 @@ def design_from_note(note: bytes) -> Design:
 
 def _from_table(table: Table, source: Path | str) -> Design:
     table.allow_only(*_SETTINGS, "board", "stages", "output", "pins", "plant")
-    board = _board(table)
+    board = boards.board_in(table)
     pins = table.table("pins")
     pins.allow_only(*boards.pins_to_table(board.pins))
     values: dict[str, Any] = {
@@ -66,15 +65,6 @@ def _from_table(table: Table, source: Path | str) -> Design:
         return Design(board=board, **values)
     except InputError as error:
         raise type(error)(f"{source}: {error.cause}", error.remedy) from error
-
-
-def _board(table: Table) -> Board:
-    if isinstance(table.values.get("board"), dict):
-        return boards.board_from_table(table.table("board"))
-    name = table.text("board", boards.DEFAULT_BOARD)
-    if name not in boards.board_names():
-        raise table.error("board", f"is {name[:40]!r}", f"Use {', '.join(boards.board_names())}.")
-    return boards.load_board(name)
 
 
 def _period_us(table: Table) -> int:
@@ -118,19 +108,20 @@ def _output(table: Table) -> Output:
 
 
 def _to_document(design: Design) -> tomlkit.TOMLDocument:
-    document = new_document("design", VERSION, "For `unlag upload`. Each gamma follows from its tau and its delay.")
-    board = design.board
-    built_in = board.name in boards.board_names() and boards.load_board(board.name) == board
-    if built_in:
-        document["board"] = board.name
+    document = new_document(
+        "design", VERSION, "For `unlag upload`. Each gamma follows from its tau and its delay."
+    )
+    board = boards.board_reference(design.board)
+    if isinstance(board, str):
+        document["board"] = board
     document.update({key: getattr(design, key) for key in _SETTINGS})
     document["stages"] = [_stage_to_table(design, stage) for stage in design.stages]
     document["output"] = {key: value for key, value in vars(design.output).items() if value is not None}
     document["pins"] = boards.pins_to_table(design.pins)
     if design.plant:
         document["plant"] = plant_to_table(design.plant)
-    if not built_in:
-        document["board"] = boards.board_to_table(board)
+    if not isinstance(board, str):
+        document["board"] = board  # a table, which has to follow the plain keys
     return document
 
 

@@ -41,10 +41,14 @@ def cross_compile(source: Path, name: str, arch: str) -> bytes:
     """The .mpy for `source`. `name` is what tracebacks will call it."""
     with tempfile.TemporaryDirectory() as folder:
         target = Path(folder, "out.mpy")
-        process = mpy_cross.run(f"-march={arch}", "-s", name, "-o", str(target), str(source), stderr=subprocess.PIPE)
+        process = mpy_cross.run(
+            f"-march={arch}", "-s", name, "-o", str(target), str(source), stderr=subprocess.PIPE
+        )
         complaint = process.communicate()[1].decode(errors="replace").strip()
         if process.returncode:
-            raise BoardError(f"mpy-cross failed on {name} for {arch}: {complaint}", "Check the board file's `arch`.")
+            raise BoardError(
+                f"mpy-cross failed on {name} for {arch}: {complaint}", "Check the board file's `arch`."
+            )
         return target.read_bytes()
 
 

@@ -1,8 +1,9 @@
-"""A board with the unlag firmware on it: the host's side of firmware/unlag_fw/__init__.py."""
+"""A board with the unlag firmware on it: the host's side of firmware/unlag_fw/api.py."""
 
 import base64
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -38,20 +39,25 @@ class Device:
     def __init__(self, repl: Repl, board: Board | None = None, virtual: str = "") -> None:
         self.repl = repl
         self.virtual = virtual
-        self._board = board
+        self._known_board = board
         self._greeted = False
 
-    @property
+    @cached_property
+    def machine(self) -> str:
+        """What MicroPython calls the board, such as "Raspberry Pi Pico with RP2040"."""
+        if self._known_board:
+            return self._known_board.machine
+        return str(self.repl.evaluate("getattr(__import__('sys').implementation, '_machine', '')"))
+
+    @cached_property
     def board(self) -> Board | None:
-        """Which of the built-in boards this is: the one that it names, or else the first with its chip."""
-        if self._board is None:
-            self.repl.run("import sys")
-            machine = str(self.repl.evaluate("getattr(sys.implementation, '_machine', '')"))
-            chip = machine.rpartition(" with ")[2].lower().replace("-", "")
-            same_chip = [board for board in map(load_board, board_names()) if board.chip == chip]
-            named = [board for board in same_chip if board.machine == machine]
-            self._board = next(iter(named + same_chip), None)
-        return self._board
+        """The built-in board that this is, or else the first one with its chip."""
+        chip = self.machine.rpartition(" with ")[2].lower().replace("-", "")
+        same_chip = [board for board in map(load_board, board_names()) if board.chip == chip]
+        return self._known_board or next(iter([*filter(self.is_exactly, same_chip), *same_chip]), None)
+
+    def is_exactly(self, board: Board) -> bool:
+        return self.machine == board.machine
 
     def call(self, expression: str) -> object:
         """The value of `unlag_fw.<expression>`."""
@@ -74,16 +80,16 @@ class Device:
         self.repl.enter(soft_reset=True)
 
     def apply(self, config: Config, save: bool) -> None:
-        self.call(f"apply({_base64(config.pack())}, {bool(save)})")
+        self.call(f"api.apply({_base64(config.pack())}, {bool(save)})")
 
     def start(self) -> None:
-        self.call("start()")
+        self.call("api.start()")
 
     def stop(self) -> None:
-        self.call("stop()")
+        self.call("api.stop()")
 
     def status(self) -> Status:
-        raw = self.call("status()")
+        raw = self.call("api.status()")
         assert isinstance(raw, dict)
         period_us, cpu_hz, paused_us = raw.pop("period_us"), raw.pop("cpu_hz"), raw.pop("paused_us")
         return Status(
@@ -95,16 +101,18 @@ class Device:
 
     def config(self) -> Config | None:
         """The config that is running, or that `start` would run."""
-        blob = self.fetch("send_config()")
+        blob = self.fetch("api.send_config()")
         try:
             return Config.unpack(blob) if blob else None
         except config_format.Refused as error:
-            raise BoardError(f"The board's config came back damaged: {error}.", "Upload the design again.") from error
+            raise BoardError(
+                f"The board's config came back damaged: {error}.", "Upload the design again."
+            ) from error
 
     def play(self, vectors: Sequence[Ints]) -> Ints:
         """The output register after every sample of each vector, one vector after another."""
         arguments = ", ".join(_base64(vector.astype("<i4").tobytes()) for vector in vectors)
-        return np.frombuffer(self.fetch(f"play({arguments})"), "<u4").astype(np.int64)
+        return np.frombuffer(self.fetch(f"api.play({arguments})"), "<u4").astype(np.int64)
 
     def wait(self, seconds: float) -> None:
         """Let the board's own time pass, which on a virtual board is not the clock on the wall."""
@@ -116,17 +124,20 @@ class Device:
         if self._greeted:
             return
         try:
-            self.repl.run("import unlag_fw")
-            level = self.repl.evaluate("unlag_fw.API_LEVEL")
+            self.repl.run("import unlag_fw.api")
+            level = self.repl.evaluate("unlag_fw.config.API_LEVEL")
         except RemoteError as error:
             missing = error.kind == "ImportError" and "'unlag_fw'" in error.detail
-            state = "has no unlag firmware" if missing else f"has firmware that does not load ({error.detail})"
+            state = (
+                "has no unlag firmware" if missing else f"has firmware that does not load ({error.detail})"
+            )
             raise BoardError(f"The board on {self.repl.name} {state}.", "Run `unlag flash`.") from error
         if level != config_format.API_LEVEL:
             raise BoardError(
                 f"The board's firmware has API level {level}, and this unlag has {config_format.API_LEVEL}.",
                 "Run `unlag flash`.",
             )
+        self.repl.run("unlag_fw.api.wake()")
         self._greeted = True
 
 

@@ -37,10 +37,14 @@ def find_port() -> str:
 def open_port(name: str) -> Any:
     """A device, or any pyserial URL."""
     try:
-        port = serial.serial_for_url(name, baudrate=115200, exclusive=True, write_timeout=10, do_not_open=True)
+        port = serial.serial_for_url(
+            name, baudrate=115200, exclusive=True, write_timeout=10, do_not_open=True
+        )
         port.open()
     except ValueError as error:
-        raise InputError(f"--port {name} is not a port: {error}.", "Give a device, a pyserial URL, or sim.") from error
+        raise InputError(
+            f"--port {name} is not a port: {error}.", "Give a device, a pyserial URL, or sim."
+        ) from error
     except OSError as error:
         raise _explain(name, error) from error
     return port
@@ -57,7 +61,9 @@ def _explain(name: str, error: OSError) -> BoardError:
         )
     if error.errno == errno.ENOENT or "FileNotFoundError" in str(error):
         others = ", ".join(attached_ports())
-        return BoardError(f"There is no port {name}.", f"Attached now: {others}." if others else "Check the cable.")
+        return BoardError(
+            f"There is no port {name}.", f"Attached now: {others}." if others else "Check the cable."
+        )
     return BoardError(f"{name} could not be opened: {error}.", "Check --port, and that the board is there.")
 
 

@@ -26,7 +26,9 @@ class RemoteError(BoardError):
         elif self.kind == "MemoryError":
             super().__init__("The board ran out of memory.", "Ask for fewer samples, or reset the board.")
         else:
-            super().__init__(f"The board raised {self.kind}: {self.detail}.", "Run `unlag flash` to mend the firmware.")
+            super().__init__(
+                f"The board raised {self.kind}: {self.detail}.", "Run `unlag flash` to mend the firmware."
+            )
 
 
 class _Transport(SerialTransport):  # type: ignore[misc]
@@ -39,7 +41,12 @@ class _Transport(SerialTransport):  # type: ignore[misc]
         self.limit = _MAX_REPLY_BYTES
 
     def read_until(
-        self, _minimum: int, ending: bytes, *_: object, data_consumer: Callable[[bytes], None] | None = None, **__: object
+        self,
+        _minimum: int,
+        ending: bytes,
+        *_: object,
+        data_consumer: Callable[[bytes], None] | None = None,
+        **__: object,
     ) -> bytes:
         data = bytearray()
         while not data.endswith(ending):
@@ -65,7 +72,9 @@ class Repl:
         """Interrupt whatever is in the foreground, and wait for the prompt."""
         self.transport.serial.timeout = patience_s or self._patience_s
         self.transport.limit = _MAX_GREETING_BYTES
-        with self._errors("does not answer as MicroPython does.", "Check --port. A blank board needs `unlag flash`."):
+        with self._errors(
+            "does not answer as MicroPython does.", "Check --port. A blank board needs `unlag flash`."
+        ):
             self.transport.enter_raw_repl(soft_reset=soft_reset)
         self.transport.serial.timeout = self._patience_s
         self.transport.limit = _MAX_REPLY_BYTES
@@ -109,10 +118,14 @@ class Repl:
         try:
             yield
         except OSError as error:
-            raise BoardError(f"The connection to {self.name} was lost.", "Check the cable, and try again.") from error
+            raise BoardError(
+                f"The connection to {self.name} was lost.", "Check the cable, and try again."
+            ) from error
         except (TransportError, struct.error) as error:
             raise BoardError(f"{self.name} {silence}", remedy) from error
         self._in_step = True
 
     def _garbled(self) -> BoardError:
-        return BoardError(f"The reply from {self.name} was garbled.", "Stop any other code on the board that prints.")
+        return BoardError(
+            f"The reply from {self.name} was garbled.", "Stop any other code on the board that prints."
+        )

@@ -127,7 +127,9 @@ def quantise(design: Design, levels: int) -> Arithmetic:
             incoming = signal.shifted(shift)
             if choice := chooser(incoming):
                 error_v = incoming.step_v * ((shift > 0) * spread + choice.inner_rounding)
-                cost = rounding_weight * error_v + choice.relative_error * design.board.output.full_scale_v / 2
+                cost = (
+                    rounding_weight * error_v + choice.relative_error * design.board.output.full_scale_v / 2
+                )
                 options.append((cost, shift, error_v, incoming, choice))
         if not options:
             raise _too_much_gain()
@@ -153,9 +155,12 @@ def quantise(design: Design, levels: int) -> Arithmetic:
         gain_shift=gain_shift,
         output=output,
         steps_v=(*steps_v, last_v),
-        rounding_v=abs(design.gain) * rounding_v * growth + scaling_v + output.step_v * (1 if shaped else 0.5),
+        rounding_v=abs(design.gain) * rounding_v * growth
+        + scaling_v
+        + output.step_v * (1 if shaped else 0.5),
         rounding_noise_v=math.sqrt(
-            design.gain**2 * (variance + (shift > 0) * last_v**2 / 12) + output.step_v**2 / (6 if shaped else 12)
+            design.gain**2 * (variance + (shift > 0) * last_v**2 / 12)
+            + output.step_v**2 / (6 if shaped else 12)
         ),
         relative_error=growth - 1,
     )
@@ -209,7 +214,9 @@ def _steps(design: Design, stages: list[Stage]) -> Iterator[tuple[_Chooser, Floa
 def _average_chooser(length: int) -> _Chooser:
     def choose(signal: _Signal) -> _Choice | None:
         result = signal.through(length, length)
-        return _Choice((config_format.AVERAGE, length, 0, 0, 0, 0), result, 0.0) if result.peak < LIMIT else None
+        return (
+            _Choice((config_format.AVERAGE, length, 0, 0, 0, 0), result, 0.0) if result.peak < LIMIT else None
+        )
 
     return choose
 
@@ -258,7 +265,9 @@ def _smoother_chooser(stage: Smoother, interval_s: float) -> _Chooser:
         fits = [(bits, a) for bits, a in fits if a and 2 * signal.peak * a + 2**bits < LIMIT]
         if not fits:
             return None
-        error, bits, a = min((2 * abs(a / 2**bits - weight) / min(a / 2**bits, weight), bits, a) for bits, a in fits)
+        error, bits, a = min(
+            (2 * abs(a / 2**bits - weight) / min(a / 2**bits, weight), bits, a) for bits, a in fits
+        )
         return _Choice((config_format.SMOOTH, 0, a, 0, bits, 0), signal, error, inner_rounding=1)
 
     return choose

@@ -71,6 +71,12 @@ def register_words(config: Config, outputs: Ints) -> Ints:
     return coarse << 16 * config.lane | fine << 16 * (1 - config.lane)
 
 
+def output_values(config: Config, words: Ints) -> Ints:
+    """The inverse of `register_words`."""
+    coarse, fine = words >> 16 * config.lane & 0xFFFF, words >> 16 * (1 - config.lane) & 0xFFFF
+    return (coarse << config.fine_bits) + fine
+
+
 def _smooth(x: Ints, weight: int, bits: int, value: int, remainder: int) -> Ints:
     values, sums = [], []
     for sample in x.tolist():

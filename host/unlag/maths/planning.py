@@ -6,7 +6,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from unlag.board import Board, Pins
-from unlag.design import MAX_PERIOD_US, MAX_TAU_S, MIN_TAU_S, Design, Impossible, Output, check_resonance, require_within
+from unlag.design import (
+    MAX_PERIOD_US,
+    MAX_TAU_S,
+    MIN_TAU_S,
+    Design,
+    Impossible,
+    Output,
+    check_resonance,
+    require_within,
+)
 from unlag.errors import InputError
 from unlag.maths.fixed_point import quantise
 from unlag.maths.report import SWAMPED, adc_noise_v
@@ -48,7 +57,7 @@ class Wishes:
     kernel: str = "auto"
 
 
-def plan(plant: Plant, board: Board, wishes: Wishes = Wishes()) -> Design:  # noqa: B008 (immutable)
+def plan(plant: Plant, board: Board, wishes: Wishes = Wishes()) -> Design:
     """Raises `Impossible`, naming the nearest design that works, if the wishes cannot all be met."""
     _check(plant, wishes)
     try:
@@ -59,7 +68,9 @@ def plan(plant: Plant, board: Board, wishes: Wishes = Wishes()) -> Design:  # no
                 nearest = _choose_ratio(plant, board, changed)
             except Impossible:
                 continue
-            raise Impossible(refusal.cause, f"The nearest design that works: {_flags(nearest, changed)}") from None
+            raise Impossible(
+                refusal.cause, f"The nearest design that works: {_flags(nearest, changed)}"
+            ) from None
         raise
 
 
@@ -81,7 +92,9 @@ def _check(plant: Plant, wishes: Wishes) -> None:
         raise InputError("--ratio and --delay both set T.", "Give only one of them.")
     for flag, values in (("--ratio", wishes.ratios), ("--delay", wishes.delays_s)):
         if len(values) not in (0, 1, count):
-            raise InputError(f"{flag} is given {len(values)} times for {count} stages.", "Give it once, or once for each.")
+            raise InputError(
+                f"{flag} is given {len(values)} times for {count} stages.", "Give it once, or once for each."
+            )
     for ratio in wishes.ratios:
         require_within("ratio", ratio, 1e-4, 100)
     for delay_s in wishes.delays_s:
@@ -147,7 +160,9 @@ def _periods_us(plant: Plant, board: Board, wishes: Wishes, delays_s: list[float
                 f"the {format_quantity(board.adc.max_rate_hz, 'S/s')} that the {board.name}'s ADC can make.",
                 "Lower --rate or --oversample.",
             )
-        near = [p for p in _round_periods_us(ideal_us) if 1 / MAX_RATE_ERROR <= p / ideal_us <= MAX_RATE_ERROR]
+        near = [
+            p for p in _round_periods_us(ideal_us) if 1 / MAX_RATE_ERROR <= p / ideal_us <= MAX_RATE_ERROR
+        ]
         exact = [round(ideal_us)] if math.isclose(ideal_us, round(ideal_us)) else []
         return exact + sorted(near, key=lambda period_us: abs(math.log(period_us / ideal_us)))[:40]
 
@@ -164,7 +179,9 @@ def _periods_us(plant: Plant, board: Board, wishes: Wishes, delays_s: list[float
     ideal_us = min(max(ideal_us, least_us), 10e6 if least_us < 10e6 else MAX_PERIOD_US)
     # Shorter periods come first, so that T/τ stays at or below what was asked. Even ones waste no conversion.
     periods_us = [p for p in _round_periods_us(ideal_us) if p >= least_us * 0.9999]
-    shorter = sorted((p for p in periods_us if 0.8 * ideal_us <= p <= ideal_us * 1.0001), key=lambda p: (p % 2, -p))
+    shorter = sorted(
+        (p for p in periods_us if 0.8 * ideal_us <= p <= ideal_us * 1.0001), key=lambda p: (p % 2, -p)
+    )
     return shorter[:20] + [p for p in periods_us if p > ideal_us * 1.0001] or [MAX_PERIOD_US]
 
 
@@ -197,8 +214,10 @@ def _divides(board: Board, period_us: int, oversample: int) -> bool:
 def _assemble(
     plant: Plant, board: Board, wishes: Wishes, delays_s: list[float], period_us: int, oversample: int
 ) -> Design:
-    samples = (_whole_samples(delay_s * 1e6 / period_us, period_us / 1e6 / tau_s)
-               for delay_s, tau_s in zip(delays_s, time_scales_s(plant, wishes), strict=True))
+    samples = (
+        _whole_samples(delay_s * 1e6 / period_us, period_us / 1e6 / tau_s)
+        for delay_s, tau_s in zip(delays_s, time_scales_s(plant, wishes), strict=True)
+    )
     stages: list[Stage] = [Pole(tau_s, next(samples)) for tau_s in plant.taus_s]
     stages += [Resonator(r.frequency_hz, r.damping, next(samples)) for r in plant.resonances]
     if wishes.output_tau_s is not None:
@@ -245,7 +264,10 @@ def _neighbours(plant: Plant, board: Board, wishes: Wishes) -> Iterator[Wishes]:
             yield from (replace(wishes, oversample=count) for count in range(fewest, fewest + 8))
     if wishes.oversample:
         yield replace(wishes, oversample=None)
-    ratios = [delay_s / tau_s for delay_s, tau_s in zip(_delays_s(plant, wishes), time_scales_s(plant, wishes), strict=True)]
+    ratios = [
+        delay_s / tau_s
+        for delay_s, tau_s in zip(_delays_s(plant, wishes), time_scales_s(plant, wishes), strict=True)
+    ]
     for factor in (1.25, 1.5, 2, 2.5, 3, 4, 5, 7, 10, 20, 50):
         if wishes.rate_hz:
             yield replace(wishes, rate_hz=max(wishes.rate_hz / factor, 1e6 / MAX_PERIOD_US))
@@ -256,7 +278,9 @@ def _neighbours(plant: Plant, board: Board, wishes: Wishes) -> Iterator[Wishes]:
 
 
 def _flags(design: Design, wishes: Wishes) -> str:
-    flags = f"--rate {format_quantity(design.rate_hz, '', 6).replace(' ', '')} --oversample {design.oversample}"
+    flags = (
+        f"--rate {format_quantity(design.rate_hz, '', 6).replace(' ', '')} --oversample {design.oversample}"
+    )
     if wishes.delays_s:
         return flags
     if wishes.ratios:

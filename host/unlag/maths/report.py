@@ -88,7 +88,9 @@ def _stage_delay_s(stage: Stage, interval_s: float) -> float:
         decay = stage.gamma(interval_s)
         return interval_s * decay / (1 - decay) - stage.cancels_zero * stage.tau_s
     lag_s = stage.tau_s * 2 * getattr(stage, "damping", 0.5)
-    return lag_s + stage.delay_samples * interval_s * sum(k * tap for k, tap in enumerate(stage.taps(interval_s)))
+    return lag_s + stage.delay_samples * interval_s * sum(
+        k * tap for k, tap in enumerate(stage.taps(interval_s))
+    )
 
 
 def _added_smoothing_s(design: Design) -> float:

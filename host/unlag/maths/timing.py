@@ -78,7 +78,9 @@ def block_size(board: Board, period_us: int, oversample: int) -> int:
             whole = not left_over and period_us % ticks == 0 and ticks <= MAX_TICKS
             if whole and (block == 1 or period_us // ticks <= MAX_BLOCK_US):
                 return block
-    raise Impossible(f"{asked} does not divide the {board.name}'s clock evenly.", "Change one of them a little.")
+    raise Impossible(
+        f"{asked} does not divide the {board.name}'s clock evenly.", "Change one of them a little."
+    )
 
 
 def output_levels(design: Design) -> int:
@@ -104,7 +106,11 @@ def cycles_per_sample(design: Design, costs: Cycles, block: int, ticks: int) -> 
     if block > 1:
         tick += costs.block + block * costs.conversion
     stages = sum(
-        costs.pole if isinstance(s, Pole) else costs.resonance if isinstance(s, Resonator) else costs.smoothing
+        costs.pole
+        if isinstance(s, Pole)
+        else costs.resonance
+        if isinstance(s, Resonator)
+        else costs.smoothing
         for s in design.stages
     )
     extras = (

@@ -37,7 +37,9 @@ class Bench:
         poles = _poles(self.sensor)
         slowest_s = max((-1 / pole.real for pole in poles), default=1e-3)
         return {
-            "modes": [[p.real, p.imag, w.real, w.imag] for p, w in zip(poles, self._weights(poles), strict=True)],
+            "modes": [
+                [p.real, p.imag, w.real, w.imag] for p, w in zip(poles, self._weights(poles), strict=True)
+            ],
             "gain": self.sensor.gain,
             "offset_v": self.sensor.offset,
             "dead_time_s": self.sensor.dead_time_s,
@@ -64,7 +66,12 @@ def _poles(plant: Plant) -> list[complex]:
     """Equal poles are moved 0.5% apart, about their mean, since partial fractions need them distinct."""
     poles = [complex(-1 / tau_s) for tau_s in plant.taus_s]
     for resonance in plant.resonances:
-        pole = 2 * math.pi * resonance.frequency_hz * complex(-resonance.damping, math.sqrt(1 - resonance.damping**2))
+        pole = (
+            2
+            * math.pi
+            * resonance.frequency_hz
+            * complex(-resonance.damping, math.sqrt(1 - resonance.damping**2))
+        )
         poles += [pole, pole.conjugate()]
     return [
         pole / (1 + 0.005 * (poles[:index].count(pole) - (poles.count(pole) - 1) / 2))

@@ -14,7 +14,7 @@ from rp2040py.device.bootrom import BOOTROM_B1
 from rp2040py.device.load_flash import load_uf2
 from rp2040py.execute_batch import execute_batch
 from rp2040py.gpio_pin import GPIOPinState
-from rp2040py.peripherals import adc, ppb, pwm
+from rp2040py.peripherals import adc, ppb, pwm, watchdog
 from rp2040py.rp2040 import RP2040
 from rp2040py.usb.cdc import USBCDC
 from rp2040py.utils.logging import ConsoleLogger, LogLevel
@@ -49,6 +49,8 @@ class Pico:
         self.stopped = False
         self._stop_alarm = self.clock.create_alarm(self.stop)
 
+        self._pios = self.rp2040.pio
+        self.rp2040.watchdog.on_watchdog_trigger = lambda: self._reset(from_watchdog=True)
         self.rp2040.logger = ConsoleLogger(LogLevel.ERROR)
         self.rp2040.load_bootrom(BOOTROM_B1)
         load_uf2(uf2, self.rp2040)
@@ -77,12 +79,9 @@ class Pico:
         self._wide_lsb = self.board.adc.wide_lsb * spec["wide_codes"]
 
     def power_cycle(self) -> None:
-        self.rp2040.enter_reset()
-        self.rp2040.watchdog.write_uint32(0, 0)
         self.rp2040.watchdog.reset()
-        self.to_board.clear()
         self.from_board.clear()
-        self.rp2040.leave_reset()
+        self._reset(from_watchdog=False)
 
     def run(self, seconds: float) -> None:
         """Let this much of the board's time pass."""
@@ -95,6 +94,8 @@ class Pico:
         self._deliver()
         self.stopped = False
         self._stop_alarm.schedule(at_most_s * 1e9)
+        # Asking idle PIO blocks whether they are running, after every instruction, costs a fifth of the time.
+        self.rp2040.pio = [pio for pio in self._pios if not pio.stopped]
         execute_batch(self, 1)
         self._stop_alarm.cancel()
 
@@ -110,6 +111,13 @@ class Pico:
         if self.rp2040.gpio[self.output_pin].function_select != _FUNCTION_PWM or not channel.csr & pwm.CSR_EN:
             return None
         return float(min(1.0, (channel.cc >> 16 * (self.output_pin & 1) & 0xFFFF) / (channel.top + 1)))
+
+    def _reset(self, from_watchdog: bool) -> None:
+        self.rp2040.pio = self._pios
+        self.rp2040.enter_reset(from_watchdog=from_watchdog)
+        self.rp2040.watchdog.write_uint32(watchdog.CTRL, 0)
+        self.to_board.clear()
+        self.rp2040.leave_reset()
 
     def _connect_usb(self) -> None:
         """Like a real host, send a packet only when there is something in it, so that an idle board sleeps."""

@@ -1,0 +1,126 @@
+"""The host calls these functions over the raw REPL, and so can you.
+
+    >>> from unlag_fw import api
+    >>> api.status()
+
+A request that the board will not act on raises `config.Refused`, with the reason.
+"""
+
+import gc
+from binascii import a2b_base64, b2a_base64
+
+import micropython
+
+from . import on_rp2
+from .amplifier import Amplifier
+from .config import Config, require
+from .driver import Driver
+
+
+class Undisturbed:
+    """Keeps Ctrl-C and the monitor's timer out of a change, so that it is never left half made."""
+
+    def __enter__(self) -> None:
+        micropython.kbd_intr(-1)
+        device.monitor.busy = True
+        try:
+            device.wake()
+        except BaseException:
+            self.__exit__()
+            raise
+
+    def __exit__(self, *_: object) -> None:
+        device.monitor.busy = False
+        micropython.kbd_intr(3)
+
+
+def wake() -> None:
+    """Take charge of the output after a reset. Every other call does this first."""
+    with Undisturbed():
+        pass
+
+
+def power_up() -> None:
+    with Undisturbed():
+        device.power_up()
+
+
+def start() -> None:
+    with Undisturbed():
+        device.start()
+
+
+def stop() -> None:
+    """Park the output at the safe level."""
+    with Undisturbed():
+        device.stop()
+        device.problem = ""
+
+
+def apply(config_base64: str, save: bool) -> None:
+    with Undisturbed():
+        device.apply(Config(a2b_base64(config_base64)), save)
+
+
+def status() -> "dict[str, object]":
+    """Counts are since the design started, and stand still once it is parked."""
+    with Undisturbed():
+        monitor = device.monitor
+        monitor.check()
+        config, kernel = device.config, device.kernel
+        ticks = config.ticks if config else 1
+        return {
+            "running": kernel is not None,
+            "problem": device.problem,
+            "kernel": kernel.name if kernel else "",
+            "period_us": config.tick_us * ticks if config and config.stages else 0,
+            "cpu_hz": config.cpu_hz if config else 0,
+            "cycles": device.cycles if kernel else 0,
+            "samples": monitor.ticks.value() // ticks,
+            "missed": -(-monitor.lost.value() // ticks),
+            "late": monitor.late.value(),
+            "clipped": monitor.clipped.value(),
+            "pauses": device.pauses,
+            "paused_us": device.paused_us,
+        }
+
+
+def free_bytes() -> int:
+    gc.collect()
+    return gc.mem_free()
+
+
+def send_config() -> None:
+    """Print the config that is running, or that `start` would run."""
+    print_bytes(device.config.blob if device.config and device.config.stages else b"")
+
+
+def play(*vectors_base64: str) -> None:
+    """Print the outputs for test vectors, from a twin of the kernel, so that the live one is left alone."""
+    require(device.config and device.config.stages, "no design is loaded")
+    assert device.config
+    twin = device.build(device.config)
+    for vector in vectors_base64:
+        print_bytes(twin.play(a2b_base64(vector)))
+
+
+def print_bytes(data: "bytes | bytearray") -> None:
+    """As lines of base64, which the raw REPL carries unchanged."""
+    view = memoryview(data)
+    for start in range(0, len(view), 768):
+        print(b2a_base64(view[start : start + 768]).decode(), end="")
+
+
+def _driver() -> Driver:
+    if on_rp2():
+        from .rp2.driver import Rp2
+
+        return Rp2()
+    from .esp32 import Esp32
+
+    return Esp32()
+
+
+device = Amplifier(
+    _driver()
+)  # last, since its presence tells the background loader that this module is ready

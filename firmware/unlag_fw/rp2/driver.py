@@ -1,0 +1,210 @@
+"""The RP2040 and RP2350 driver: the ADC keeps time, an interrupt runs the kernel, and PWM is the output.
+
+The ADC and the PWM count clocks from one crystal, and the PWM period divides the sample period, so
+the two never drift. See ../driver.py for what each method must do.
+"""
+
+from array import array
+
+import machine
+import micropython
+from machine import Pin, mem32
+from micropython import const
+
+from .. import state as at
+from ..config import CHIPS, NO_PIN, Config, require
+from ..driver import Driver
+from ..kernel import Kernel
+from . import registers as reg
+from .guard import Guard
+from .handlers import Handler, write_at_once
+from .sampler import Sampler, divider
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from viper_types import ptr32
+
+_ENTRY_CYCLES = const(30)  # exception entry and return
+_MASK = const(0xFFFFFFF)
+_START_SLACK_US = const(4)  # the first conversion, and the timer's own step
+
+
+class Rp2(Driver):
+    def __init__(self) -> None:
+        self._config: Config | None = None
+        self._sampler: Sampler | None = None
+        self._guard: Guard | None = None
+        self._watchdog: machine.WDT | None = None
+        # The addresses that `_read_clock` reads, and then what it found.
+        self._clock = array("I", [reg.TIMER_TIMERAWL, 0, reg.ADC_FCS, reg.ADC_FCS_OVER, 0, 0, 0])
+        self._then_us = self._ticks = self._owed_us = self._behind = 0
+        self._syst_csr = array("I", [reg.SYST_CSR])
+
+    def check(self, config: Config) -> None:
+        require(CHIPS[config.chip] == reg.CHIP, "the design is for another chip")
+        require(config.cpu_hz == machine.freq(), "the design is for another CPU clock")
+        pins = (config.output_pin, config.fine_pin, config.stimulus_pin, config.skip_pin, config.led_pin)
+        require(max(pins) < reg.GPIO_COUNT and 0 <= config.input_pin - reg.ADC_FIRST_GPIO < 4, "no such pin")
+        require(not config.dac and config.lane == config.output_pin & 1, "no such output")
+        require(
+            config.fine_pin in (NO_PIN, config.output_pin ^ 1), "the fine pin is not in the output's slice"
+        )
+        divider(config)
+
+    def build(self, config: Config) -> Kernel:
+        return Handler(config)
+
+    def park(self, config: Config) -> None:
+        self.hold()
+        self._take_output(config, config.safe, self._new_guard(config, []), [])
+
+    def hold(self) -> None:
+        if self._sampler and self._config:
+            # One step, or the guard would take the stopped ADC for a fault.
+            guard = self._new_guard(self._config, [])
+            write_at_once(self._sampler.stopping + guard.arming)
+            self._guard, self._sampler = guard, None
+
+    def cycles(self, kernel: Kernel) -> int:
+        assert isinstance(kernel, Handler)
+        return kernel.timed_step() + _ENTRY_CYCLES
+
+    def run(self, kernel: Kernel, cycles: int, seamless: bool) -> None:
+        assert isinstance(kernel, Handler)
+        config, before = kernel.config, self._config
+        output = _slice(config) + reg.PWM_CC
+        level = config.safe
+        if seamless and before:
+            level = self._held_level(before, config)
+        else:
+            kernel.point(at.SINK, output)
+        if config.stimulus_pin != NO_PIN:
+            kernel.point(at.TOGGLE, reg.SIO_GPIO_OUT_XOR)
+
+        sampler = Sampler(kernel)
+        guard = self._new_guard(config, sampler.stopping)
+        guard.watch(kernel, output, sampler.control)
+        # A compare value takes effect at the next wrap, so put a wrap just after each write.
+        cycles_per_us = config.cpu_hz // 1_000_000
+        written = (
+            (config.tick_us * (config.block - 1) * cycles_per_us) // config.block + 2 * cycles_per_us + cycles
+        )
+        written += config.tick_us * (config.ticks - 1) * cycles_per_us
+        phase = [_slice(config) + reg.PWM_CTR, -(written + cycles_per_us // 2) % config.levels]
+
+        self._clock[1] = kernel.address_of(at.TICKS if config.ticks > 1 else at.COUNT)
+        self._ticks = self._behind = 0
+        self._owed_us = -_START_SLACK_US
+        self._sampler = sampler
+        self._then_us = self._take_output(config, level, guard, sampler.starting + phase)
+
+    def lost_ticks(self) -> int:
+        """What the microsecond timer says was due, less what was done. It may be up to three short."""
+        assert self._config
+        clock, tick_us = self._clock, self._config.tick_us
+        _read_clock(clock)
+        self._owed_us += clock[4] - self._then_us & _MASK
+        due = max(self._owed_us // tick_us, 0)
+        self._owed_us -= due * tick_us
+        self._behind += due - (clock[5] - self._ticks & _MASK)
+        self._then_us, self._ticks = clock[4], clock[5]
+        lost = max(self._behind, clock[6])
+        self._behind -= lost
+        return lost
+
+    def healthy(self) -> bool:
+        return bool(_read_low_half(self._syst_csr) & reg.SYST_CSR_TICKINT)
+
+    def every(self, period_ms: int, callback: "Callable[[object], None]") -> object:
+        return machine.Timer(period=period_ms, callback=callback)
+
+    def set_watchdog(self, timeout_ms: int) -> None:
+        self._watchdog = machine.WDT(timeout=timeout_ms) if timeout_ms else None
+        if not timeout_ms:
+            mem32[reg.WATCHDOG_CTRL + reg.ALIAS_CLR] = reg.WATCHDOG_CTRL_ENABLE
+
+    def feed_watchdog(self) -> None:
+        if self._watchdog:
+            self._watchdog.feed()
+
+    def remember(self, token: int) -> None:
+        mem32[reg.WATCHDOG_SCRATCH0] = token
+
+    def recall(self) -> int:
+        token: int = mem32[reg.WATCHDOG_SCRATCH0]
+        return token
+
+    def _new_guard(self, config: Config, stopping: "list[int]") -> Guard:
+        base = _slice(config)
+        parking = [base + reg.PWM_CC, config.word(config.safe), base + reg.PWM_CSR, reg.PWM_CSR_EN]
+        return Guard(config.cpu_hz, _sentinel(config), stopping + parking)
+
+    def _take_output(self, config: Config, level: int, guard: Guard, also: "list[int]") -> int:
+        """Sets the PWM to `level` under a new guard, and returns the time just after."""
+        base = _slice(config)
+        # The period and the level change together, while the slice is stopped for a few cycles.
+        writes = [
+            base + reg.PWM_CSR,
+            0,
+            base + reg.PWM_DIV,
+            reg.PWM_DIV_1,
+            base + reg.PWM_TOP,
+            config.levels - 1,
+        ]
+        writes += [
+            base + reg.PWM_CC,
+            config.word(level),
+            base + reg.PWM_CTR,
+            0,
+            base + reg.PWM_CSR,
+            reg.PWM_CSR_EN,
+        ]
+        writes += [_sentinel(config) + reg.ALIAS_SET, reg.PWM_CSR_EN]
+        writes += [reg.WATCHDOG_SCRATCH1, base + reg.PWM_CSR]  # for `wake_in_background`
+        now_us = write_at_once(writes + guard.arming + also)
+        before, self._config, self._guard = self._config, config, guard
+        pins = [pin for pin in (config.output_pin, config.fine_pin) if pin != NO_PIN]
+        for pin in pins:
+            Pin(pin, Pin.ALT, alt=Pin.ALT_PWM)
+        for pin in (before.output_pin, before.fine_pin) if before else ():
+            if pin != NO_PIN and pin not in pins and pin != config.input_pin:
+                Pin(pin, Pin.IN, Pin.PULL_DOWN)
+        return now_us
+
+    def _held_level(self, before: Config, config: Config) -> int:
+        """The present output in the steps of `config`, within its limits."""
+        word = mem32[_slice(before) + reg.PWM_CC]
+        coarse = word >> 16 * before.lane & 0xFFFF
+        level = (coarse * config.levels << config.fine_bits) // before.levels
+        return min(max(level, config.low), config.high)
+
+
+def _slice(config: Config) -> int:
+    return reg.PWM_BASE + reg.PWM_STRIDE * (config.output_pin >> 1 & 7)
+
+
+def _sentinel(config: Config) -> int:
+    """The CSR of a slice that a soft reset stops: the output's, if it is one of those."""
+    return _slice(config) if config.output_pin >> 1 & 7 < 4 else reg.PWM_BASE
+
+
+@micropython.viper
+def _read_clock(clock: object) -> object:
+    """The time and the tick count within a few cycles of each other, and whether the FIFO overflowed."""
+    c = ptr32(clock)
+    c[4] = ptr32(c[0])[0] & _MASK
+    c[5] = ptr32(c[1])[0] >> 2 & _MASK
+    control = ptr32(c[2])[0]
+    c[6] = 0
+    if control & c[3]:
+        ptr32(c[2])[0] = control  # writing OVER clears it
+        c[6] = 1
+    return None
+
+
+@micropython.viper
+def _read_low_half(address: object) -> int:
+    """Reads the register whose address is in an array. `mem32` would allocate for so large a number."""
+    return ptr32(ptr32(address)[0])[0] & 0xFFFF

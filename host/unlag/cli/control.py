@@ -1,0 +1,109 @@
+"""`unlag upload`, `status`, `start` and `stop`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from unlag.cli.common import Json, Port, Sensor, bench_for, print_json, print_table, progress_bar
+from unlag.quantity import format_quantity
+
+if TYPE_CHECKING:
+    from unlag.link.device import Status
+
+
+def upload(
+    design: Annotated[Path, typer.Argument(help="A design file, from `unlag design`.")],
+    port: Port = None,
+    save: Annotated[bool, typer.Option(help="Store the design, so that it starts at power-up.")] = True,
+    sensor: Sensor = None,
+    json: Json = False,
+) -> None:
+    """Run a design on the board, and store it for power-up.
+
+    \b
+    Example:
+      unlag upload design.toml --port sim
+    """
+    from unlag.files.design import read_design
+    from unlag.jobs import control
+    from unlag.jobs.connect import connect
+
+    loaded = read_design(design)
+    control.config_for(loaded)  # a design that cannot run is refused before any board is looked for
+    with progress_bar() as progress:
+        progress("Uploading", 0.0)
+        with connect(port, board=loaded.board, bench=bench_for(sensor)) as device:
+            progress("Uploading", 0.5)
+            state = control.upload(loaded, device, save=save)
+    _show(state, json)
+    if not json:
+        print(
+            "\nStored: it starts at every power-up."
+            if save
+            else "\nNot stored: it lasts until the next reset."
+        )
+
+
+def status(port: Port = None, json: Json = False) -> None:
+    """Show what the board is running, and how well. Exits with 1 after a fault.
+
+    \b
+    Example:
+      unlag status --port sim
+    """
+    from unlag.jobs import control
+
+    state = control.status(port)
+    _show(state, json)
+    if state.problem.startswith("fault"):
+        raise typer.Exit(1)
+
+
+def start(port: Port = None, json: Json = False) -> None:
+    """Run the design that was last uploaded.
+
+    \b
+    Example:
+      unlag start --port sim
+    """
+    from unlag.jobs import control
+
+    _show(control.start(port), json)
+
+
+def stop(port: Port = None, json: Json = False) -> None:
+    """Park the output at the design's safe level, until `start` or the next power-up.
+
+    \b
+    Example:
+      unlag stop --port sim
+    """
+    from unlag.jobs import control
+
+    _show(control.stop(port), json)
+
+
+def _show(state: "Status", json: bool) -> None:
+    if json:
+        print_json(asdict(state))
+        return
+    rows = [("state", "running" if state.running else "parked at the safe level")]
+    if state.problem:
+        rows.append(("problem", state.problem))
+    if state.rate_hz:
+        rows.append(("rate", format_quantity(state.rate_hz, "S/s", 6)))
+        rows += [(name, f"{getattr(state, name):,}") for name in ("samples", "missed", "late", "clipped")]
+    if state.running:
+        rows.append(
+            ("CPU load", f"{state.cpu_load:.1%} ({state.cycles:,} cycles a sample, {state.kernel} kernel)")
+        )
+    if state.pauses:
+        rows.append(
+            (
+                "pauses",
+                f"{state.pauses} for changes of design, {format_quantity(state.paused_s, 's', 3)} in all",
+            )
+        )
+    print_table(rows)

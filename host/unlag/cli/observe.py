@@ -1,0 +1,122 @@
+"""`unlag verify` and `capture`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from unlag.cli.common import (
+    Json,
+    Port,
+    Sensor,
+    bench_for,
+    print_json,
+    print_table,
+    print_warnings,
+    progress_bar,
+)
+from unlag.quantity import format_quantity
+
+if TYPE_CHECKING:
+    from unlag.jobs.verify import Verdict
+
+
+def verify(
+    port: Port = None,
+    design: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Check against this design, not the board's own copy.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Check the board against NumPy: test vectors, then a live capture. Exits with 1 if it fails.
+
+    The output keeps running meanwhile.
+
+    \b
+    Example:
+      unlag verify --port sim
+    """
+    from unlag.files.design import read_design
+    from unlag.jobs.verify import verify as verify_board
+
+    expected = read_design(design) if design else None
+    with progress_bar() as progress:
+        verdict = verify_board(port, expected, progress)
+    if json:
+        print_json(verdict_as_json(verdict))
+    else:
+        print_verdict(verdict)
+    if not verdict.passed:
+        raise typer.Exit(1)
+
+
+def capture(
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="A .csv, .npz or .npy file.")
+    ],
+    port: Port = None,
+    samples: Annotated[
+        int | None, typer.Option(metavar="N", help="How many. By default 2000, or 30 s if that is fewer.")
+    ] = None,
+    average: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N",
+            help="Drive a square wave, --samples long, on the stimulus pin, and average N periods.",
+        ),
+    ] = None,
+    sensor: Sensor = None,
+    json: Json = False,
+) -> None:
+    """Save the board's input and output, sample by sample.
+
+    \b
+    Examples:
+      unlag capture --port sim -o capture.csv
+      unlag capture --port sim --samples 1000 --average 16 -o step.npz
+    """
+    from unlag.jobs.capture import capture as capture_samples
+    from unlag.jobs.capture import saving
+    from unlag.jobs.connect import connect
+
+    with saving(output, average is not None) as save, progress_bar() as progress:
+        with connect(port, bench=bench_for(sensor)) as device:
+            result = capture_samples(device, samples, average=average, progress=progress)
+        save(result)
+    rows, interval_s = len(result.time_s), float(result.time_s[1])
+    if json:
+        print_json(
+            {"file": str(output), "rows": rows, "sample_interval_s": interval_s, "missed": result.missed}
+        )
+    else:
+        print(f"Wrote {rows} samples, {format_quantity(interval_s, 's')} apart, to {output}.")
+    if result.missed:
+        print_warnings([f"The board missed {result.missed} samples meanwhile, so the times may be off."])
+
+
+def verdict_as_json(verdict: "Verdict") -> dict[str, Any]:
+    return {
+        "passed": verdict.passed,
+        "mismatches": verdict.mismatches,
+        "max_error_lsb": verdict.max_error_lsb,
+        "checks": [asdict(check) | {"passed": check.passed} for check in verdict.checks],
+        "problems": verdict.problems,
+    }
+
+
+def print_verdict(verdict: "Verdict") -> None:
+    print_table(
+        [
+            (
+                c.name,
+                str(c.samples),
+                str(c.mismatches),
+                f"{c.max_error_lsb:.2f} LSB",
+                f"{c.bound_lsb:.2f} LSB",
+            )
+            for c in verdict.checks
+        ],
+        ("check", "samples", "differ from the integer model", "error against float", "bound"),
+    )
+    print(*verdict.problems, f"verify {'passed' if verdict.passed else 'FAILED'}", sep="\n")

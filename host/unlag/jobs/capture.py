@@ -1,0 +1,109 @@
+"""capture: the board's input and output, sample by sample."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from unlag.config import Config
+from unlag.design import Design, require_within
+from unlag.errors import InputError
+from unlag.files.recordings import writing_recording
+from unlag.jobs.connect import Port, connect
+from unlag.jobs.control import running_design
+from unlag.link import scope
+from unlag.maths.fixed_point import quantise
+from unlag.progress import Progress, no_progress
+from unlag.recording import Floats
+
+USUAL_SAMPLES = 2000
+USUAL_LONGEST_S = 30.0
+COLUMNS = ("input_v", "output_v", "input_code", "output_value")
+
+
+@dataclass(frozen=True, eq=False)
+class Capture:
+    """`input_code` is the mean ADC code of each sample, and `output_value` is in the output's own steps.
+
+    `stimulus` is 0 or 1 for each sample of an averaged capture, and None otherwise.
+    """
+
+    time_s: Floats
+    input_v: Floats
+    output_v: Floats
+    input_code: Floats
+    output_value: Floats
+    stimulus: Floats | None = None
+    missed: int = 0
+
+    def save(self, path: Path | str) -> None:
+        with saving(path, self.stimulus is not None) as save:
+            save(self)
+
+
+@contextmanager
+def saving(path: Path | str, stimulated: bool) -> Iterator[Callable[[Capture], None]]:
+    """Opens the file first, so that a bad name is found before a long capture rather than after it."""
+    names = (*COLUMNS, "stimulus") if stimulated else COLUMNS
+    with writing_recording(path, names) as write:
+        yield lambda captured: write(captured.time_s, [getattr(captured, name) for name in names])
+
+
+def capture(
+    port: Port = None,
+    samples: int | None = None,
+    *,
+    average: int | None = None,
+    progress: Progress = no_progress,
+) -> Capture:
+    """The next `samples` samples, without disturbing the output.
+
+    With `average`, the board drives a square wave of `samples` samples on its stimulus pin, and averages
+    that many periods of the response, after one more to settle.
+    """
+    with connect(port) as device:
+        design, config = running_design(device)
+        if samples is None:
+            samples = min(max(round(USUAL_LONGEST_S * design.rate_hz), 16), USUAL_SAMPLES)
+        require_within("samples", samples, 2, design.board.capture_rows)
+        missed = device.status().missed
+        if average is None:
+            sweep = scope.single_sweep(device, config, samples, progress)
+        else:
+            require_within("average", average, 1, most_repeats(design, config, samples))
+            require_stimulus(design)
+            with scope.stimulated(device, config, samples) as sweeping:
+                device.wait(samples * design.interval_s)
+                sweep = sweeping.average(average, progress)
+        return from_sweep(design, config, sweep, average is not None, device.status().missed - missed)
+
+
+def from_sweep(
+    design: Design, config: Config, sweep: scope.Sweep, stimulated: bool, missed: int = 0
+) -> Capture:
+    arithmetic = quantise(design, config.levels)
+    rows = len(sweep.inputs)
+    input_v = sweep.inputs * arithmetic.steps_v[0] / sweep.repeats
+    output_value = sweep.outputs / sweep.repeats
+    return Capture(
+        time_s=np.arange(rows) * design.interval_s,
+        input_v=input_v,
+        output_v=output_value * arithmetic.output.step_v,
+        input_code=np.round(input_v / design.board.adc.lsb_v, 9),
+        output_value=output_value,
+        stimulus=(np.arange(rows) >= rows - rows // 2).astype(float) if stimulated else None,
+        missed=missed,
+    )
+
+
+def most_repeats(design: Design, config: Config, rows: int) -> int:
+    """How many sweeps the board's 32-bit sums can hold."""
+    largest_input = design.board.adc.full_scale_v / quantise(design, config.levels).steps_v[0]
+    return int(min((2**32 - 1) // max(largest_input, config.high), 2**30 // rows - 1))
+
+
+def require_stimulus(design: Design) -> None:
+    if design.pins.stimulus is None:
+        raise InputError("The design has no stimulus pin.", "Make it again with --stimulus-pin.")

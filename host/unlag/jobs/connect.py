@@ -1,0 +1,52 @@
+"""Reaching a board by whatever name `--port` gives it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from unlag.board import Board
+from unlag.errors import InputError
+from unlag.link.device import Device
+from unlag.link.ports import find_port, open_port
+from unlag.link.repl import Repl
+from unlag.virtual.bench import Bench
+
+VIRTUAL_PORTS = ("sim", "sim-pico")
+
+# The longest silences allowed: for the first prompt, and for a command. A URL may lead to an
+# emulator, which is some fifty times slower than a board.
+_SERIAL_PATIENCE_S = (5, 20)
+_URL_PATIENCE_S = (45, 180)
+
+# A port's name, an open device, or None for the one board that is attached.
+Port = str | Device | None
+
+
+@contextmanager
+def connect(
+    port: Port = None, *, board: Board | None = None, bench: Bench | None = None, scratch: bool = False
+) -> Iterator[Device]:
+    """Every job takes an open device as its port too, so several jobs can share one connection.
+
+    The other arguments are for virtual boards: the `board` that `sim` is to be, the `bench` to wire
+    to it from now on, and whether to use a `scratch` board that starts blank and keeps nothing.
+    """
+    if bench and port not in VIRTUAL_PORTS:
+        raise InputError(
+            "A simulated sensor needs a virtual board.", "Add --port sim, or leave --sensor out."
+        )
+    if isinstance(port, Device):
+        yield port
+    elif port in VIRTUAL_PORTS:
+        from unlag.virtual.session import virtual_device
+
+        with virtual_device(port, board, bench, scratch) as device:
+            yield device
+    else:
+        name = port or find_port()
+        greeting_s, command_s = _URL_PATIENCE_S if "://" in name else _SERIAL_PATIENCE_S
+        repl = Repl(open_port(name), name, command_s)
+        try:
+            repl.enter(patience_s=greeting_s)
+            yield Device(repl)
+        finally:
+            repl.close()

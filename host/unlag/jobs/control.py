@@ -1,0 +1,77 @@
+"""upload, start, stop and status."""
+
+from unlag.config import Config
+from unlag.design import Design
+from unlag.errors import BoardError, InputError
+from unlag.files.design import design_from_note, design_to_note
+from unlag.jobs.connect import Port, connect
+from unlag.link.device import Device, Status
+from unlag.maths.compiler import compile_design
+
+
+def upload(design: Design, port: Port = None, *, save: bool = True) -> Status:
+    """Run `design` on the board. With `save`, it also starts at every power-up."""
+    config = config_for(design)
+    with connect(port, board=design.board) as device:
+        require_board(device, design)
+        device.apply(config, save)
+        return device.status()
+
+
+def start(port: Port = None) -> Status:
+    """Run the design that was last uploaded."""
+    with connect(port) as device:
+        if device.config() is None:
+            raise _no_design(device)
+        device.start()
+        return device.status()
+
+
+def stop(port: Port = None) -> Status:
+    """Park the output at its safe level. The stored design still starts at the next power-up."""
+    with connect(port) as device:
+        device.stop()
+        return device.status()
+
+
+def status(port: Port = None) -> Status:
+    with connect(port) as device:
+        return device.status()
+
+
+def config_for(design: Design) -> Config:
+    """The config that `upload` sends: the design's integers, with the design itself as the note."""
+    return compile_design(design, design_to_note(design))
+
+
+def loaded_design(device: Device) -> tuple[Design, Config]:
+    """The design that the board is running, or would start, and its config."""
+    config = device.config()
+    if config is None:
+        raise _no_design(device)
+    return design_from_note(config.note), config
+
+
+def running_design(device: Device) -> tuple[Design, Config]:
+    loaded = loaded_design(device)
+    state = device.status()
+    if not state.running:
+        raise BoardError(f"The board is parked{state.problem and ': '}{state.problem}.", "Run `unlag start`.")
+    return loaded
+
+
+def require_board(device: Device, design: Design) -> None:
+    """Pins differ between boards with the same chip, so the board itself must match, where it can be told."""
+    attached, wanted = device.board, design.board
+    if attached and (
+        attached.chip != wanted.chip or (device.is_exactly(attached) and not device.is_exactly(wanted))
+    ):
+        raise InputError(
+            f"The design is for a {wanted.title}, and the board on {device.repl.name} is a {attached.title}.",
+            f"Make it again with --board {attached.name}.",
+        )
+
+
+def _no_design(device: Device) -> BoardError:
+    problem = device.status().problem or "no design is stored"
+    return BoardError(f"The board has nothing to run: {problem}.", "Run `unlag upload DESIGN`.")

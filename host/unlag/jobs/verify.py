@@ -1,0 +1,85 @@
+"""verify: is the board computing what its design says?"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from unlag.config import Config
+from unlag.design import Design
+from unlag.errors import InputError
+from unlag.jobs.connect import Port, connect
+from unlag.jobs.control import loaded_design
+from unlag.link.device import Device
+from unlag.link.scope import single_sweep
+from unlag.maths import integer_model, vectors
+from unlag.maths.compiler import compile_design
+from unlag.maths.verification import Check, compare
+from unlag.progress import Progress, no_progress
+
+LIVE_SAMPLES = 1000
+LIVE_S = 1.0  # slow designs get fewer samples, down to:
+FEWEST_LIVE_SAMPLES = 8
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`problems` are the reasons for a failure that no check shows."""
+
+    checks: tuple[Check, ...]
+    problems: tuple[str, ...]
+
+    @property
+    def passed(self) -> bool:
+        return not self.problems and all(check.passed for check in self.checks)
+
+    @property
+    def mismatches(self) -> int:
+        return sum(check.mismatches for check in self.checks)
+
+    @property
+    def max_error_lsb(self) -> float:
+        return max(check.max_error_lsb for check in self.checks)
+
+
+def verify(port: Port = None, design: Design | None = None, progress: Progress = no_progress) -> Verdict:
+    """Test vectors through the board's kernel, then a live capture. The output is not disturbed.
+
+    The references come from `design`, or else from the design that the board says it has, but never
+    from the board's integers: those are what is being checked.
+    """
+    with connect(port) as device:
+        stored, on_board = loaded_design(device)
+        design = design or stored
+        config = compile_design(design)
+        problems = []
+        if replace(on_board, note=b"") != config:
+            problems.append("The board's integers are not those of the design. Upload it again.")
+        if (on_board.block, on_board.ticks) != (config.block, config.ticks):
+            raise InputError(
+                "The board is running another design.", "Upload this one, or leave --design out."
+            )
+
+        progress("Playing test vectors", 0.0)
+        checks = _play_vectors(device, design, config)
+        before = device.status()
+        if before.running:
+            checks.append(_capture_live(device, design, config, progress))
+            if missed := device.status().missed - before.missed:
+                problems.append(f"{missed} samples were missed during the capture. Lower the rate.")
+        else:
+            problems.append("The board is parked, so there was nothing live to check. Run `unlag start`.")
+    return Verdict(tuple(checks), tuple(problems))
+
+
+def _play_vectors(device: Device, design: Design, config: Config) -> list[Check]:
+    named = vectors.standard(design, config)
+    inputs = [vectors.samples(config, vector) for vector in named.values()]
+    outputs = integer_model.output_values(config, device.play(list(named.values())))
+    parts = np.split(outputs, np.cumsum([len(samples) for samples in inputs])[:-1])
+    return [compare(name, design, config, x, y) for name, x, y in zip(named, inputs, parts, strict=True)]
+
+
+def _capture_live(device: Device, design: Design, config: Config, progress: Progress) -> Check:
+    samples = min(max(round(LIVE_S * design.rate_hz), FEWEST_LIVE_SAMPLES), LIVE_SAMPLES)
+    sweep = single_sweep(device, config, config.history + samples, progress, snapshot_at=config.history)
+    return compare("live capture", design, config, sweep.inputs, sweep.outputs, sweep.snapshot)

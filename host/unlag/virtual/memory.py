@@ -1,0 +1,72 @@
+"""What a virtual board keeps between commands, as a real one would by staying plugged in."""
+
+import base64
+import json
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+from unlag.board import Board
+from unlag.errors import InputError
+from unlag.files.atomic import replacing
+from unlag.files.boards import board_in, board_reference, load_board
+from unlag.files.toml import Table
+from unlag.virtual.bench import Bench
+
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Memory:
+    """`files` leaves out the firmware, which is always this release's. `live` is the config last applied."""
+
+    board: Board = field(default_factory=load_board)
+    bench: dict[str, Any] = field(default_factory=lambda: Bench().spec())
+    files: dict[str, bytes] = field(default_factory=dict)
+    live: bytes = b""
+    running: bool = False
+
+
+def state_dir() -> Path:
+    return Path(os.environ.get("UNLAG_STATE_DIR") or platformdirs.user_state_path("unlag"))
+
+
+def recall(name: str) -> Memory:
+    path = state_dir() / f"{name}.json"
+    if not path.exists():
+        return Memory()
+    try:
+        kept = json.loads(path.read_text())
+        if kept["version"] != VERSION:
+            raise ValueError("it is from a newer unlag")
+        return Memory(
+            board=board_in(Table(kept, path)),
+            bench=Bench().spec() | kept["bench"],
+            files={file: base64.b64decode(contents) for file, contents in kept["files"].items()},
+            live=base64.b64decode(kept["live"]),
+            running=bool(kept["running"]),
+        )
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"The state of the virtual board cannot be read ({error}).", f"Delete {path}."
+        ) from error
+
+
+def keep(name: str, memory: Memory) -> None:
+    kept = {
+        "version": VERSION,
+        "board": board_reference(memory.board),
+        "bench": memory.bench,
+        "files": {file: base64.b64encode(contents).decode() for file, contents in memory.files.items()},
+        "live": base64.b64encode(memory.live).decode(),
+        "running": memory.running,
+    }
+    try:
+        state_dir().mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make {state_dir()}: {error.strerror}.", "Set UNLAG_STATE_DIR.") from error
+    with replacing(state_dir() / f"{name}.json") as file:
+        file.write(json.dumps(kept).encode())

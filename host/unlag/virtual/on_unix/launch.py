@@ -1,0 +1,71 @@
+"""Boots the firmware under the MicroPython unix port, as a board would: launch.py ROOT SETUP.json [soft]
+
+The files beside this one stand in for the chip. They take the place of built-in modules, so the
+firmware cannot tell, and holds no code for them.
+"""
+
+import json
+import sys
+
+import vfs
+
+
+class _Rp2Driver:
+    """Stands in for the module unlag_fw.rp2.driver. It cannot be imported until the firmware is there."""
+
+    @staticmethod
+    def Rp2() -> object:
+        from paced_driver import PacedDriver
+
+        return PacedDriver()
+
+    @staticmethod
+    def wake_in_background() -> None:
+        from unlag_fw import api
+
+        api.wake()
+
+
+class _Folder:
+    """A folder as the board's filesystem. VfsPosix alone cannot rename under a root: it mixes up the two paths."""
+
+    def __init__(self, root: str) -> None:
+        self._root, self._inside = root, vfs.VfsPosix(root)
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._inside, name)
+
+    def rename(self, old: str, new: str) -> None:
+        vfs.VfsPosix().rename(f"{self._root}/{old}", f"{self._root}/{new}")
+
+
+def _boot(root: str, setup_path: str, soft: bool) -> None:
+    with open(setup_path) as file:
+        setup = json.load(file)
+    virtual = __file__.rsplit("/", 2)[0]
+    vfs.umount("/")
+    vfs.mount(_Folder(root), "/")
+    vfs.mount(vfs.VfsPosix(virtual), "/.virtual")
+    sys.path[:] = ["/", "/.virtual/on_unix", "/.virtual"]
+
+    import clock
+    import wiring
+
+    wiring.connect(setup["board"], setup["bench"])
+    sys.modules["time"] = clock
+    if setup["family"] == "rp2":
+        import pins
+
+        sys.modules["machine"] = pins
+        for name in ("rp2", "unlag_fw.rp2", "unlag_fw.rp2.driver"):
+            sys.modules[name] = _Rp2Driver  # type: ignore[assignment]
+
+    for script in ("/boot.py",) if soft else ("/boot.py", "/main.py"):
+        try:
+            with open(script) as file:
+                exec(file.read(), {"__name__": "__main__"})
+        except Exception as error:
+            sys.print_exception(error)
+
+
+_boot(sys.argv[1], sys.argv[2], "soft" in sys.argv[3:])

@@ -1,0 +1,107 @@
+"""Stands in for the RP2 driver, whose registers and Thumb code mean nothing on a PC.
+
+It feeds the real viper kernel as the ADC and DMA would, never late. A design that asks for the
+assembler kernel gets the viper one, which gives the same bits. There is no watchdog.
+"""
+
+import clock
+import wiring
+from uctypes import addressof
+
+from unlag_fw import state as at
+from unlag_fw.config import CHIPS, Config, require
+from unlag_fw.driver import Driver
+from unlag_fw.kernel import Kernel
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+_PIECES = 16  # the sensor is looked at this many times in a block, at most
+_TIMED_STEPS = 200
+
+
+class PacedDriver(Driver):
+    _kernel: Kernel
+
+    def __init__(self) -> None:
+        self._task: clock.Task | None = None
+        self._held = self._token = 0
+
+    def check(self, config: Config) -> None:
+        require(CHIPS[config.chip] == wiring.board["chip"], "the design is for another chip")
+
+    def park(self, config: Config) -> None:
+        self.hold()
+        _drive(config, config.word(config.safe))
+
+    def hold(self) -> None:
+        if self._task:
+            self._task.cancel()
+
+    def cycles(self, kernel: Kernel) -> int:
+        """This computer's time for a step, in cycles of the board's clock. It says nothing about a chip."""
+        words, step, left = kernel.words, kernel.step, kernel.words[at.LEFT]
+        durations_ns = []
+        for _ in range(5):
+            start_ns = clock.real_ns()
+            for _ in range(_TIMED_STEPS):
+                words[at.SLOT], words[at.LEFT] = 0, left
+                step()
+            durations_ns.append(clock.real_ns() - start_ns)
+        return 1 + min(durations_ns) * kernel.config.cpu_hz // (_TIMED_STEPS * 1_000_000_000)
+
+    def run(self, kernel: Kernel, cycles: int, seamless: bool) -> None:
+        config = kernel.config
+        self._kernel, self._held = kernel, config.settle_samples * seamless
+        pieces = min(config.block, _PIECES)
+        edges = [config.block * piece // pieces for piece in range(pieces + 1)]
+        # For each piece: where it starts, how many conversions, and how long before the tick its middle is.
+        self._pieces = [
+            (2 * start, end - start, config.tick_us * (1 - (start + end + 1) / (2 * config.block)))
+            for start, end in zip(edges, edges[1:])  # noqa: B905, RUF007 (MicroPython has neither)
+        ]
+        self._task = clock.Task(config.tick_us, self._tick)
+
+    def lost_ticks(self) -> int:
+        return 0
+
+    def every(self, period_ms: int, callback: "Callable[[object], None]") -> object:
+        return clock.Task(1000 * period_ms, lambda: callback(None))
+
+    def set_watchdog(self, timeout_ms: int) -> None:
+        pass
+
+    def feed_watchdog(self) -> None:
+        pass
+
+    def remember(self, token: int) -> None:
+        self._token = token
+
+    def recall(self) -> int:
+        return self._token
+
+    def _tick(self) -> None:
+        kernel = self._kernel
+        words, config = kernel.words, kernel.config
+        if config.block > 1:
+            slot = addressof(kernel.slots) + words[at.SLOT] // 2 * config.block
+            for offset, count, early_us in self._pieces:
+                wiring.convert_into(slot + offset, count, clock.now_us - early_us)
+            words[at.SPARE_IN] = words[at.SLOT] + 4
+        else:
+            words[at.SPARE_IN] = wiring.convert(clock.now_us)
+        count, words[at.SPARE_TOGGLE] = words[at.COUNT], 0
+        kernel.step()
+        if words[at.SPARE_TOGGLE]:
+            wiring.drive_pin(config.stimulus_pin, not wiring.levels.get(config.stimulus_pin))
+        if words[at.COUNT] != count:
+            if self._held:
+                self._held -= 1
+            else:
+                _drive(config, words[at.SPARE_OUT])
+
+
+def _drive(config: Config, word: int) -> None:
+    level = word >> 16 * config.lane & 0xFFFF
+    wiring.drive_output(wiring.board["output"]["full_scale_v"] * level / config.levels)

@@ -1,0 +1,82 @@
+"""Powering up a virtual board for one command."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+
+from unlag.board import Board
+from unlag.config import Config
+from unlag.errors import BoardError
+from unlag.files.boards import load_board
+from unlag.install import bundle
+from unlag.install.stock import stock_image
+from unlag.link.device import Device
+from unlag.link.repl import Repl
+from unlag.virtual import unix
+from unlag.virtual.bench import Bench
+from unlag.virtual.memory import Memory, keep, recall
+
+_PATIENCE_S = 600
+# A real board has been running for a while by the time it is asked. This much is cheap to simulate.
+_WARM_UP_SAMPLES = 100
+_LONGEST_WARM_UP_S = {"sim": 1.0, "sim-pico": 0.005}
+
+
+@contextmanager
+def virtual_device(
+    name: str, board: Board | None = None, bench: Bench | None = None, scratch: bool = False
+) -> Iterator[Device]:
+    """`sim` becomes `board`, if one is given. A `scratch` board starts blank and is forgotten afterwards."""
+    if name == "sim" and not unix.available():
+        name = "sim-pico"
+    memory = Memory() if scratch else recall(name)
+    if name == "sim" and board and board != memory.board:
+        memory = (
+            replace(memory, board=board) if board.chip == memory.board.chip else Memory(board, memory.bench)
+        )
+    if bench:
+        memory = replace(memory, bench=bench.spec())
+
+    firmware = bundle.firmware_files(memory.board.family, None if name == "sim" else memory.board.arch)
+    files = firmware | memory.files
+    if name == "sim":
+        serial = machine = unix.UnixBoard(memory.board, files, memory.bench)
+    else:
+        from unlag.virtual.pico import Pico, PicoSerial
+
+        machine = Pico(stock_image(load_board("pico")), files, memory.bench)  # type: ignore[assignment]
+        serial = PicoSerial(machine)  # type: ignore[assignment,arg-type]
+
+    device = Device(Repl(serial, name, _PATIENCE_S), memory.board, virtual=name)
+    try:
+        _restore(device, memory)
+        if (status := device.status()).running:
+            device.wait(min(_WARM_UP_SAMPLES / status.rate_hz, _LONGEST_WARM_UP_S[name]))
+        try:
+            yield device
+        finally:
+            with suppress(BoardError):
+                if not scratch:
+                    live, running = device.config(), device.status().running
+                    stored = {
+                        path: contents for path, contents in machine.files().items() if not _is_firmware(path)
+                    }
+                    keep(
+                        name,
+                        replace(memory, files=stored, live=live.pack() if live else b"", running=running),
+                    )
+    finally:
+        device.repl.close()
+
+
+def _restore(device: Device, memory: Memory) -> None:
+    """A design that was applied but not stored, or stopped, stays that way."""
+    if memory.live and memory.live != memory.files.get(bundle.CONFIG_FILE):
+        device.stop()
+        device.apply(Config.unpack(memory.live), save=False)
+    if memory.live and not memory.running:
+        device.stop()
+
+
+def _is_firmware(path: str) -> bool:
+    return path in bundle.STARTUP_FILES or path.startswith(f"{bundle.PACKAGE}/")

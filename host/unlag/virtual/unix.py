@@ -1,0 +1,128 @@
+"""The MicroPython unix port, booted as a board and reached through a pseudo-terminal."""
+
+import importlib.util
+import json
+import os
+import platform
+import select
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from unlag.board import Board
+from unlag.errors import BoardError
+from unlag.files.boards import board_to_table
+
+COMMAND = (sys.executable, "-m", "micropython_unix", "-X", "heapsize=8M")
+_LAUNCHER = Path(__file__).parent / "on_unix" / "launch.py"
+_BOOT_PATIENCE_S = 30
+
+
+def available() -> bool:
+    """Only the x86-64 Linux build has viper."""
+    fits = sys.platform == "linux" and platform.machine() == "x86_64"
+    return fits and importlib.util.find_spec("micropython_unix") is not None
+
+
+class UnixBoard:
+    """A pyserial look-alike. The unix port exits at a soft reset, so it is started again as a board would be."""
+
+    def __init__(self, board: Board, files: Mapping[str, bytes], spec: dict[str, Any]) -> None:
+        self.timeout: float = 0
+        self._folder = tempfile.TemporaryDirectory(prefix="unlag-sim-")
+        self.root = Path(self._folder.name, "root")
+        for name, contents in files.items():
+            (self.root / name).parent.mkdir(parents=True, exist_ok=True)
+            (self.root / name).write_bytes(contents)
+        self.root.mkdir(exist_ok=True)
+        self._setup = Path(self._folder.name, "setup.json")
+        self._setup.write_text(
+            json.dumps({"family": board.family, "board": board_to_table(board), "bench": spec})
+        )
+        self._received = bytearray()
+        self._launch()
+
+    def files(self) -> dict[str, bytes]:
+        paths = (path for path in self.root.rglob("*") if path.is_file())
+        return {path.relative_to(self.root).as_posix(): path.read_bytes() for path in paths}
+
+    def power_cycle(self) -> None:
+        self._kill()
+        self._launch()
+
+    def write(self, data: bytes) -> int:
+        view = memoryview(data)
+        while view:
+            view = view[os.write(self._terminal, view) :]
+        return len(data)
+
+    def read(self, size: int = 1) -> bytes:
+        deadline = time.monotonic() + self.timeout
+        while len(self._received) < size and self._receive(deadline - time.monotonic()):
+            pass
+        data = bytes(self._received[:size])
+        del self._received[:size]
+        return data
+
+    def inWaiting(self) -> int:
+        self._receive(0)
+        return len(self._received)
+
+    def close(self) -> None:
+        self._kill()
+        self._folder.cleanup()
+
+    def _launch(self, *arguments: str) -> None:
+        import pty
+        import tty
+
+        self._terminal, far_end = pty.openpty()
+        tty.setraw(far_end)
+        self._process = subprocess.Popen(
+            [*COMMAND, "-i", str(_LAUNCHER), str(self.root), str(self._setup), *arguments],
+            stdin=far_end,
+            stdout=far_end,
+            stderr=far_end,
+            start_new_session=True,  # so that the user's Ctrl-C reaches unlag alone
+        )
+        os.close(far_end)
+        # The port discards whatever is sent before its first prompt.
+        greeting = b""
+        while not greeting.endswith(b">>> "):
+            chunk = self._read_terminal(_BOOT_PATIENCE_S)
+            if not chunk:
+                self._kill()
+                raise BoardError(f"The unix port did not start: {greeting[-300:]!r}.", "Use --port sim-pico.")
+            greeting += chunk
+
+    def _read_terminal(self, patience_s: float) -> bytes | None:
+        """None if nothing came in time, and empty once the process has gone."""
+        if not select.select([self._terminal], [], [], max(patience_s, 0))[0]:
+            return None
+        try:
+            return os.read(self._terminal, 1 << 16)
+        except OSError:
+            return b""
+
+    def _receive(self, patience_s: float) -> bool:
+        chunk = self._read_terminal(patience_s)
+        if chunk == b"":
+            if self._process.wait():
+                raise OSError("the unix port crashed")
+            self._kill()
+            self._launch("soft")
+            self.write(b"\x01")
+            chunk = b"MPY: soft reboot\r\n"
+        self._received += chunk or b""
+        return chunk is not None
+
+    def _kill(self) -> None:
+        self._process.kill()
+        self._process.wait()
+        if self._terminal >= 0:
+            os.close(self._terminal)
+        self._terminal = -1

@@ -1,0 +1,17 @@
+import pytest
+
+from helpers import IMAGE
+
+
+def pytest_collection_modifyitems(items):
+    if not IMAGE.is_file():
+        skip = pytest.mark.skip(reason=f"no stock MicroPython image at {IMAGE}; `make image` downloads it")
+        for item in items:
+            if item.get_closest_marker("emulator"):
+                item.add_marker(skip)
+
+
+@pytest.fixture(autouse=True)
+def _private_state(tmp_path_factory, monkeypatch):
+    """No test sees the user's virtual boards, or another test's."""
+    monkeypatch.setenv("UNLAG_STATE_DIR", str(tmp_path_factory.mktemp("state")))
