@@ -128,7 +128,7 @@ class Amplifier:
         self.problem = problem
 
     def _measure(self, kernel: Kernel) -> "tuple[int, int]":
-        """The cycles of a sample's last tick, and of the whole sample. Refuses a load that would starve USB."""
+        """The cycles of a sample's last tick, and of all its ticks. Refuses a load that would starve USB."""
         config = kernel.config
         last, others = self._typical(kernel, True), self._typical(kernel, False) if config.ticks > 1 else 0
         row = bytearray(8)

@@ -1,4 +1,4 @@
-"""What must be done to the cycle, or with interrupts off. This is inline assembler, which no linter can read."""
+"""What must be done to the cycle, or with interrupts off. No linter can read inline assembler."""
 
 # mypy: ignore-errors
 # ruff: noqa: ANN001, F821

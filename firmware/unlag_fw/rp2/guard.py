@@ -51,7 +51,7 @@ _STOCK_VECTORS = [(vector_address(n), mem32[vector_address(n)]) for n in (reg.SY
 
 
 class Guard:
-    """Makes `writes` if the PWM slice whose CSR is at `slice_csr` stops. It watches once `arming` is written."""
+    """Once `arming` is written, makes `writes` if the PWM slice whose CSR is at `slice_csr` stops."""
 
     def __init__(self, cpu_hz: int, slice_csr: int, writes: "list[int]") -> None:
         removal = [reg.SYST_CSR, 0]

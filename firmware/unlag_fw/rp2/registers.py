@@ -1,7 +1,7 @@
 """The registers that the driver uses, by their datasheet names.
 
-RP2040 Datasheet: 2.3.1 (SIO), 2.4 (NVIC, SysTick), 2.5 (DMA), 4.5 (PWM), 4.6 (timer), 4.7 (watchdog), 4.9 (ADC).
-The numbers are those of pico-sdk's hardware/regs headers for each chip.
+RP2040 Datasheet: 2.3.1 (SIO), 2.4 (NVIC, SysTick), 2.5 (DMA), 4.5 (PWM), 4.6 (timer), 4.7 (watchdog),
+4.9 (ADC). The numbers are those of pico-sdk's hardware/regs headers for each chip.
 """
 
 import sys

@@ -37,7 +37,7 @@ Sensor = Annotated[
 
 
 def bench_for(sensor: str | None) -> "Bench | None":
-    """The bench that `--sensor` describes. A plant file gives the lag; the levels stay within the ADC's range."""
+    """The bench that `--sensor` describes. A plant file gives only the lag, so that the ADC does not clip."""
     if sensor is None:
         return None
     from unlag.files.plant import read_plant

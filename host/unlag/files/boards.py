@@ -58,7 +58,7 @@ def board_from_table(table: Table) -> Board:
     pins, cycles = table.table("pins"), table.table("cycles")
     pins.allow_only(*_PIN_LISTS, *_PIN_ROLES)
     cycles.allow_only("viper", "assembler")
-    lists = {
+    lists: dict[str, Any] = {
         f"{key}_pins": tuple(_bounded(pins, key, pin, 0, 63) for pin in pins.integers(key))
         for key in _PIN_LISTS
     }

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import PurePosixPath
+from typing import Any
 
 from littlefs import LittleFS, UserContext
 
@@ -33,7 +34,7 @@ def read_filesystem(image: bytes) -> dict[str, bytes]:
     return files
 
 
-def _open(context: UserContext, blocks: int, **options: int) -> LittleFS:
+def _open(context: UserContext, blocks: int, **options: Any) -> LittleFS:
     return LittleFS(
         context, mount=False, block_size=BLOCK_BYTES, block_count=blocks, prog_size=_PROGRAM_BYTES, **options
     )

@@ -88,7 +88,7 @@ def from_sweep(
     input_v = sweep.inputs * arithmetic.steps_v[0] / sweep.repeats
     output_value = sweep.outputs / sweep.repeats
     return Capture(
-        time_s=np.arange(rows) * design.interval_s,
+        time_s=np.arange(rows, dtype=float) * design.interval_s,
         input_v=input_v,
         output_v=output_value * arithmetic.output.step_v,
         input_code=np.round(input_v / design.board.adc.lsb_v, 9),

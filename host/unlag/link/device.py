@@ -17,7 +17,7 @@ from unlag.resources import config_format
 
 @dataclass(frozen=True)
 class Status:
-    """Counts are since the design started. `pauses` are since power-up: one for each change of a running design."""
+    """Counts are since the design started; `pauses`, one for each change of design, since the last reset."""
 
     running: bool
     problem: str

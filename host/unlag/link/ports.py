@@ -16,7 +16,7 @@ _BRIDGE_VENDORS = (0x10C4, 0x1A86, 0x0403)
 
 
 def attached_ports() -> list[str]:
-    """The ports that may be boards. A bridge could be any instrument, so it counts only if nothing else does."""
+    """The ports that may be boards. A bridge could be anything, so it counts only if nothing else does."""
     ports = list_ports.comports()
     native = [port.device for port in ports if port.vid in _NATIVE_VENDORS]
     return sorted(native or [port.device for port in ports if port.vid in _BRIDGE_VENDORS])

@@ -34,6 +34,8 @@ class RemoteError(BoardError):
 class _Transport(SerialTransport):  # type: ignore[misc]
     """mpremote's transport on a port that is open already, with reads that block rather than poll."""
 
+    serial: Any
+
     def __init__(self, serial: Any) -> None:
         super().__init__("loop://")
         self.serial.close()
@@ -60,7 +62,7 @@ class _Transport(SerialTransport):  # type: ignore[misc]
 
 
 class Repl:
-    """`serial` is an open pyserial port, or something like one. `patience_s` is the longest silence allowed."""
+    """`serial` is an open pyserial port, or the like. `patience_s` is the longest silence allowed."""
 
     def __init__(self, serial: Any, name: str, patience_s: float) -> None:
         self.name = name

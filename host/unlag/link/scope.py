@@ -29,7 +29,7 @@ class Scope:
         self._interval_s = config.tick_us * config.ticks / 1e6
 
     def average(self, repeats: int, progress: Progress = no_progress) -> Sweep:
-        """Take `repeats` more sweeps. The stimulus is low for the first half of the rows, and high for the rest."""
+        """Take `repeats` more sweeps. The stimulus is low for the first half of the rows, then high."""
         self.arm(repeats)
         return self.collect(repeats, progress)
 

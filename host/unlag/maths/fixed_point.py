@@ -120,7 +120,7 @@ def quantise(design: Design, levels: int) -> Arithmetic:
     shifts, rows, steps_v = [], [], []
     rounding_v, variance, growth = 0.0, 0.0, 1.0
     for chooser, response in steps:
-        # A floor is off by 0 to 1 count, on the way through the stages and again in the first sample's offset.
+        # A floor is off by 0 to 1 count, in the stages and again in the first sample's offset.
         spread = (float(np.abs(response).sum()) + 3) / 2
         options = []
         for shift in range(31):

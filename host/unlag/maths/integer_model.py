@@ -27,7 +27,7 @@ class Snapshot:
 
 
 def corrected(config: Config, codes: ArrayLike) -> Ints:
-    """Each conversion as it is added up. Correction moves a code to the middle of its true span, in halves."""
+    """Each conversion as it is added up. Correction gives the middle of a code's true span, in halves."""
     values = np.asarray(codes, dtype=np.int64)
     if not config.wide_lsb:
         return values

@@ -54,8 +54,8 @@ def schedule(design: Design) -> Timing:
             carrier_hz = 0.0 if design.output.kind == "dac" else board.output.pwm_clock_hz / levels
             return Timing(design.period_us // ticks, block, ticks, levels, carrier_hz, kernel, cycles, load)
     raise Impossible(
-        f"At a `rate` of {format_quantity(design.rate_hz, 'S/s')} the stages would take {load:.0%} of the CPU, "
-        "which leaves too little for USB.",
+        f"At a `rate` of {format_quantity(design.rate_hz, 'S/s')} the stages would take "
+        f"{load:.0%} of the CPU, which leaves too little for USB.",
         "Lower the rate.",
     )
 
@@ -67,8 +67,9 @@ def block_size(board: Board, period_us: int, oversample: int) -> int:
     asked = f"A `rate` of {format_quantity(1e6 / period_us, 'S/s')} with an `oversample` of {oversample}"
     if not adc.min_rate_hz <= conversions_hz <= adc.max_rate_hz * (1 + 1e-9):
         raise Impossible(
-            f"{asked} needs {format_quantity(conversions_hz, 'S/s')} from the ADC, and the {board.name}'s gives "
-            f"{format_quantity(adc.min_rate_hz, 'S/s')} to {format_quantity(adc.max_rate_hz, 'S/s')}.",
+            f"{asked} needs {format_quantity(conversions_hz, 'S/s')} from the ADC, "
+            f"and the {board.name}'s gives {format_quantity(adc.min_rate_hz, 'S/s')} "
+            f"to {format_quantity(adc.max_rate_hz, 'S/s')}.",
             "Change one of them.",
         )
     divider_is_exact = adc.clock_hz * 256 * period_us % (1_000_000 * oversample) == 0

@@ -96,7 +96,7 @@ class Pico:
         self._stop_alarm.schedule(at_most_s * 1e9)
         # Asking idle PIO blocks whether they are running, after every instruction, costs a fifth of the time.
         self.rp2040.pio = [pio for pio in self._pios if not pio.stopped]
-        execute_batch(self, 1)
+        execute_batch(self, 1)  # type: ignore[arg-type]
         self._stop_alarm.cancel()
 
     def stop(self) -> None:
@@ -120,7 +120,7 @@ class Pico:
         self.rp2040.leave_reset()
 
     def _connect_usb(self) -> None:
-        """Like a real host, send a packet only when there is something in it, so that an idle board sleeps."""
+        """Like a real host, send no empty packets, so that an idle board sleeps."""
         usb = self.rp2040.usb_ctrl
         self._cdc: Any = USBCDC(usb)
         self._wanted = 0
@@ -133,7 +133,7 @@ class Pico:
             else:
                 control_read(endpoint, size)
 
-        def on_serial_data(data: bytes) -> None:
+        def on_serial_data(data: bytes | bytearray) -> None:
             self.from_board += data
             self.stop()
 

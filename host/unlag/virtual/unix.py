@@ -29,7 +29,7 @@ def available() -> bool:
 
 
 class UnixBoard:
-    """A pyserial look-alike. The unix port exits at a soft reset, so it is started again as a board would be."""
+    """A pyserial look-alike. The unix port exits at a soft reset, so it is then started again."""
 
     def __init__(self, board: Board, files: Mapping[str, bytes], spec: dict[str, Any]) -> None:
         self.timeout: float = 0

@@ -27,7 +27,7 @@ class _Rp2Driver:
 
 
 class _Folder:
-    """A folder as the board's filesystem. VfsPosix alone cannot rename under a root: it mixes up the two paths."""
+    """A folder as the board's filesystem. Given a root, VfsPosix mixes up the two paths of a rename."""
 
     def __init__(self, root: str) -> None:
         self._root, self._inside = root, vfs.VfsPosix(root)
