@@ -8,6 +8,8 @@ import sys
 import typer
 
 from unlag.cli.control import start, status, stop, upload
+from unlag.cli.demo import demo
+from unlag.cli.design import design
 from unlag.cli.fit import fit
 from unlag.cli.observe import capture, verify
 from unlag.errors import UnlagError
@@ -27,7 +29,9 @@ def _root() -> None:
     pass
 
 
+app.command()(demo)
 app.command()(fit)
+app.command()(design)
 app.command()(upload)
 app.command()(status)
 app.command()(verify)

@@ -1,0 +1,101 @@
+"""A design's report, as text and as JSON."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+from unlag.cli.common import print_table
+from unlag.design import Design
+from unlag.maths.report import Report, ratio
+from unlag.quantity import format_quantity
+from unlag.stages import Resonator, Smoother, Stage
+
+
+def design_as_json(design: Design, report: Report) -> dict[str, Any]:
+    timing = report.timing
+    return {
+        "board": design.board.name,
+        "rate_hz": design.rate_hz,
+        "oversample": design.oversample,
+        "moving_average": design.average,
+        "stages": [_stage_as_json(design, stage) for stage in design.stages],
+        "gain": design.gain,
+        "offset_v": design.offset_v,
+        "settling_s": report.settling_s,
+        "delay_s": report.delay_s,
+        "noise_gain": report.noise_gain,
+        "noise_v": report.noise_v,
+        "noise_lsb": report.noise_lsb,
+        "effective_bits": report.effective_bits,
+        "error_bound_lsb": report.error_bound_lsb,
+        "cpu_load": timing.load,
+        "kernel": timing.kernel,
+        "output": {
+            **asdict(design.output),
+            "max_v": design.limits_v[1],
+            "carrier_hz": timing.carrier_hz or None,
+            "levels": timing.levels,
+        },
+        "pins": asdict(design.pins),
+        "warnings": report.warnings,
+    }
+
+
+def print_design(design: Design, report: Report) -> None:
+    print_table(
+        (_stage_row(design, stage) for stage in design.stages), ("stage", "τ", "T", "samples", "T/τ", "γ")
+    )
+    print()
+    print_table(_rows(design, report))
+
+
+def _stage_as_json(design: Design, stage: Stage) -> dict[str, Any]:
+    samples = 0 if isinstance(stage, Smoother) else stage.delay_samples
+    values = {
+        "kind": stage.kind,
+        "tau_s": stage.tau_s,
+        "delay_samples": samples,
+        "delay_s": samples * design.period_us / 1e6,
+        "ratio": ratio(design, stage),
+        "gamma": stage.gamma(design.interval_s),
+    }
+    return values | asdict(stage) if isinstance(stage, Resonator) else values
+
+
+def _stage_row(design: Design, stage: Stage) -> tuple[str, ...]:
+    name: str = stage.kind
+    if isinstance(stage, Resonator):
+        name += f" at {format_quantity(stage.frequency_hz, 'Hz')}, ζ = {stage.damping:.3g}"
+    delay = ("", "", "")
+    if not isinstance(stage, Smoother):
+        delay_s = stage.delay_samples * design.interval_s
+        delay = (format_quantity(delay_s, "s"), str(stage.delay_samples), f"{ratio(design, stage):.3g}")
+    return name, format_quantity(stage.tau_s, "s"), *delay, f"{stage.gamma(design.interval_s):.6f}"
+
+
+def _rows(design: Design, report: Report) -> Iterator[tuple[str, str]]:
+    timing = report.timing
+    conversions = (
+        f"the mean of {design.oversample:,} conversions" if design.oversample > 1 else "1 conversion"
+    )
+    yield "rate", f"{format_quantity(design.rate_hz, 'S/s', 6)}, each sample {conversions}"
+    if design.average > 1:
+        yield "moving average", f"{design.average} samples"
+    yield "settling time", format_quantity(report.settling_s, "s")
+    yield "delay", format_quantity(report.delay_s, "s")
+    yield "noise gain", f"{report.noise_gain:.5g} × one conversion's noise"
+    noise = format_quantity(report.noise_v, "V", 3)
+    yield (
+        "output noise",
+        f"{noise} rms, {report.noise_lsb:.1f} LSB, {report.effective_bits:.1f} effective bits",
+    )
+    yield "fixed-point error", f"at most {report.error_bound_lsb:.1f} LSB"
+    yield "CPU load", f"{timing.load:.0%} of the {design.board.name}, with the {timing.kernel} kernel"
+    drive = f"PWM at {format_quantity(timing.carrier_hz, 'Hz')}" if timing.carrier_hz else "DAC"
+    fine = f" × {design.output.fine_ratio} with the fine pin" * (design.pins.fine is not None)
+    yield "output", f"{drive}, {timing.levels:,} levels{fine}"
+    offset, low, high, safe = (
+        format_quantity(value_v, "V") for value_v in (design.offset_v, *design.limits_v, design.output.safe_v)
+    )
+    yield "scaling", f"gain {design.gain:g}, offset {offset}, limits {low} to {high}, parks at {safe}"
+    yield "pins", ", ".join(f"{role} {pin}" for role, pin in asdict(design.pins).items() if pin is not None)
