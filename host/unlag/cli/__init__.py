@@ -11,6 +11,7 @@ from unlag.cli.control import start, status, stop, upload
 from unlag.cli.demo import demo
 from unlag.cli.design import design
 from unlag.cli.fit import fit
+from unlag.cli.flash import flash
 from unlag.cli.observe import capture, verify
 from unlag.errors import UnlagError
 
@@ -32,6 +33,7 @@ def _root() -> None:
 app.command()(demo)
 app.command()(fit)
 app.command()(design)
+app.command()(flash)
 app.command()(upload)
 app.command()(status)
 app.command()(verify)

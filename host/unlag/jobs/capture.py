@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +14,14 @@ from unlag.files.recordings import writing_recording
 from unlag.jobs.connect import Port, connect
 from unlag.jobs.control import running_design
 from unlag.link import scope
+from unlag.link.device import Device
 from unlag.maths.fixed_point import quantise
 from unlag.progress import Progress, no_progress
 from unlag.recording import Floats
 
 USUAL_SAMPLES = 2000
 USUAL_LONGEST_S = 30.0
+SLOW_PERIOD_S = 1.0  # beyond this, the sensor is given half a period to settle rather than a whole one
 COLUMNS = ("input_v", "output_v", "input_code", "output_value")
 
 
@@ -61,7 +63,7 @@ def capture(
     """The next `samples` samples, without disturbing the output.
 
     With `average`, the board drives a square wave of `samples` samples on its stimulus pin, and averages
-    that many periods of the response, after one more to settle.
+    that many periods of the response, once it has settled.
     """
     with connect(port) as device:
         design, config = running_design(device)
@@ -70,14 +72,25 @@ def capture(
         require_within("samples", samples, 2, design.board.capture_rows)
         missed = device.status().missed
         if average is None:
-            sweep = scope.single_sweep(device, config, samples, progress)
+            captured = from_sweep(
+                design, config, scope.single_sweep(device, config, samples, progress), False
+            )
         else:
             require_within("average", average, 1, most_repeats(design, config, samples))
             require_stimulus(design)
-            with scope.stimulated(device, config, samples) as sweeping:
-                device.wait(samples * design.interval_s)
-                sweep = sweeping.average(average, progress)
-        return from_sweep(design, config, sweep, average is not None, device.status().missed - missed)
+            captured = averaged(device, design, config, samples, average, progress)
+        return replace(captured, missed=device.status().missed - missed)
+
+
+def averaged(
+    device: Device, design: Design, config: Config, rows: int, repeats: int, progress: Progress = no_progress
+) -> Capture:
+    """The mean of `repeats` periods of the response to the stimulus, once the sensor has followed it."""
+    period_s = rows * design.interval_s
+    with scope.stimulated(device, config, rows) as sweeping:
+        progress("Settling", 0.0)
+        device.wait(period_s / 2 if period_s > SLOW_PERIOD_S else period_s)
+        return from_sweep(design, config, sweeping.average(repeats, progress), True)
 
 
 def from_sweep(

@@ -1,5 +1,8 @@
 """upload, start, stop and status."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
 from unlag.config import Config
 from unlag.design import Design
 from unlag.errors import BoardError, InputError
@@ -58,6 +61,21 @@ def running_design(device: Device) -> tuple[Design, Config]:
     if not state.running:
         raise BoardError(f"The board is parked{state.problem and ': '}{state.problem}.", "Run `unlag start`.")
     return loaded
+
+
+@contextmanager
+def restored_on_failure(device: Device) -> Iterator[None]:
+    """If the block raises, or Ctrl-C ends it, the board goes back to what it was doing."""
+    config, running = device.config(), device.status().running
+    try:
+        yield
+    except BaseException:
+        with suppress(BoardError):  # if the board has gone, the first error is the one to report
+            device.stop()
+            device.restart()
+            if config and running:
+                device.apply(config, save=False)
+        raise
 
 
 def require_board(device: Device, design: Design) -> None:

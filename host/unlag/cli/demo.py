@@ -1,0 +1,62 @@
+"""`unlag demo`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from unlag.cli.common import Json, print_json, print_table, progress_bar
+from unlag.cli.observe import print_verdict, verdict_as_json
+from unlag.quantity import format_quantity
+
+_BOARDS = {"sim": "the MicroPython unix port", "sim-pico": "stock MicroPython on an emulated Pico"}
+
+
+def demo(
+    port: Annotated[str, typer.Option("--port", metavar="PORT", help="sim, or the slower sim-pico.")] = "sim",
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="DIR", help="Where to leave the plot and the files.")
+    ] = Path("unlag-demo"),
+    json: Json = False,
+) -> None:
+    """Do the whole job on a virtual board, with no hardware.
+
+    A square wave and a pulse train go through a simulated noisy sensor and the real firmware.
+
+    \b
+    Example:
+      unlag demo -o unlag-demo
+    """
+    from unlag.jobs import demo as job
+
+    with progress_bar() as progress:
+        result = job.demo(port, output, progress)
+    before_s, after_s = result.rise_before_s, result.rise_after_s
+    if json:
+        rises = {"rise_before_s": before_s, "rise_after_s": after_s}
+        print_json(rises | verdict_as_json(result.verdict) | {"plot_file": str(result.plot)})
+    else:
+        design = result.design
+        print_table(
+            [
+                (
+                    "sensor",
+                    "poles of " + " and ".join(format_quantity(tau_s, "s") for tau_s in job.SENSOR.taus_s),
+                ),
+                ("board", f"{result.board}: the firmware on {_BOARDS[result.board]}"),
+                (
+                    "design",
+                    f"{format_quantity(design.rate_hz, 'S/s')}, {design.oversample} conversions a sample",
+                ),
+                ("rise time before", format_quantity(before_s, "s", 3)),
+                (
+                    "rise time after",
+                    f"{format_quantity(after_s, 's', 3)}, {before_s / after_s:.0f} times faster",
+                ),
+            ]
+        )
+        print()
+        print_verdict(result.verdict)
+        print(f"\nWrote {result.plot}.")
+    if not result.verdict.passed:
+        raise typer.Exit(1)

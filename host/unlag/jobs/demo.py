@@ -1,0 +1,102 @@
+"""demo: the whole job, on a virtual board."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from unlag.design import Design
+from unlag.errors import InputError
+from unlag.files.boards import load_board
+from unlag.files.design import write_design
+from unlag.jobs.capture import Capture, capture
+from unlag.jobs.connect import VIRTUAL_PORTS, connect
+from unlag.jobs.control import upload
+from unlag.jobs.verify import Verdict, verify
+from unlag.maths.edges import rise_time_s
+from unlag.maths.planning import Wishes, plan
+from unlag.maths.response import respond
+from unlag.plant import Plant
+from unlag.plots.figure import new_figure, save_figure
+from unlag.plots.recovery import draw_recovery
+from unlag.progress import Progress, no_progress
+from unlag.quantity import format_quantity
+from unlag.recording import Floats
+from unlag.virtual.bench import Bench, Wave
+
+SENSOR = Plant(taus_s=(2e-3, 300e-6))
+WISHES = Wishes(rate_hz=20e3, ratios=(0.15,))
+_LOW_V, _MIDDLE_V, _HIGH_V = 0.9, 1.65, 2.4
+SQUARE_WAVE: Wave = ((4e-3, _LOW_V), (14e-3, _HIGH_V), (14e-3, _LOW_V), (10e-3, _MIDDLE_V))
+PULSE_TRAIN: Wave = tuple(
+    (width_s, level_v)
+    for width_s in (3e-3, 2e-3, 1e-3, 0.6e-3)
+    for level_v in (_HIGH_V, _MIDDLE_V, _LOW_V, _MIDDLE_V)
+)
+# The sensor settles here, so that the square wave's first edge starts from rest.
+_REST: Wave = ((12e-3, _LOW_V),)
+
+
+@dataclass(frozen=True)
+class Demo:
+    board: str
+    design: Design
+    rise_before_s: float
+    rise_after_s: float
+    verdict: Verdict
+    plot: Path
+
+
+def demo(port: str = "sim", folder: Path | str = "unlag-demo", progress: Progress = no_progress) -> Demo:
+    """Leaves demo.png, capture.csv and design.toml in `folder`. The user's own virtual board is untouched."""
+    if port not in VIRTUAL_PORTS:
+        raise InputError("The demo needs a simulated sensor.", "Use --port sim or --port sim-pico.")
+    folder = Path(folder)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot make the folder {folder}: {error.strerror}.", "Give another with -o."
+        ) from error
+
+    design = plan(SENSOR, load_board(), WISHES)
+    wave = SQUARE_WAVE + PULSE_TRAIN + _REST
+    source_v = np.repeat(
+        [level_v for _, level_v in wave], [round(span_s * design.rate_hz) for span_s, _ in wave]
+    )
+    progress("Starting the board", 0.0)
+    with connect(port, bench=Bench(SENSOR, wave), scratch=True) as device:
+        progress("Uploading", 0.3)
+        upload(design, device)
+        captured = capture(device, len(source_v), progress=progress)
+        verdict = verify(device, design, progress)
+
+    lagged_v, recovered_v = _triggered(captured, source_v)
+    time_s = captured.time_s
+    edge = time_s < SQUARE_WAVE[0][0] + SQUARE_WAVE[1][0] - 2 * design.interval_s
+    rise_before_s, rise_after_s = (
+        rise_time_s(time_s[edge], volts[edge]) for volts in (lagged_v, recovered_v)
+    )
+
+    figure = new_figure(9.5, 4.2)
+    axes = figure.subplots()
+    shown = time_s <= time_s[-1] - _REST[0][0]
+    draw_recovery(axes, time_s[shown], lagged_v[shown], recovered_v[shown], source_v[shown])
+    axes.set_title(
+        f"Rise time {format_quantity(rise_before_s, 's', 2)} → {format_quantity(rise_after_s, 's', 2)}: "
+        f"a simulated two-pole sensor through the firmware on {device.virtual}"
+    )
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    save_figure(figure, folder / "demo.png")
+    captured.save(folder / "capture.csv")
+    write_design(design, folder / "design.toml")
+    return Demo(device.virtual, design, rise_before_s, rise_after_s, verdict, folder / "demo.png")
+
+
+def _triggered(captured: Capture, source_v: Floats) -> tuple[Floats, Floats]:
+    """The input and output, turned to start where the source does. The capture began somewhere in its period."""
+    rows = len(source_v)
+    expected_v = respond(SENSOR, np.arange(2 * rows) * captured.time_s[1], np.tile(source_v, 2))[rows:]
+    match = np.fft.irfft(np.fft.rfft(captured.input_v) * np.fft.rfft(expected_v).conj(), rows)
+    start = int(np.argmax(match))
+    return np.roll(captured.input_v, -start), np.roll(captured.output_v, -start)
