@@ -1,5 +1,6 @@
 """The files that make a board an unlag amplifier."""
 
+import hashlib
 import subprocess
 import tempfile
 from dataclasses import replace
@@ -21,6 +22,10 @@ CONFIG_FILE = "unlag.config"
 PARKING_FILE = "unlag.parking"
 FAMILIES = ("rp2", "esp32")
 
+_SEAL = b"# unlag flash asks before it replaces this file, if it has been edited. Checksum: "
+# SHA-256 of the comments that MicroPython puts in a new ESP32's boot.py (ports/esp32/modules/inisetup.py).
+_STOCK_BOOT_SHA256 = "16f5b4bcb120e9a032242b47967e649a0cc577b41939e81ef7d4b4da181bd17f"
+
 
 def firmware_files(family: str, arch: str | None) -> dict[str, bytes]:
     """Paths on the board and their contents, with the package ahead of the files that import it.
@@ -34,7 +39,31 @@ def firmware_files(family: str, arch: str | None) -> dict[str, bytes]:
         if part == family or part not in FAMILIES:
             name = path.with_suffix(".mpy" if arch else ".py").as_posix()
             files[name] = cross_compile(source, path.as_posix(), arch) if arch else source.read_bytes()
-    return files | {name: (FIRMWARE_DIR / name).read_bytes() for name in STARTUP_FILES}
+    return files | {name: sealed((FIRMWARE_DIR / name).read_bytes()) for name in STARTUP_FILES}
+
+
+def loadable_files(board: Board, mpy: int) -> dict[str, bytes]:
+    """Compiled, if a MicroPython whose `sys.implementation._mpy` is `mpy` loads what mpy-cross emits.
+
+    An .mpy file's second byte is its version. The third is 0, or with native code the sub-version and
+    the architecture. `_mpy` holds the same two bytes (py/persistentcode.h).
+    """
+    compiled = firmware_files(board.family, board.arch)
+    formats = {
+        int.from_bytes(data[1:3], "little") for path, data in compiled.items() if path.endswith(".mpy")
+    }
+    return compiled if formats <= {mpy & 0xFF, mpy & 0xFFFF} else firmware_files(board.family, None)
+
+
+def sealed(text: bytes) -> bytes:
+    """With a last line by which any release can tell that the file is unlag's, and has not been edited."""
+    return text + _SEAL + hashlib.sha256(text).hexdigest()[:16].encode() + b"\n"
+
+
+def is_users(name: str, text: bytes) -> bool:
+    """Whether the startup file `name` holds anything that is neither unlag's nor MicroPython's."""
+    ours = text in (sealed(text.rpartition(_SEAL)[0]), (FIRMWARE_DIR / name).read_bytes())
+    return bool(text.strip()) and not ours and hashlib.sha256(text).hexdigest() != _STOCK_BOOT_SHA256
 
 
 def cross_compile(source: Path, name: str, arch: str) -> bytes:

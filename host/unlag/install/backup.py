@@ -1,0 +1,46 @@
+"""Asking before anything of the user's is replaced, and keeping a copy of it."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from pathlib import Path, PurePosixPath
+
+from unlag.errors import InputError
+from unlag.files.atomic import replacing
+
+# Told what is about to be replaced, it says whether to go on.
+Confirm = Callable[[str], bool]
+
+
+def never(warning: str) -> bool:
+    """For when there is nobody to ask."""
+    return False
+
+
+def always(warning: str) -> bool:
+    return True
+
+
+def require_consent(confirm: Confirm, warning: str) -> None:
+    if not confirm(warning):
+        raise InputError(warning, "To agree, run it again with --yes.")
+
+
+def copy_names(name: str) -> Iterator[str]:
+    """main.before-unlag.py, main.before-unlag-2.py, and so on."""
+    path = PurePosixPath(name)
+    for number in itertools.count(1):
+        yield f"{path.stem}.before-unlag{f'-{number}' if number > 1 else ''}{path.suffix}"
+
+
+def keep_copy(folder: Path, name: str, contents: bytes) -> Path:
+    """An earlier copy is never overwritten, and never made twice."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make {folder}: {error.strerror}.", "Set UNLAG_STATE_DIR.") from error
+    paths = (folder / candidate for candidate in copy_names(name))
+    path = next(path for path in paths if not path.exists() or path.read_bytes() == contents)
+    if not path.exists():
+        with replacing(path) as file:
+            file.write(contents)
+    return path
