@@ -79,7 +79,8 @@ class _Template:
             f"i = (i >> 1) * {config.block} + {slots}",
             "x = passed = 0" if config.wide_lsb else "x = 0",
         )
-        unrolled = 4 if config.wide_lsb else 16
+        # More would put the end of the longest kernel out of reach of a Thumb branch.
+        unrolled = 2 if config.wide_lsb else 8
         if config.block >= unrolled:
             self.open(f"n = {config.block // unrolled}", "while n:")
             self.add_codes(unrolled)

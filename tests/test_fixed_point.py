@@ -1,0 +1,78 @@
+"""The integer model never leaves 32 bits, and stays within its stated bound of the float reference."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import SOAK, design_for
+from random_designs import gentle_noise, random_design, worst_cases
+
+from unlag.design import Impossible
+from unlag.maths import integer_model, vectors
+from unlag.maths.compiler import compile_design
+from unlag.maths.report import assess
+from unlag.maths.verification import compare
+
+
+def check(design, config, codes):
+    samples = vectors.samples(config, vectors.rows(config, codes))
+    return compare("", design, config, samples, integer_model.run(config, samples))
+
+
+@pytest.mark.parametrize("seed", range(1500 if SOAK else 80))
+def test_worst_cases_fit_32_bits_and_stay_within_the_bound(seed):
+    design, config = random_design(seed)
+    rails = 4095 * np.random.default_rng(seed).integers(2, size=500)
+    for codes in [*worst_cases(design), rails, gentle_noise(design, seed, 1000)]:
+        result = check(design, config, codes)  # raises OverflowError if anything leaves 32 bits
+        assert result.max_error_lsb <= result.bound_lsb
+
+
+def test_the_worst_cases_are_tight_enough_to_catch_a_missing_bit():
+    design = design_for(1e-3, 3e-4, rate_hz=1e5, oversample=1)
+    config = compile_design(design)
+    first, last = config.stages
+    careless = replace(config, stages=((*first[:5], first[5] - 2), last))
+    with pytest.raises(OverflowError):
+        for codes in worst_cases(design):
+            integer_model.run(careless, codes)
+
+
+def test_the_bound_is_small_beside_the_noise():
+    report = assess(design_for(2e-3, 3e-4))
+    assert report.error_bound_lsb < 2 < report.noise_lsb
+
+
+def test_oversampling_keeps_its_extra_bits():
+    """The fine output follows a staircase of sixteenths of a code."""
+    design = design_for(0.05, rate_hz=1000, oversample=500, ratios=(0.3,))
+    design = replace(design, pins=replace(design.pins, fine=17))
+    config = compile_design(design)
+    codes = 2000 + np.arange(17) / 16
+    outputs = integer_model.run(config, vectors.samples(config, vectors.rows(config, codes, 100)))
+    settled_codes = outputs.reshape(-1, 100)[:, 50:].mean(axis=1) * 4096 / (config.levels * 257)
+    assert np.all(np.diff(settled_codes) > 0)
+    assert np.ptp(settled_codes - codes) < 1 / 16
+
+
+def test_noise_shaping_resolves_less_than_one_pwm_level():
+    design = design_for(2e-4, rate_hz=5e5, oversample=1)
+    plain = replace(design, output=replace(design.output, shaping=False))
+    wanted = 2007 / 4096 * 250
+    shaped_mean, plain_mean = (
+        integer_model.run(compile_design(d), [2007] * 1000).mean() for d in (design, plain)
+    )
+    assert abs(shaped_mean - wanted) < 0.01 < 0.4 < abs(plain_mean - wanted)
+
+
+def test_correction_straightens_the_wide_codes():
+    config = compile_design(design_for(1e-3, rate_hz=1e5, oversample=1, correct_adc=True))
+    widths = np.ones(4096)
+    widths[[512, 1536, 2560, 3584]] += 9
+    centres = np.cumsum(widths) - widths / 2 - 0.5
+    assert np.array_equal(integer_model.corrected(config, np.arange(4096)), 2 * centres)
+
+
+def test_a_gain_that_32_bits_cannot_hold_is_refused():
+    with pytest.raises(Impossible, match="32 bits"):
+        design_for(*[1e-3] * 8, rate_hz=1e5, oversample=1, ratios=(0.03,))

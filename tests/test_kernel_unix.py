@@ -1,0 +1,26 @@
+"""The viper kernel, compiled for x86-64 by the unix port, against the integer model."""
+
+import numpy as np
+import pytest
+from helpers import SOAK, needs_unix
+from random_designs import hard_vectors, random_design
+
+from unlag.jobs.connect import connect
+from unlag.maths import vectors
+
+pytestmark = needs_unix
+
+
+@pytest.fixture(scope="module")
+def device():
+    with connect("sim", scratch=True) as device:
+        yield device
+
+
+@pytest.mark.parametrize("seed", range(1000 if SOAK else 80))
+def test_the_kernel_equals_the_integer_model(device, seed):
+    design, config = random_design(seed)
+    device.apply(config, save=False)
+    tests = list(hard_vectors(design, config, seed))
+    expected = np.concatenate([vectors.expected_words(config, vector) for vector in tests])
+    assert np.array_equal(device.play(tests), expected)
