@@ -12,6 +12,7 @@ from unlag.stages import Pole, Resonator, Smoother, Stage, reach_samples
 
 MIN_TAU_S = 10e-6
 MAX_TAU_S = 1000.0
+MAX_RESONANCE_HZ = 50e3
 MAX_POLES = 8
 MAX_PERIOD_US = 100_000_000
 MAX_SMOOTHING_SAMPLES = 20_000
@@ -184,7 +185,7 @@ class Design:
 
 
 def check_resonance(frequency_hz: float, damping: float) -> None:
-    require_within("frequency_hz", frequency_hz, 1 / (2 * math.pi * MAX_TAU_S), 50e3, "Hz")
+    require_within("frequency_hz", frequency_hz, 1 / (2 * math.pi * MAX_TAU_S), MAX_RESONANCE_HZ, "Hz")
     require_within("damping", damping, MIN_DAMPING, 0.999)
 
 
