@@ -23,6 +23,7 @@ Complexes = NDArray[np.complex128]
 # changes by the square of this, and rounding grows as its inverse to the power of (equal poles − 1).
 _SEPARATION = {2: 1e-5, 3: 1e-4}
 _SEPARATION_OF_MORE = 2e-3
+_E_FOLDS_TO_NOTHING = 45
 
 
 def frequency_response(plant: Plant, frequency_hz: ArrayLike) -> Complexes:
@@ -80,13 +81,11 @@ class Modes:
 
     def step_response(self, since_s: Floats) -> Floats:
         """The response at `since_s` after a unit step; 0 before it."""
-        after = since_s >= 0
-        elapsed_s = since_s[after]
-        response = np.zeros(since_s.shape)
-        response[after] = 1 - sum(
-            (weight * np.exp(pole * elapsed_s)).real
-            for pole, weight in zip(self.poles, self.weights, strict=True)
-        )
+        response = (since_s >= 0).astype(float)
+        for pole, weight in zip(self.poles, self.weights, strict=True):
+            # In a train of edges most terms have died away, and exponentials are the whole cost.
+            alive = (since_s >= 0) & (since_s < _E_FOLDS_TO_NOTHING / -pole.real)
+            response[alive] -= (weight * np.exp(pole * since_s[alive])).real
         return response
 
 

@@ -16,7 +16,10 @@ def find_clipping(values: Floats) -> Mask:
 
 def _stuck_at_top(values: Floats) -> Mask:
     """Long runs at the maximum, if they lack the signal's noise or if the signal runs into them."""
-    runs: Mask = ndimage.binary_opening(values == values.max(), np.ones(_SHORTEST_RUN))
+    at_top = values == values.max()
+    if np.count_nonzero(at_top) < _SHORTEST_RUN:
+        return np.zeros(len(values), dtype=bool)
+    runs: Mask = ndimage.binary_opening(at_top, np.ones(_SHORTEST_RUN))
     if runs.any() and (_is_noisy(values) or _arrives_abruptly(values, runs)):
         return runs
     return np.zeros_like(runs)

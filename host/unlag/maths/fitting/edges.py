@@ -17,7 +17,7 @@ from unlag.maths.fitting.signals import Outline
 from unlag.recording import Floats
 
 # Each edge adds a parameter and a column to every iteration, and more of them teach little.
-MAX_EDGES = 16
+MAX_EDGES = 12
 
 
 @dataclass(frozen=True)

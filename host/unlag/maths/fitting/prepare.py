@@ -7,14 +7,14 @@ import numpy as np
 from unlag.errors import InputError
 from unlag.maths.fitting.clipping import find_clipping
 from unlag.maths.fitting.edges import MAX_EDGES, unfinished_edge
-from unlag.maths.fitting.samples import MAX_POINTS, Samples
+from unlag.maths.fitting.samples import BIN_BUDGET, Samples
 from unlag.maths.fitting.signals import Outline, find_spikes
 from unlag.maths.fitting.verdict import no_step
 from unlag.recording import Floats
 
 MIN_SAMPLES = 12
 # Enough points for each edge of a long driven record to keep its shape.
-_MAX_DRIVEN_SWINGS = 40
+_MAX_DRIVEN_SWINGS = 24
 _MAX_MAGNITUDE = 1e100
 
 
@@ -57,8 +57,8 @@ def prepare(time_s: Floats, response: Floats, *, driven: bool) -> Prepared:
 
     passages, _ = outline.crossings()
     most = _MAX_DRIVEN_SWINGS if driven else MAX_EDGES
-    if len(passages) > most and (not driven or len(response) > MAX_POINTS):
-        kept[max((passages[most - 1] + passages[most]) // 2, MAX_POINTS if driven else 0) :] = False
+    if len(passages) > most and (not driven or len(response) > BIN_BUDGET):
+        kept[max((passages[most - 1] + passages[most]) // 2, BIN_BUDGET if driven else 0) :] = False
         notes.append(f"The response swings {len(passages):,} times; only the start of it was fitted.")
     elif not driven:
         kept[unfinished_edge(outline) :] = False

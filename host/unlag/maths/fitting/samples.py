@@ -8,7 +8,7 @@ import numpy as np
 from unlag.maths.fitting.signals import Indices, white_noise
 from unlag.recording import Floats
 
-MAX_POINTS = 2500
+BIN_BUDGET = 1500
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Samples:
 
     @classmethod
     def of(cls, time_s: Floats, values: Floats, swing: float) -> "Samples":
-        starts = bin_starts(values, MAX_POINTS)
+        starts = bin_starts(values, BIN_BUDGET)
         steps_s = np.diff(time_s)
         return cls(
             time_s=bin_means(time_s, starts),
@@ -66,8 +66,9 @@ def bin_starts(values: Floats, most: int) -> Indices:
 
     Even bins would blur a fast edge in a long record. So half the budget goes on even bins, and the rest
     on halving, again and again, those whose halves differ by more than noise, the most different first.
+    A record under twice the budget is left as it is.
     """
-    if len(values) <= most:
+    if len(values) <= 2 * most:
         return np.arange(len(values))
     levels = int(np.ceil(np.log2(len(values) / (most // 2))))
     means = np.pad(values, (0, -len(values) % 2**levels), mode="reflect")
@@ -76,10 +77,12 @@ def bin_starts(values: Floats, most: int) -> Indices:
     cuts, urgencies = [], []
     for level in range(levels):
         half = 2**level
-        excess = np.abs(means[1::2] - means[::2]) - 5 * noise * np.sqrt(2 / half)
-        # A bin must be halved before its halves can be, so it is at least as urgent as they are.
-        urgency = np.maximum(excess, np.maximum(urgency[::2], urgency[1::2]))
+        within = np.abs(means[1::2] - means[::2]) - 5 * noise * np.sqrt(2 / half)
         means = (means[::2] + means[1::2]) / 2
+        # A bin's two neighbours are four half-bins apart, so they show a slope that noise hides within it.
+        across = (np.abs(2 * np.gradient(means)) - 4 * noise * np.sqrt(1 / half)) / 4
+        # A bin must be halved before its halves can be, so it is at least as urgent as they are.
+        urgency = np.maximum.reduce([within, across, urgency[::2], urgency[1::2]])
         needed = np.flatnonzero(urgency > 0)
         cuts.append((2 * needed + 1) * half)
         urgencies.append(urgency[needed])

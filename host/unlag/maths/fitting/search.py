@@ -55,7 +55,8 @@ def search(stimulus: Stimulus, poles: int | None, to_beat: Solution | None = Non
             known = solved.get(guess.model.structure)
             # A structure is solved again only from a start that could lead somewhere better.
             if known is None or guess.cost < 1.5 * known.cost:
-                solution = solve(guess.model, stimulus)
+                lowest_cost = min((each.cost for each in solved.values()), default=np.inf)
+                solution = solve(guess.model, stimulus, lowest_cost)
                 if known is None or solution.cost < known.cost * (1 - 1 / len(stimulus.samples)):
                     solved[guess.model.structure] = solution
         highest = max(solution.model.order for solution in solved.values())

@@ -114,8 +114,8 @@ def evaluate(model: Model, stimulus: Stimulus) -> Solution:
     return Solution(model, stimulus, basis, coefficients)
 
 
-def solve(guess: Model, stimulus: Stimulus) -> Solution:
-    """The nearest least-squares optimum with the structure of `guess`."""
+def solve(guess: Model, stimulus: Stimulus, rival_cost: float) -> Solution:
+    """The nearest optimum with the structure of `guess`; only roughly, if it is far above `rival_cost`."""
     shape = len(guess.logarithms())
     lowest, highest = _bounds(guess, stimulus)
     start = np.clip(np.concatenate([guess.logarithms(), guess.timing_s]), lowest, highest)
@@ -149,12 +149,12 @@ def solve(guess: Model, stimulus: Stimulus) -> Solution:
         ).x
         return optimum
 
-    # Most models that are tried are wrong, and converge slowly. Only one that fits is worth polishing,
+    # Most models that are tried are wrong, and converge slowly. Only one that could win is worth polishing,
     # and then only until the cost changes by a small part of one point's share.
     rough = descend((start - origin) / scale, 3e-3)
-    if at(*rough).misfit > POOR_MISFIT:
+    if at(*rough).misfit > POOR_MISFIT or at(*rough).cost > 2 * rival_cost:
         return at(*rough)
-    return at(*descend(rough, 0.03 / len(stimulus.samples)))
+    return at(*descend(rough, 0.1 / len(stimulus.samples)))
 
 
 def regress(columns: Floats, target: Floats) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 
 from unlag.errors import InputError
 from unlag.maths.fitting.edges import Edge
-from unlag.maths.fitting.samples import MAX_POINTS, Samples, bin_means, bin_starts
+from unlag.maths.fitting.samples import BIN_BUDGET, Samples, bin_means, bin_starts
 from unlag.maths.fitting.signals import white_noise
 from unlag.maths.response import Drive, Modes
 from unlag.recording import Floats
@@ -31,7 +31,7 @@ class RecordedInput:
         recorded, values = values, _flattened(values)
         self.removed_noise = float(np.std(recorded - values))
         changes = np.flatnonzero(np.diff(values, prepend=np.inf))
-        starts = changes if held and len(changes) <= MAX_POINTS else bin_starts(values, 2 * MAX_POINTS)
+        starts = changes if held and len(changes) <= BIN_BUDGET else bin_starts(values, 2 * BIN_BUDGET)
         means = bin_means(values, starts)
         self.level = float(means[0])
         bin_times_s = time_s[starts] if held else bin_means(time_s, starts)
@@ -75,7 +75,7 @@ def _flattened(values: Floats) -> Floats:
     """
     noise = white_noise(values)
     jumps = np.flatnonzero(np.abs(np.diff(values)) > 8 * noise) + 1
-    if noise == 0 or not 0 < len(jumps) <= MAX_POINTS:
+    if noise == 0 or not 0 < len(jumps) <= BIN_BUDGET:
         return values
     flat = values.copy()
     for start, end in pairwise([0, *jumps, len(values)]):
