@@ -90,6 +90,16 @@ def free_bytes() -> int:
     return gc.mem_free()
 
 
+def latency(count: int) -> "tuple[int, int, int]":
+    """The least, the median and the most cycles from a conversion to the output, over `count` samples."""
+    with Undisturbed():
+        kernel = device.kernel
+        require(kernel and kernel.config.block == kernel.config.ticks == 1, "latency needs one conversion a sample")
+        assert kernel
+        cycles = sorted(device.driver.latencies(kernel, device.cycles, count))
+    return cycles[0], cycles[len(cycles) // 2], cycles[-1]
+
+
 def send_config() -> None:
     """Print the config that is running, or that `start` would run."""
     print_bytes(device.config.blob if device.config and device.config.stages else b"")
@@ -108,7 +118,12 @@ def print_bytes(data: "bytes | bytearray") -> None:
     """As lines of base64, which the raw REPL carries unchanged."""
     view = memoryview(data)
     for start in range(0, len(view), 768):
-        print(b2a_base64(view[start : start + 768]).decode(), end="")
+        device.driver.send(b2a_base64(view[start : start + 768]).decode())
+
+
+def reply(text: str) -> None:
+    """`print`, for a board that is sampling."""
+    device.driver.send(text + "\n")
 
 
 def _driver() -> Driver:

@@ -209,6 +209,17 @@ def dc_gain(stage: "tuple[int, ...]") -> int:
     return a + b + c if kind == TAPS else m if kind == AVERAGE else 1
 
 
+def chip_of(machine: str) -> str:
+    """The chip in `sys.implementation._machine`, as CHIPS spells it. It may be one that is not in CHIPS.
+
+    Boards and releases write one chip in many ways: ESP32S3, ESP32-S3, ESP32-S3-FN8; ESP32, ESP32-PICO-D4.
+    """
+    name = machine.split(" with ")[-1].lower().replace("-", "")
+    if name.startswith("esp32"):
+        return name[:7] if name[6:7].isdigit() and name[5] != "d" else "esp32"
+    return name
+
+
 def digest(outputs: "bytes | bytearray") -> int:
     return crc32(outputs) & BIG
 

@@ -44,6 +44,12 @@ class Driver:
         """Ticks since the last call whose conversion came late. With hardware pacing there are none."""
         return 0
 
+    def latencies(self, kernel: Kernel, cycles: int, count: int) -> "list[int]":
+        """Cycles from conversion to output, for the next `count` samples of a kernel that averages nothing."""
+        from . import latency
+
+        return latency.measure(kernel, cycles, count)
+
     def healthy(self) -> bool:
         """False once the driver has lost control of the hardware. Allocates nothing."""
         return True
@@ -65,3 +71,7 @@ class Driver:
 
     def recall(self) -> int:
         raise NotImplementedError
+
+    def send(self, text: str) -> None:
+        """Print `text` without holding up the sampling."""
+        print(text, end="")

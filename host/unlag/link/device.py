@@ -52,17 +52,18 @@ class Device:
     @cached_property
     def board(self) -> Board | None:
         """The built-in board that this is, or else the first one with its chip."""
-        chip = self.machine.rpartition(" with ")[2].lower().replace("-", "")
+        chip = config_format.chip_of(self.machine)
         same_chip = [board for board in map(load_board, board_names()) if board.chip == chip]
         return self._known_board or next(iter([*filter(self.is_exactly, same_chip), *same_chip]), None)
 
     def is_exactly(self, board: Board) -> bool:
-        return self.machine == board.machine
+        """Releases differ in whether they write ESP32S3 or ESP32-S3."""
+        return self.machine.replace("-", "") == board.machine.replace("-", "")
 
     def call(self, expression: str) -> object:
         """The value of `unlag_fw.<expression>`."""
         self._greet()
-        return self.repl.evaluate(f"unlag_fw.{expression}")
+        return self.repl.evaluate(f"unlag_fw.{expression}", "unlag_fw.api.reply")
 
     def fetch(self, expression: str) -> bytes:
         """The bytes that `unlag_fw.<expression>` prints."""
@@ -113,6 +114,12 @@ class Device:
         """The output register after every sample of each vector, one vector after another."""
         arguments = ", ".join(_base64(vector.astype("<i4").tobytes()) for vector in vectors)
         return np.frombuffer(self.fetch(f"api.play({arguments})"), "<u4").astype(np.int64)
+
+    def latency_cycles(self, samples: int) -> tuple[int, ...]:
+        """The least, the median and the most, from the start of a conversion to the end of the handler."""
+        cycles = self.call(f"api.latency({samples:d})")
+        assert isinstance(cycles, tuple)
+        return cycles
 
     def wait(self, seconds: float) -> None:
         """Let the board's own time pass, which on a virtual board is not the clock on the wall."""

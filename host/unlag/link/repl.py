@@ -2,8 +2,10 @@
 
 import ast
 import binascii
+import secrets
 import struct
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -11,9 +13,16 @@ from mpremote.transport import TransportError
 from mpremote.transport_serial import SerialTransport
 
 from unlag.errors import BoardError
+from unlag.link.ports import PORT_ERRORS, close_port
 
 _MAX_REPLY_BYTES = 1 << 22
-_MAX_GREETING_BYTES = 1 << 16
+_REPLY_PATIENCES = 6  # a whole reply may take this many times the longest silence
+
+# A program may catch a Ctrl-C, and a board that is starting misses one, or runs main.py after it.
+_KNOCKS = 3
+_INTERRUPT = b"\r\x03\n"  # the newline ends a read of a line where there is no Ctrl-C, as under the unix port
+_ENTER_RAW, _EXECUTE = b"\r\x01", b"\x04"
+_BANNER = b"raw REPL; CTRL-B to exit\r\n"
 
 
 class RemoteError(BoardError):
@@ -40,20 +49,24 @@ class _Transport(SerialTransport):  # type: ignore[misc]
         super().__init__("loop://")
         self.serial.close()
         self.serial = serial
-        self.limit = _MAX_REPLY_BYTES
+        self._limit_s = 0.0
+
+    def allow(self, silence_s: float, limit_s: float) -> None:
+        """How long a read may hear nothing, and how long it may go on hearing the wrong thing."""
+        self.serial.timeout, self._limit_s = silence_s, limit_s
 
     def read_until(
         self,
         _minimum: int,
-        ending: bytes,
+        ending: bytes | tuple[bytes, ...],
         *_: object,
         data_consumer: Callable[[bytes], None] | None = None,
         **__: object,
     ) -> bytes:
-        data = bytearray()
+        data, deadline = bytearray(), time.monotonic() + self._limit_s
         while not data.endswith(ending):
             byte = self.serial.read(1)
-            if not byte or len(data) > self.limit:
+            if not byte or len(data) > _MAX_REPLY_BYTES or time.monotonic() > deadline:
                 raise TransportError("no prompt")
             data += byte
             if data_consumer:
@@ -72,28 +85,45 @@ class Repl:
 
     def enter(self, soft_reset: bool = False, patience_s: float | None = None) -> None:
         """Interrupt whatever is in the foreground, and wait for the prompt."""
-        self.transport.serial.timeout = patience_s or self._patience_s
-        self.transport.limit = _MAX_GREETING_BYTES
+        transport, knock_s = self.transport, (patience_s or self._patience_s) / _KNOCKS
         with self._errors(
-            "does not answer as MicroPython does.", "Check --port. A blank board needs `unlag flash`."
+            "does not answer as MicroPython does.",
+            "Check --port, or reset the board. If it is blank, `unlag flash --help` says what to do.",
         ):
-            self.transport.enter_raw_repl(soft_reset=soft_reset)
-        self.transport.serial.timeout = self._patience_s
-        self.transport.limit = _MAX_REPLY_BYTES
+            transport.allow(knock_s, knock_s)
+            if not any(self._knock() for _ in range(_KNOCKS)):
+                raise TransportError("no prompt")
+            transport.allow(self._patience_s, _REPLY_PATIENCES * self._patience_s)
+            if soft_reset:
+                transport.serial.write(_EXECUTE)
+                transport.read_until(1, b"soft reboot\r\n")
+                transport.read_until(1, _BANNER)
 
-    def run(self, code: str) -> bytes:
-        """What `code` printed. Raises `RemoteError` if it raised."""
+    def run(self, code: str, lines: Iterable[bytes] = ()) -> bytes:
+        """What `code` printed. Raises `RemoteError` if it raised.
+
+        `code` may read `lines` from its standard input, asking for each with an ASCII ACK. That is
+        several times faster than compiling them as literals.
+        """
         if not self._in_step:
             self.enter()
         with self._errors("stopped answering.", "Unplug it and plug it in again."):
-            printed, traceback = self.transport.exec_raw(code)
-        if traceback:
+            transport = self.transport
+            transport.exec_raw_no_follow(code)
+            for line in lines:
+                if transport.read_until(1, (b"\x06", _EXECUTE)).endswith(_EXECUTE):
+                    printed, traceback = b"", transport.read_until(1, _EXECUTE)[:-1]
+                    break
+                transport.serial.write(line)
+            else:
+                printed, traceback = transport.follow(None)
+        if traceback.strip():
             raise RemoteError(traceback.decode(errors="replace"))
         return bytes(printed)
 
-    def evaluate(self, expression: str) -> Any:
+    def evaluate(self, expression: str, printer: str = "print") -> Any:
         """The value of an expression that gives a Python literal."""
-        printed = self.run(f"print(repr({expression}))").decode(errors="replace")
+        printed = self.run(f"{printer}(repr({expression}))").decode(errors="replace")
         try:
             return ast.literal_eval(printed.strip().splitlines()[-1])
         except (ValueError, SyntaxError, IndexError) as error:
@@ -108,10 +138,25 @@ class Repl:
 
     def close(self) -> None:
         """Leaves the board at its ordinary prompt, if it is still there."""
-        with suppress(OSError):
-            self.transport.exit_raw_repl()
-        with suppress(OSError):
-            self.transport.serial.close()
+        try:
+            with suppress(*PORT_ERRORS):
+                if not self._in_step:
+                    self.transport.serial.write(_INTERRUPT)
+                self.transport.exit_raw_repl()
+        finally:
+            close_port(self.transport.serial)
+
+    def _knock(self) -> bool:
+        """The banner could be left over from an earlier exchange. The echo of a new number cannot."""
+        number = secrets.randbelow(1 << 24)
+        try:
+            self.transport.serial.write(_INTERRUPT + _ENTER_RAW)
+            self.transport.read_until(1, _BANNER)
+            self.transport.serial.write(b"print(%d,end='')" % number + _EXECUTE)
+            self.transport.read_until(1, b"%d\x04\x04" % number)
+        except TransportError:
+            return False
+        return True
 
     @contextmanager
     def _errors(self, silence: str, remedy: str) -> Iterator[None]:
@@ -119,7 +164,7 @@ class Repl:
         self._in_step = False
         try:
             yield
-        except OSError as error:
+        except PORT_ERRORS as error:
             raise BoardError(
                 f"The connection to {self.name} was lost.", "Check the cable, and try again."
             ) from error
