@@ -26,6 +26,16 @@ class _Rp2Driver:
         api.wake()
 
 
+class _Altered:
+    """`original`, with other values for some of its attributes, which are read-only on a built-in."""
+
+    def __init__(self, original: object, **changes: object) -> None:
+        self._original, self._changes = original, changes
+
+    def __getattr__(self, name: str) -> object:
+        return self._changes[name] if name in self._changes else getattr(self._original, name)
+
+
 class _Folder:
     """A folder as the board's filesystem. Given a root, VfsPosix mixes up the two paths of a rename."""
 
@@ -59,6 +69,13 @@ def _boot(root: str, setup_path: str, soft: bool) -> None:
         sys.modules["machine"] = pins
         for name in ("rp2", "unlag_fw.rp2", "unlag_fw.rp2.driver"):
             sys.modules[name] = _Rp2Driver  # type: ignore[assignment]
+    else:
+        import esp32_chip
+
+        esp32_chip.boot(setup_path + ".kept", soft)
+        sys.modules["machine"] = __import__("esp32_machine")
+        implementation = _Altered(sys.implementation, _machine=setup["board"]["machine"])
+        sys.modules["sys"] = _Altered(sys, implementation=implementation)  # type: ignore[assignment]
 
     for script in ("/boot.py",) if soft else ("/boot.py", "/main.py"):
         try:

@@ -1,0 +1,101 @@
+"""The ESP32 behind the stand-in `machine`: its scheduler, its REPL's UART, and what outlasts a soft reset.
+
+Python takes no virtual time. Only the calls into the chip do, at estimated costs, so the timing here
+shows how the firmware copes with lateness and says nothing of a real chip's speed.
+"""
+
+import builtins
+import json
+import random
+import sys
+
+import clock
+import vfs
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import Any
+
+_SCHEDULER_DEPTH = 8
+_DISPATCH_CYCLES = 4000
+_JITTER_CYCLES = 4000  # the most that is added to it, at random
+_CALLBACKS_AT_A_TIME = 64  # the foreground gets a turn even when the queue never empties
+_UART_FIFO = 128
+_UART_CHARACTER_US = 87
+
+# A soft reset leaves all this as it is. `dacs` has the register of each DAC that has been opened.
+kept: "dict[str, Any]" = {"soft": False, "cpu_hz": 160_000_000, "rtc": [], "watchdog_ms": 0, "dacs": {}}
+dropped = 0  # callbacks that found the queue full
+
+_queue: "list[tuple[Callable[[Any], object], object]]" = []
+_locked = False
+_uart_empty_us = 0
+_print = print
+
+
+def boot(path: str, soft: bool) -> None:
+    """The process ends at a soft reset, so `kept` crosses it in the file at `path`."""
+    host = vfs.VfsPosix()
+    if soft:
+        with host.open(path, "r") as file:
+            kept.update(json.load(file))
+    kept["soft"] = soft
+
+    def save() -> None:
+        with host.open(path, "w") as file:
+            json.dump(kept, file)
+
+    sys.atexit(save)
+    builtins.print = _print_through_uart  # type: ignore[assignment]
+
+
+def schedule(callback: "Callable[[Any], object]", argument: object) -> None:
+    """As the port's timer interrupt does: a full queue drops the call, and says nothing."""
+    global dropped
+    if len(_queue) < _SCHEDULER_DEPTH:
+        _queue.append((callback, argument))
+    else:
+        dropped += 1
+    _run_callbacks()
+
+
+def spend(cycles: int) -> None:
+    stall(cycles * 1_000_000 // kept["cpu_hz"])
+
+
+def stall(duration_us: int) -> None:
+    """Time passes in C code, as in a garbage collection: timers fire, and their callbacks wait."""
+    global _locked
+    was_locked, _locked = _locked, True
+    clock.sleep_us(duration_us)
+    _locked = was_locked
+    _run_callbacks()
+
+
+def _run_callbacks() -> None:
+    global _locked
+    if _locked:
+        return
+    _locked = True
+    try:
+        for _ in range(_CALLBACKS_AT_A_TIME):
+            if not _queue:
+                break
+            spend(_DISPATCH_CYCLES + random.randrange(_JITTER_CYCLES))
+            callback, argument = _queue.pop(0)
+            try:
+                callback(argument)
+            except Exception as error:
+                sys.print_exception(error)
+    finally:
+        _locked = False
+
+
+def _print_through_uart(*values: object, sep: str = " ", end: str = "\n") -> None:
+    """Stalls for as long as the text does not fit into the FIFO."""
+    global _uart_empty_us
+    text = sep.join(str(value) for value in values) + end
+    _print(text, end="")
+    _uart_empty_us = max(_uart_empty_us, clock.now_us) + _UART_CHARACTER_US * len(text)
+    stall(max(_uart_empty_us - _UART_CHARACTER_US * _UART_FIFO - clock.now_us, 0))
