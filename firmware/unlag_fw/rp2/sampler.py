@@ -91,11 +91,14 @@ class Sampler:
             mem32[table + 4 * ((slot - 1) % at.SLOTS)] = (
                 addressof(kernel.slots) + 2 * kernel.config.block * slot
             )
+        # Every ring and chain field is given, since on the RP2350 MicroPython 1.25 gets their defaults wrong.
         pointer.config(
             read=table,
             write=filler_base + reg.DMA_AL2_WRITE_ADDR_TRIG,
             count=1,
-            ctrl=pointer.pack_ctrl(inc_write=False, ring_size=5, high_pri=True),
+            ctrl=pointer.pack_ctrl(
+                inc_write=False, ring_size=5, ring_sel=False, chain_to=pointer.channel, high_pri=True
+            ),
         )
         filler.config(
             read=reg.ADC_FIFO,
@@ -104,6 +107,8 @@ class Sampler:
             ctrl=filler.pack_ctrl(
                 size=1,
                 inc_read=False,
+                ring_size=0,
+                ring_sel=False,
                 treq_sel=reg.DREQ_ADC,
                 chain_to=pointer.channel,
                 irq_quiet=False,
