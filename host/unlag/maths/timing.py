@@ -12,6 +12,7 @@ from unlag.stages import Pole, Resonator
 MAX_BLOCK_US = 20_000  # so that a stalled ADC is noticed soon
 MAX_TICKS = 1 << 20
 MIN_LOCKED_LEVELS = 500
+MAX_UNLOCKED_LEVELS = 8192  # an ESP32's PWM counts in powers of two, and every chip reaches this one
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,9 @@ def output_levels(design: Design) -> int:
     drive = design.board.output
     if design.output.kind == "dac":
         return drive.dac_levels
+    if drive.pwm_levels and design.output.carrier_hz:
+        bits = math.floor(math.log2(drive.pwm_clock_hz / design.output.carrier_hz))
+        return min(1 << max(bits, 1), MAX_UNLOCKED_LEVELS)
     if drive.pwm_levels:
         return drive.pwm_levels
     clocks, left_over = divmod(drive.pwm_clock_hz * design.period_us, 1_000_000)
