@@ -91,6 +91,7 @@ def _rows(design: Design, report: Report) -> Iterator[tuple[str, str]]:
     )
     yield "fixed-point error", f"at most {report.error_bound_lsb:.1f} LSB"
     yield "CPU load", f"{timing.load:.0%} of the {design.board.name}, with the {timing.kernel} kernel"
+    yield "input", "linear from " + " to ".join(format_quantity(v, "V") for v in design.board.adc.linear_v)
     drive = f"PWM at {format_quantity(timing.carrier_hz, 'Hz')}" if timing.carrier_hz else "DAC"
     fine = f" × {design.output.fine_ratio} with the fine pin" * (design.pins.fine is not None)
     yield "output", f"{drive}, {timing.levels:,} levels{fine}"
