@@ -94,7 +94,10 @@ def latency(count: int) -> "tuple[int, int, int]":
     """The least, the median and the most cycles from a conversion to the output, over `count` samples."""
     with Undisturbed():
         kernel = device.kernel
-        require(kernel and kernel.config.block == kernel.config.ticks == 1, "latency needs one conversion a sample")
+        require(
+            kernel and kernel.config.block == kernel.config.ticks == 1,
+            "latency needs one conversion a sample",
+        )
         assert kernel
         cycles = sorted(device.driver.latencies(kernel, device.cycles, count))
     return cycles[0], cycles[len(cycles) // 2], cycles[-1]

@@ -42,3 +42,34 @@ def write(r0) -> int:
     cpsie(i)
     lsl(r0, r0, 4)
     lsr(r0, r0, 4)
+
+
+@micropython.asm_thumb
+def stopwatch() -> int:
+    # Returns the address of an interrupt handler, which has the address of a table 6 bytes into it:
+    # (handler, counter, counter, bytes left, records...). It calls the table's handler, then records
+    # both 16-bit counters in one word, filling the records from the end.
+    mov(r0, pc)
+    b(END)
+    push({r4, lr})
+    data(2, 0x4C00)  # ldr r4, [pc, #0]
+    b(CALL)
+    data(4, 0)
+    label(CALL)
+    ldr(r0, [r4, 0])
+    data(2, 0x4780)  # blx r0
+    ldr(r0, [r4, 4])
+    ldr(r1, [r4, 8])
+    ldr(r0, [r0, 0])
+    ldr(r1, [r1, 0])
+    ldr(r2, [r4, 12])
+    sub(r2, 4)
+    bcc(FULL)
+    str(r2, [r4, 12])
+    lsl(r1, r1, 16)
+    orr(r0, r1)
+    add(r2, r2, r4)
+    str(r0, [r2, 16])
+    label(FULL)
+    pop({r4, pc})
+    label(END)

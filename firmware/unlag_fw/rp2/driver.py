@@ -39,7 +39,7 @@ class Rp2(Driver):
         self._watchdog: machine.WDT | None = None
         # The addresses that `_read_clock` reads, and then what it found.
         self._clock = array("I", [reg.TIMER_TIMERAWL, 0, reg.ADC_FCS, reg.ADC_FCS_OVER, 0, 0, 0])
-        self._then_us = self._ticks = self._owed_us = self._behind = 0
+        self._then_us = self._ticks = self._owed_us = self._behind = self._phase = 0
         self._syst_csr = array("I", [reg.SYST_CSR])
 
     def check(self, config: Config) -> None:
@@ -92,13 +92,14 @@ class Rp2(Driver):
             (config.tick_us * (config.block - 1) * cycles_per_us) // config.block + 2 * cycles_per_us + cycles
         )
         written += config.tick_us * (config.ticks - 1) * cycles_per_us
-        phase = [_slice(config) + reg.PWM_CTR, -(written + cycles_per_us // 2) % config.levels]
+        self._phase = -(written + cycles_per_us // 2) % config.levels
+        starting = sampler.starting + [_slice(config) + reg.PWM_CTR, self._phase]
 
         self._clock[1] = kernel.address_of(at.TICKS if config.ticks > 1 else at.COUNT)
         self._ticks = self._behind = 0
         self._owed_us = -_START_SLACK_US
         self._sampler = sampler
-        self._then_us = self._take_output(config, level, guard, sampler.starting + phase)
+        self._then_us = self._take_output(config, level, guard, starting)
 
     def lost_ticks(self) -> int:
         """What the microsecond timer says was due, less what was done. It may be up to three short."""
@@ -113,6 +114,12 @@ class Rp2(Driver):
         lost = max(self._behind, clock[6])
         self._behind -= lost
         return lost
+
+    def latencies(self, kernel: Kernel, cycles: int, count: int) -> "list[int]":
+        from . import latency
+
+        assert isinstance(kernel, Handler)
+        return latency.measure(kernel, _slice(kernel.config) + reg.PWM_CTR, self._phase, count)
 
     def healthy(self) -> bool:
         return bool(_read_low_half(self._syst_csr) & reg.SYST_CSR_TICKINT)

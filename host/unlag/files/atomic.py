@@ -30,3 +30,10 @@ def replacing(path: Path | str) -> Iterator[BinaryIO]:
     finally:
         if os.path.exists(scratch):
             scratch.unlink()
+
+
+def require_writable(path: Path | str) -> None:
+    """For work that takes long: refuse a hopeless file name before it, rather than after."""
+    target = Path(path).resolve()
+    if target.is_dir() or not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
+        raise InputError(f"Cannot write {path}.", "Give a file name in a folder that exists and is writable.")

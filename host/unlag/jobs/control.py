@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from unlag.board import Board
 from unlag.config import Config
 from unlag.design import Design
 from unlag.errors import BoardError, InputError
@@ -71,11 +72,25 @@ def restored_on_failure(device: Device) -> Iterator[None]:
         yield
     except BaseException:
         with suppress(BoardError):  # if the board has gone, the first error is the one to report
-            device.stop()
-            device.restart()
-            if config and running:
-                device.apply(config, save=False)
+            restore(device, config, running)
         raise
+
+
+def restore(device: Device, config: Config | None, running: bool) -> None:
+    """Put back `config`. A parked board is restarted, so that it forgets the design that it had meanwhile."""
+    if config and running:
+        device.apply(config, save=False)
+    else:
+        device.stop()
+        device.restart()
+
+
+def attached_board(device: Device) -> Board:
+    if device.board is None:
+        raise BoardError(
+            f"unlag does not know the board {device.machine!r}.", "Give its board file with --board."
+        )
+    return device.board
 
 
 def require_board(device: Device, design: Design) -> None:

@@ -1,0 +1,65 @@
+"""`unlag bench`."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from unlag.cli.common import Json, Port, print_json, print_table, progress_bar
+from unlag.quantity import format_quantity
+
+if TYPE_CHECKING:
+    from unlag.jobs.bench import Measurement
+
+CAVEATS = {
+    "sim": "The rates are predicted, and the times are this computer's. They say nothing about a chip.",
+    "sim-pico": "Cycles include 30 for exception entry and return, which the emulator does not charge for.",
+}
+
+
+def bench(
+    port: Port = None,
+    poles: Annotated[
+        list[int] | None, typer.Option(metavar="N", help="Only this many poles. By default 1, 2, 4 and 8.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Measure the cycles per sample, the highest clean rate, the latency and the jitter.
+
+    The output is at its safe level meanwhile, and afterwards the board goes back to its design.
+
+    \b
+    Example:
+      unlag bench --port sim --poles 4
+    """
+    from unlag.jobs import bench as job
+    from unlag.jobs.connect import connect
+
+    with progress_bar() as progress, connect(port) as device:
+        results = job.bench(device, poles or job.POLE_COUNTS, progress)
+    caveat = CAVEATS.get(device.virtual, "")
+    if json:
+        print_json({"results": [asdict(result) for result in results], "note": caveat})
+    else:
+        print_measurements(results)
+        print("\nLatency is from the start of a conversion to the end of the handler.", caveat)
+
+
+def print_measurements(results: Sequence["Measurement"]) -> None:
+    print_table(
+        [
+            (
+                str(result.poles),
+                result.kernel,
+                f"{result.cycles:,}",
+                f"{result.predicted_cycles:,.0f}",
+                format_quantity(result.rate_hz, "S/s", 3),
+                f"{result.cpu_load:.0%}",
+                format_quantity(result.latency_s, "s", 3),
+                format_quantity(result.jitter_s, "s", 2),
+            )
+            for result in results
+        ],
+        ("poles", "kernel", "cycles", "predicted", "highest clean rate", "load there", "latency", "jitter"),
+    )

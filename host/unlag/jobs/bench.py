@@ -1,0 +1,124 @@
+"""bench: how fast the board runs the stages, measured by the board itself."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+
+from unlag.design import MAX_POLES, Design, Impossible, require_within
+from unlag.errors import BoardError
+from unlag.files.design import design_from_note
+from unlag.jobs.connect import Port, connect
+from unlag.jobs.control import attached_board, config_for, restore, restored_on_failure
+from unlag.jobs.probing import parked_design
+from unlag.link.device import Device
+from unlag.link.repl import RemoteError
+from unlag.maths.compiler import compile_design
+from unlag.maths.planning import Wishes
+from unlag.maths.timing import schedule
+from unlag.progress import Progress, no_progress
+from unlag.stages import Pole
+
+POLE_COUNTS = (1, 2, 4, 8)
+DELAYS = (30, 15, 9, 6, 5, 4, 3, 2)  # in samples, each at a T/τ of:
+RATIO = 0.3
+TIMED_SAMPLES = 500
+MOST_TRIES = 4
+_HELD_SAMPLES = 1 << 24
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """`rate_hz` is the highest that leaves USB its share of the CPU and at which nothing was missed.
+
+    `cycles` includes 30 for exception entry and return on RP2. Latency is from the start of a conversion
+    to the end of the handler, as a median, and jitter is its whole spread.
+    """
+
+    poles: int
+    kernel: str
+    cycles: int
+    predicted_cycles: float
+    rate_hz: float
+    cpu_load: float
+    clean_samples: int
+    latency_s: float
+    jitter_s: float
+
+
+def bench(
+    port: Port = None, pole_counts: Sequence[int] = POLE_COUNTS, progress: Progress = no_progress
+) -> list[Measurement]:
+    """The output is at its safe level meanwhile. Afterwards the board goes back to what it was doing."""
+    for poles in pole_counts:
+        require_within("--poles", poles, 1, MAX_POLES)
+    with connect(port) as device:
+        config, running = device.config(), device.status().running
+        parked = _parked(device)
+        # The unix port can only stand in for the assembler kernel.
+        has_assembler = parked.board.assembler and device.virtual != "sim"
+        cases = [
+            (n, kernel) for n in pole_counts for kernel in ("viper", "assembler")[: 1 + bool(has_assembler)]
+        ]
+        results = []
+        with restored_on_failure(device):
+            device.apply(config_for(parked), save=False)
+            for done, (poles, kernel) in enumerate(cases):
+                progress(f"{poles} poles, {kernel}", done / len(cases))
+                results.append(_measure(device, parked, poles, kernel))
+        restore(device, config, running)
+    return results
+
+
+def bench_designs(parked: Design, poles: int, kernel: str) -> Iterator[Design]:
+    """The designs with this many poles that the board should hold, fastest first."""
+    period_us = round(1e6 / parked.board.adc.max_rate_hz)
+    while period_us < 1e6 / parked.board.adc.min_rate_hz:
+        stages = tuple(Pole(max(m * period_us / 1e6 / RATIO, 1e-5), m) for m in DELAYS[:poles])
+        output = replace(parked.output, min_v=0.0, max_v=None)
+        design = replace(parked, period_us=period_us, oversample=1, stages=stages, kernel=kernel)
+        try:
+            schedule(design)
+        except Impossible:
+            pass
+        else:
+            yield replace(design, offset_v=0.0, output=output)
+        period_us += 1 + period_us // 5
+
+
+def _parked(device: Device) -> Design:
+    """With the pins and the safe level of the user's design, if there is one."""
+    config = device.config()
+    if config is None:
+        return parked_design(attached_board(device), Wishes(), 1.0)
+    own = design_from_note(config.note)
+    return parked_design(own.board, Wishes(output=own.output, pins=own.pins), 1.0)
+
+
+def _measure(device: Device, parked: Design, poles: int, kernel: str) -> Measurement:
+    reason = "no rate is slow enough"
+    for design in islice(bench_designs(parked, poles, kernel), MOST_TRIES):
+        try:
+            # A new design leaves the output alone until it has settled, and this one never does.
+            device.apply(replace(compile_design(design), settle_samples=_HELD_SAMPLES), save=False)
+        except RemoteError as refusal:
+            reason = refusal.detail
+            continue
+        least, median, most = device.latency_cycles(TIMED_SAMPLES)
+        state = device.status()
+        if state.running and not state.missed:
+            cycle_s = 1 / design.board.cpu_hz
+            return Measurement(
+                poles=poles,
+                kernel=state.kernel,
+                cycles=state.cycles,
+                predicted_cycles=schedule(design).cycles,
+                rate_hz=state.rate_hz,
+                cpu_load=state.cpu_load,
+                clean_samples=state.samples,
+                latency_s=median * cycle_s,
+                jitter_s=(most - least) * cycle_s,
+            )
+        reason = state.problem or f"{state.missed} samples were missed"
+    raise BoardError(
+        f"{poles} poles did not run cleanly: {reason}.", "Stop any other code that runs on the board."
+    )

@@ -1,0 +1,135 @@
+"""calibrate: measure the sensor, fit it, design for it, upload, and take the same step again."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from unlag.board import Board
+from unlag.config import Config
+from unlag.design import Design, require_within
+from unlag.errors import BoardError, InputError
+from unlag.files.design import write_design
+from unlag.files.plant import write_plant
+from unlag.jobs import probing
+from unlag.jobs.capture import Capture, averaged, most_repeats
+from unlag.jobs.connect import Port, connect
+from unlag.jobs.control import attached_board, config_for, restored_on_failure
+from unlag.jobs.design import design as make_design
+from unlag.link.device import Device
+from unlag.maths.edges import rise_time_s
+from unlag.maths.fitting import Fit
+from unlag.maths.fitting.fit import require_valid_poles
+from unlag.maths.planning import Wishes
+from unlag.maths.report import Report
+from unlag.plots.figure import new_figure, save_figure
+from unlag.plots.recovery import draw_recovery
+from unlag.progress import Progress, no_progress
+from unlag.quantity import format_quantity
+from unlag.recording import Floats
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """`before` is the sensor's averaged response, and `after` is the same with the design running."""
+
+    fit: Fit
+    design: Design
+    report: Report
+    before: Capture
+    after: Capture
+    rise_before_s: float
+    rise_after_s: float
+    warnings: tuple[str, ...]
+
+    def save(self, design_path: Path | str, plant_path: Path | str, plot_path: Path | str) -> None:
+        write_design(self.design, design_path)
+        write_plant(self.fit.plant, plant_path)
+        figure = new_figure(9, 4.2)
+        axes = figure.subplots()
+        draw_recovery(axes, self.after.time_s, self.after.input_v, self.after.output_v)
+        before, after = (
+            format_quantity(rise_s, "s", 3) for rise_s in (self.rise_before_s, self.rise_after_s)
+        )
+        axes.set_title(f"The averaged response to the stimulus: rise time {before} → {after}")
+        axes.legend(loc="best")
+        save_figure(figure, plot_path)
+
+
+def calibrate(
+    port: Port = None,
+    board: Board | None = None,
+    wishes: Wishes | None = None,
+    *,
+    max_noise_v: float | None = None,
+    settling_s: float | None = None,
+    poles: int | None = None,
+    period_s: float | None = None,
+    repeats: int | None = None,
+    save: bool = True,
+    progress: Progress = no_progress,
+) -> Calibration:
+    """The stimulus pin must drive the sensor. If anything fails, the board goes back to what it was doing.
+
+    The output stays at its safe level while the sensor is measured, and follows the square wave for
+    the last step. `period_s` is that square wave's; without it, the period is found by trying.
+    """
+    wishes = wishes or Wishes()
+    require_valid_poles(poles)
+    if period_s is not None:
+        require_within("--period", period_s, 1e-4, probing.LONGEST_PERIOD_S, "s")
+    if repeats is not None:
+        require_within("--repeats", repeats, 1, 100_000)
+    with connect(port, board=board) as device:
+        board = board or attached_board(device)
+        with restored_on_failure(device):
+            probe, before = probing.measure(device, board, wishes, period_s, repeats, progress)
+            progress("Fitting", 0.0)
+            fit = _fit(probe, before, poles)
+            made = make_design(fit.plant, board, wishes, max_noise_v=max_noise_v, settling_s=settling_s)
+            progress("Uploading", 0.0)
+            config = config_for(made.design)
+            device.apply(config, save)
+        after = _step_again(
+            device, made.design, config, len(before.time_s) * probe.interval_s, repeats, progress
+        )
+    return Calibration(
+        fit=fit,
+        design=made.design,
+        report=made.report,
+        before=before,
+        after=after,
+        rise_before_s=_rise_s(before, before.input_v),
+        rise_after_s=_rise_s(after, after.output_v),
+        warnings=(*fit.warnings, *made.report.warnings),
+    )
+
+
+def _fit(probe: Design, captured: Capture, poles: int | None) -> Fit:
+    """A poor fit is not uploaded unless the user has chosen the number of poles, since it could ring."""
+    try:
+        fit = probing.fit_response(probe, captured, poles)
+    except InputError as error:
+        raise BoardError(
+            f"The response to the stimulus cannot be fitted. {error.cause}", "Check the wiring."
+        ) from error
+    if fit.is_poor and poles is None:
+        raise BoardError(
+            f"No model fits the response well: {fit.misfit:.1%} of the step is left unexplained.",
+            "Look at it with `unlag capture --average 8`, or give --poles to accept the best fit.",
+        )
+    return fit
+
+
+def _step_again(
+    device: Device, design: Design, config: Config, period_s: float, repeats: int | None, progress: Progress
+) -> Capture:
+    rows = min(
+        max(2 * round(period_s * design.rate_hz / 2), 8 * config.settle_samples), design.board.capture_rows
+    )
+    repeats = min(repeats or probing.repeats_for(period_s), most_repeats(design, config, rows))
+    return averaged(device, design, config, rows, repeats, progress)
+
+
+def _rise_s(captured: Capture, volts: Floats) -> float:
+    """Of the rising edge, with the settled end of the low half ahead of it."""
+    start = len(volts) * 2 // 5
+    return rise_time_s(captured.time_s[start:], volts[start:])

@@ -1,0 +1,125 @@
+"""Measuring a sensor with the board's own square wave, with no idea of its time constants to start from."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from unlag.board import Board
+from unlag.design import MAX_TAU_S, MIN_TAU_S, Design, Impossible
+from unlag.errors import BoardError, InputError
+from unlag.jobs.capture import Capture, averaged, most_repeats, require_stimulus
+from unlag.jobs.control import config_for, require_board
+from unlag.link.device import Device
+from unlag.maths.fitting import Fit, fit_plant
+from unlag.maths.planning import Wishes, plan
+from unlag.plant import Plant
+from unlag.progress import Progress
+from unlag.quantity import format_quantity
+
+ROWS = 1000
+FIRST_PERIOD_S = 0.032
+PERIOD_IN_LAGS = 14  # each half settles to about a thousandth
+LONGEST_SILENT_PERIOD_S = 30.0  # a sensor that shows nothing by then is taken to be unwired
+LONGEST_PERIOD_S = PERIOD_IN_LAGS * MAX_TAU_S
+LARGEST_STEP = 30  # from one period to the next, since a fit to a record that is too short is rough
+MOST_TRIES = 8
+AVERAGING_S = 5.0  # without a number of repeats, average for about this long, and at most:
+USUAL_REPEATS = 8
+
+
+def measure(
+    device: Device,
+    board: Board,
+    wishes: Wishes,
+    period_s: float | None,
+    repeats: int | None,
+    progress: Progress,
+) -> tuple[Design, Capture]:
+    """The averaged response to a square wave that lets the sensor settle, and the design that took it."""
+    searching = period_s is None
+    period_s = period_s or FIRST_PERIOD_S
+    for _ in range(MOST_TRIES):
+        design = parked_design(board, wishes, period_s)
+        require_board(device, design)
+        require_stimulus(design)
+        config = config_for(design)
+        device.apply(config, save=False)
+        if not searching:
+            break
+        period_s = ROWS * design.interval_s
+        task = f"Trying a period of {format_quantity(period_s, 's', 2)}"
+        better_s = _better_period_s(design, averaged(device, design, config, ROWS, 1, _named(progress, task)))
+        if 0.25 < better_s / period_s < 1.6 or parked_design(board, wishes, better_s) == design:
+            break
+        period_s = better_s
+    repeats = repeats or repeats_for(ROWS * design.interval_s)
+    repeats = min(repeats, most_repeats(design, config, ROWS))
+    return design, averaged(device, design, config, ROWS, repeats, _named(progress, "Averaging the response"))
+
+
+def fit_response(design: Design, captured: Capture, poles: int | None = None) -> Fit:
+    """The stimulus goes in as exact edges, between the samples, so that a dead time is the sensor's own."""
+    assert captured.stimulus is not None
+    interval_s, rising = captured.time_s[1], int(np.argmax(captured.stimulus))
+    places = [0, 0, rising, rising]
+    # The pin moves after a sample's last conversion, up to half a sample past its middle.
+    edges_s = (np.array(places) - 0.5 - 0.5 / design.oversample) * interval_s
+    time_s = np.insert(captured.time_s, places, edges_s)
+    drive_v = np.insert(captured.stimulus, places, [1, 0, 0, 1]) * design.board.output.full_scale_v
+    return fit_plant(time_s, np.insert(captured.input_v, places, np.nan), drive_v, poles=poles)
+
+
+def lag_s(plant: Plant) -> float:
+    """The time scale on which the plant settles."""
+    ringing_s = (1 / (2 * math.pi * r.frequency_hz * r.damping) for r in plant.resonances)
+    return sum(plant.taus_s) + sum(ringing_s) + plant.dead_time_s / 4
+
+
+def repeats_for(period_s: float) -> int:
+    return min(max(int(AVERAGING_S / period_s), 1), USUAL_REPEATS)
+
+
+def parked_design(board: Board, wishes: Wishes, period_s: float) -> Design:
+    """A design that only samples: its offset is so far out that the output stays clamped at the safe level."""
+    safe_v, full_scale_v = wishes.output.safe_v, board.output.full_scale_v
+    upper_half = safe_v > full_scale_v / 2
+    limits_v = (0.0, safe_v) if upper_half else (safe_v, full_scale_v)
+    parked = Wishes(
+        offset_v=100.0 if upper_half else -100.0,
+        output=replace(wishes.output, min_v=limits_v[0], max_v=limits_v[1]),
+        pins=wishes.pins,
+        correct_adc=wishes.correct_adc,
+    )
+    rate_hz = min(ROWS / period_s, board.adc.max_rate_hz)
+    while True:
+        try:
+            return plan(Plant((MIN_TAU_S,)), board, replace(parked, rate_hz=rate_hz, delays_s=(1 / rate_hz,)))
+        except Impossible:
+            if rate_hz < 1:
+                raise
+            rate_hz /= 1.5
+
+
+def _better_period_s(design: Design, captured: Capture) -> float:
+    period_s = ROWS * design.interval_s
+    # Too short a period leaves a triangle or less, and noise alone leaves only sample-to-sample jitter.
+    eighths_v = captured.input_v.reshape(8, -1).mean(axis=1)
+    noise_v = max(float(np.median(np.abs(np.diff(captured.input_v, 2)))), design.board.adc.lsb_v / 8)
+    if np.ptp(eighths_v) < 4 * noise_v:
+        if period_s >= LONGEST_SILENT_PERIOD_S:
+            raise BoardError(
+                f"The input on pin {design.pins.input} does not respond to the stimulus on pin {design.pins.stimulus}.",
+                "Check the wiring. If the sensor takes many minutes to move, give --period.",
+            )
+        return min(LARGEST_STEP * period_s, 1.05 * LONGEST_SILENT_PERIOD_S)
+    try:
+        wanted_s = PERIOD_IN_LAGS * lag_s(fit_response(design, captured).plant)
+    except InputError:
+        settled = np.ptp(eighths_v[5:]) < 0.1 * np.ptp(eighths_v)
+        wanted_s = 0.0 if settled else math.inf
+    return min(max(wanted_s, period_s / LARGEST_STEP), period_s * LARGEST_STEP, LONGEST_PERIOD_S)
+
+
+def _named(progress: Progress, task: str) -> Progress:
+    return lambda _, fraction: progress(task, fraction)
