@@ -41,7 +41,7 @@ class Sampler:
         config = kernel.config
         self.lost = self.late = 0
         self.running = self.broken = False
-        self._words, self._step, self._write, self._held = kernel.words, kernel.step, write, held
+        self._kernel, self._write, self._held = kernel, write, held
         self._tick_us, self._ticks, self._settle_samples = config.tick_us, config.ticks, config.settle_samples
         self._stimulus = None if config.stimulus_pin == NO_PIN else Pin(config.stimulus_pin)
         # A stall is bridged if the scheduler would have kept its callbacks, or if it is within one sample.
@@ -119,9 +119,9 @@ class Sampler:
     @micropython.native
     def _tick(self, code: int, level: int) -> int:
         """Returns the level that is now waiting to be written: a new one, or else `level`."""
-        words = self._words
+        words = self._kernel.words
         words[at.SPARE_IN] = code
-        self._step()
+        self._kernel.step()
         if words[at.LEFT] != self._ticks:
             return level
         if words[at.SPARE_TOGGLE] and self._stimulus:
