@@ -1,7 +1,7 @@
 """Writing a file so that it is whole or absent, never half written."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -37,3 +37,11 @@ def require_writable(path: Path | str) -> None:
     target = Path(path).resolve()
     if target.is_dir() or not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
         raise InputError(f"Cannot write {path}.", "Give a file name in a folder that exists and is writable.")
+
+
+def require_distinct(paths: Mapping[str, Path | str | None]) -> None:
+    """Refuse to let one of a command's files overwrite another. The keys are what the user calls them."""
+    seen: dict[Path, str] = {}
+    for name, path in paths.items():
+        if path is not None and (other := seen.setdefault(Path(path).resolve(), name)) != name:
+            raise InputError(f"{path} is given as both {other} and {name}.", f"Give {name} another name.")
