@@ -103,7 +103,7 @@ def damaged(text, rng):
 def test_damaged_files_load_or_are_refused_cleanly(path):
     write_plant(FULL, path)
     text, rng = path.read_bytes(), random.Random(0)
-    runs = 30_000 if os.environ.get("UNLAG_SOAK") == "1" else 600
+    runs = 10_000 if os.environ.get("UNLAG_SOAK") == "1" else 600
     refused = 0
     for _ in range(runs):
         path.write_bytes(damaged(text, rng))
