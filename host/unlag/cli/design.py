@@ -1,5 +1,6 @@
 """`unlag design`."""
 
+import shlex
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -7,13 +8,11 @@ from typing import Annotated
 import typer
 
 from unlag.cli import design_options as options
-from unlag.cli.common import Json, optional_quantity, print_json, print_warnings
-from unlag.cli.design_options import Text, option
+from unlag.cli.common import Json, optional_quantity, print_json, print_warnings, progress_bar
+from unlag.cli.design_options import Repeated, Text, option, quantities
 from unlag.errors import InputError
 from unlag.plant import Plant, Resonance
 from unlag.quantity import parse_quantity
-
-Repeated = list[str] | None
 
 
 def design(
@@ -28,15 +27,15 @@ def design(
     ] = None,
     zero: Annotated[Repeated, option("--zero", "TIME", "The time constant of a zero to cancel.")] = None,
     rate: Annotated[Text, option("--rate", "RATE", "The stages' sample rate.")] = None,
-    ratio: Annotated[
-        Repeated, option("--ratio", "X", "T/τ: once for all stages, or once for each in the order given.")
-    ] = None,
-    delay: Annotated[Repeated, option("--delay", "TIME", "T itself, in place of --ratio.")] = None,
+    ratio: options.Ratios = None,
+    delay: options.Delays = None,
     oversample: Annotated[int | None, option("--oversample", "N", "Conversions averaged per sample.")] = None,
     moving_average: Annotated[
         int | None, option("--moving-average", "N", "Samples in a moving average ahead of the stages.")
     ] = None,
-    smoothing: Annotated[Text, option("--smoothing", "TIME", "The time constant of an added pole.")] = None,
+    smoothing: options.Smoothing = None,
+    max_noise: options.MaxNoise = None,
+    settling: options.Settling = None,
     board: options.BoardName = None,
     output_tau: options.OutputTau = None,
     gain: options.Gain = None,
@@ -60,6 +59,12 @@ def design(
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FILE", help="The design file to write.")
     ] = Path("design.toml"),
+    plot: Annotated[
+        Path | None, option("--plot", "FILE", "Plot the trade-off, and the frequency and step responses.")
+    ] = None,
+    export: Annotated[
+        Path | None, option("--export", "FILE", "Write b, a and sos for SciPy, as .npz or .json.")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Work out the stages that remove a sensor's lag, and what they will cost in noise.
@@ -70,8 +75,10 @@ def design(
     Examples:
       unlag design --tau 1ms --tau 300us
       unlag design --tau 1ms --tau 300us --rate 100k --oversample 1 -o fast.toml
+      unlag design plant.toml --max-noise 5mV --plot design.png
     """
     from unlag.cli.design_report import design_as_json, print_design
+    from unlag.files.atomic import require_distinct
     from unlag.files.boards import DEFAULT_BOARD, load_board
     from unlag.jobs.design import design as make_design
 
@@ -104,23 +111,31 @@ def design(
         oversample=oversample,
         ratios=quantities(ratio, "", "--ratio"),
         delays_s=quantities(delay, "s", "--delay"),
-        average=1 if moving_average is None else moving_average,
+        average=moving_average,
         smoothing_s=optional_quantity(smoothing, "s", "--smoothing"),
     )
-    result = make_design(_plant(tau, resonance, zero, plant_file), chosen_board, wishes, output=output)
+    require_distinct({"the plant file": plant_file, "--board": board, "-o": output, "--export": export})
+    with progress_bar() as progress:
+        result = make_design(
+            _plant(tau, resonance, zero, plant_file),
+            chosen_board,
+            wishes,
+            max_noise_v=options.noise_budget_v(max_noise, chosen_board),
+            settling_s=optional_quantity(settling, "s", "--settling"),
+            output=output,
+            plot=plot,
+            export=export,
+            progress=progress,
+        )
     notes += result.notes
     if json:
-        print_json(
-            design_as_json(result.design, result.report) | {"notes": notes, "design_file": str(output)}
-        )
+        values = design_as_json(result.design, result.report, result.band)
+        print_json(values | {"notes": notes, "design_file": str(output)})
     else:
-        print_design(result.design, result.report)
-        print("", *notes, f"Wrote {output}. Next: unlag upload {output}", sep="\n")
+        print_design(result.design, result.report, result.band)
+        written = " and ".join(str(path) for path in (output, plot, export) if path)
+        print("", *notes, f"Wrote {written}. Next: unlag upload {shlex.quote(str(output))}", sep="\n")
     print_warnings(result.report.warnings)
-
-
-def quantities(texts: Repeated, unit: str, flag: str) -> tuple[float, ...]:
-    return tuple(parse_quantity(text, unit, flag) for text in texts or ())
 
 
 def _plant(tau: Repeated, resonance: Repeated, zero: Repeated, path: Path | None) -> Plant:

@@ -11,7 +11,7 @@ from unlag.errors import InputError
 from unlag.quantity import parse_quantity
 
 if TYPE_CHECKING:
-    from unlag.maths.planning import Wishes
+    from unlag.maths.wishes import Wishes
 
 
 def option(flag: str, metavar: str, explanation: str) -> Any:
@@ -19,6 +19,10 @@ def option(flag: str, metavar: str, explanation: str) -> Any:
 
 
 Text = str | None
+Repeated = list[str] | None
+Ratios = Annotated[Repeated, option("--ratio", "X", "T/τ: once for all stages, or once for each in turn.")]
+Delays = Annotated[Repeated, option("--delay", "TIME", "T itself, in place of --ratio.")]
+Smoothing = Annotated[Text, option("--smoothing", "TIME", "The time constant of an added pole; 0 for none.")]
 BoardName = Annotated[Text, option("--board", "BOARD", "A name from `unlag boards`, or a board file.")]
 MaxNoise = Annotated[
     Text, option("--max-noise", "RMS", "Be as fast as this output noise allows: 5mV, 20lsb, or bare volts.")
@@ -82,7 +86,7 @@ def board_wishes(
 ) -> tuple["Wishes", list[str]]:
     """The wishes that these options state, and a note for each default pin that gave way."""
     from unlag.design import Output
-    from unlag.maths.planning import Wishes
+    from unlag.maths.wishes import Wishes
 
     typed = {
         "input": input_pin,
@@ -117,6 +121,10 @@ def board_wishes(
         kernel="auto" if kernel is None else kernel,
     )
     return wishes, notes
+
+
+def quantities(texts: Repeated, unit: str, flag: str) -> tuple[float, ...]:
+    return tuple(parse_quantity(text, unit, flag) for text in texts or ())
 
 
 def noise_budget_v(text: Text, board: Board) -> float | None:

@@ -1,24 +1,25 @@
 """A design's report, as text and as JSON."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from typing import Any
 
 from unlag.cli.common import print_table
 from unlag.design import Design
-from unlag.maths.report import Report, ratio
+from unlag.maths.report import Report
+from unlag.maths.sensitivity import StepBand
 from unlag.quantity import format_quantity
 from unlag.stages import Resonator, Smoother, Stage
 
 
-def design_as_json(design: Design, report: Report) -> dict[str, Any]:
+def design_as_json(design: Design, report: Report, band: StepBand | None = None) -> dict[str, Any]:
     timing = report.timing
     return {
         "board": design.board.name,
         "rate_hz": design.rate_hz,
         "oversample": design.oversample,
         "moving_average": design.average,
-        "stages": [_stage_as_json(design, stage) for stage in design.stages],
+        "stages": [stage_as_json(stage, design.interval_s) for stage in design.stages],
         "gain": design.gain,
         "offset_v": design.offset_v,
         "settling_s": report.settling_s,
@@ -28,6 +29,8 @@ def design_as_json(design: Design, report: Report) -> dict[str, Any]:
         "noise_lsb": report.noise_lsb,
         "effective_bits": report.effective_bits,
         "error_bound_lsb": report.error_bound_lsb,
+        "worst_overshoot": band and band.overshoot,
+        "worst_tail": band and band.tail,
         "cpu_load": timing.load,
         "kernel": timing.kernel,
         "output": {
@@ -41,39 +44,43 @@ def design_as_json(design: Design, report: Report) -> dict[str, Any]:
     }
 
 
-def print_design(design: Design, report: Report) -> None:
-    print_table(
-        (_stage_row(design, stage) for stage in design.stages), ("stage", "τ", "T", "samples", "T/τ", "γ")
-    )
+def print_design(design: Design, report: Report, band: StepBand | None = None) -> None:
+    print_stages(design.stages, design.interval_s)
     print()
-    print_table(_rows(design, report))
+    print_table(_rows(design, report, band))
 
 
-def _stage_as_json(design: Design, stage: Stage) -> dict[str, Any]:
+def print_stages(stages: Iterable[Stage], interval_s: float) -> None:
+    print_table(
+        (_stage_row(stage, interval_s) for stage in stages), ("stage", "τ", "T", "samples", "T/τ", "γ")
+    )
+
+
+def stage_as_json(stage: Stage, interval_s: float) -> dict[str, Any]:
     samples = 0 if isinstance(stage, Smoother) else stage.delay_samples
     values = {
         "kind": stage.kind,
         "tau_s": stage.tau_s,
         "delay_samples": samples,
-        "delay_s": samples * design.period_us / 1e6,
-        "ratio": ratio(design, stage),
-        "gamma": stage.gamma(design.interval_s),
+        "delay_s": samples * interval_s,
+        "ratio": samples * interval_s / stage.tau_s,
+        "gamma": stage.gamma(interval_s),
     }
     return values | asdict(stage) if isinstance(stage, Resonator) else values
 
 
-def _stage_row(design: Design, stage: Stage) -> tuple[str, ...]:
+def _stage_row(stage: Stage, interval_s: float) -> tuple[str, ...]:
     name: str = stage.kind
     if isinstance(stage, Resonator):
         name += f" at {format_quantity(stage.frequency_hz, 'Hz')}, ζ = {stage.damping:.3g}"
     delay = ("", "", "")
     if not isinstance(stage, Smoother):
-        delay_s = stage.delay_samples * design.interval_s
-        delay = (format_quantity(delay_s, "s"), str(stage.delay_samples), f"{ratio(design, stage):.3g}")
-    return name, format_quantity(stage.tau_s, "s"), *delay, f"{stage.gamma(design.interval_s):.6f}"
+        delay_s = stage.delay_samples * interval_s
+        delay = (format_quantity(delay_s, "s"), str(stage.delay_samples), f"{delay_s / stage.tau_s:.3g}")
+    return name, format_quantity(stage.tau_s, "s"), *delay, f"{stage.gamma(interval_s):.6f}"
 
 
-def _rows(design: Design, report: Report) -> Iterator[tuple[str, str]]:
+def _rows(design: Design, report: Report, band: StepBand | None) -> Iterator[tuple[str, str]]:
     timing = report.timing
     conversions = (
         f"the mean of {design.oversample:,} conversions" if design.oversample > 1 else "1 conversion"
@@ -83,6 +90,11 @@ def _rows(design: Design, report: Report) -> Iterator[tuple[str, str]]:
         yield "moving average", f"{design.average} samples"
     yield "settling time", format_quantity(report.settling_s, "s")
     yield "delay", format_quantity(report.delay_s, "s")
+    if band:
+        yield (
+            "fit's uncertainty",
+            f"could give a step {band.overshoot:.2%} overshoot, or a {band.tail:.2%} tail",
+        )
     yield "noise gain", f"{report.noise_gain:.5g} × one conversion's noise"
     noise = format_quantity(report.noise_v, "V", 3)
     yield (

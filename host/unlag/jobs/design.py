@@ -1,44 +1,74 @@
 """`unlag design`: from a plant and wishes to a design file."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from unlag.board import Board
 from unlag.design import Design
+from unlag.files.atomic import require_distinct
 from unlag.files.boards import load_board
 from unlag.files.design import write_design
-from unlag.maths.planning import Wishes, plan
+from unlag.maths import tradeoff
 from unlag.maths.report import Report, assess
+from unlag.maths.sensitivity import StepBand, step_band
+from unlag.maths.wishes import NO_WISHES, Wishes
 from unlag.plant import Plant
+from unlag.progress import Progress, no_progress
 from unlag.quantity import format_quantity
 
 
 @dataclass(frozen=True)
 class DesignReport:
+    """`band` is what the plant's uncertainty could do to a step, if it has one."""
+
     design: Design
     report: Report
+    band: StepBand | None
     notes: tuple[str, ...]
 
 
 def design(
     plant: Plant,
     board: Board | None = None,
-    wishes: Wishes | None = None,
+    wishes: Wishes = NO_WISHES,
     *,
+    max_noise_v: float | None = None,
+    settling_s: float | None = None,
     output: Path | str | None = None,
+    plot: Path | str | None = None,
+    export: Path | str | None = None,
+    progress: Progress = no_progress,
 ) -> DesignReport:
-    """Design for `plant`, and write the design to `output`, if given."""
-    board, wishes = board or load_board(), wishes or Wishes()
-    made = plan(plant, board, wishes)
-    result = DesignReport(made, assess(made), _rate_notes(made, wishes))
+    """Design for `plant`, and write whichever of the design, its plot and its coefficients has a path.
+
+    `tradeoff.optimise` says what the two budgets do. The design file is written last, so that a
+    failure leaves an earlier one as it was.
+    """
+    require_distinct({"-o": output, "--plot": plot, "--export": export})
+    board = board or load_board()
+    progress("Designing", 0.0)
+    made = tradeoff.optimise(plant, board, wishes, max_noise_v, settling_s)
+    report = assess(made)
+    band = step_band(made, plant) if plant.uncertainty else None
+    if export is not None:
+        from unlag.files.coefficients import write_coefficients  # SciPy and Matplotlib are slow to import
+
+        write_coefficients(made, export)
+    if plot is not None:
+        from unlag.plots.design import plot_design
+        from unlag.plots.figure import save_figure
+
+        progress("Plotting the trade-off", 0.5)
+        curve = tradeoff.curve(plant, board, wishes, report.settling_s)
+        save_figure(plot_design(made, plant, report, band or step_band(made, plant), curve), plot)
     if output is not None:
         write_design(made, output)
-    return result
+    return DesignReport(made, report, band, tuple(_notes(made, wishes)))
 
 
-def _rate_notes(made: Design, wishes: Wishes) -> tuple[str, ...]:
-    if wishes.rate_hz is None or math.isclose(wishes.rate_hz, made.rate_hz, rel_tol=1e-5):
-        return ()
-    asked, given = (format_quantity(rate_hz, "S/s", 6) for rate_hz in (wishes.rate_hz, made.rate_hz))
-    return (f"The rate was moved from {asked} to {given}, to fit the {made.board.name}'s clocks and CPU.",)
+def _notes(made: Design, wishes: Wishes) -> Iterator[str]:
+    if wishes.rate_hz and not math.isclose(wishes.rate_hz, made.rate_hz, rel_tol=1e-5):
+        asked, given = (format_quantity(rate_hz, "S/s", 6) for rate_hz in (wishes.rate_hz, made.rate_hz))
+        yield f"The rate was moved from {asked} to {given}, to fit the {made.board.name}'s clocks."

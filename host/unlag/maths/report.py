@@ -6,14 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unlag.design import Design
+from unlag.design import MAX_RESONANCE_HZ, MIN_TAU_S, Design
 from unlag.maths.fixed_point import quantise
 from unlag.maths.reference import impulse_response
 from unlag.maths.timing import Timing, schedule
+from unlag.plant import Resonance
 from unlag.quantity import format_quantity
 from unlag.stages import Smoother, Stage, reach_samples
 
 ADVISED_RATIOS = (0.03, 0.3)
+SETTLING_TAUS = math.log(100)  # an exponential is within 1% after this many time constants
+COARSE = 1 / 50  # a fixed-point error bound, over the output's full scale, that is worth a warning
 SWAMPED = 1 / 20  # rms noise over the output's range: its peaks then span a third of it
 
 
@@ -36,6 +39,7 @@ def assess(design: Design) -> Report:
     arithmetic = quantise(design, timing.levels)
     full_scale_v = design.board.output.full_scale_v
     noise_v = math.hypot(adc_noise_v(design), arithmetic.rounding_noise_v)
+    error_bound_v = arithmetic.error_bound_v(2 * full_scale_v)
     return Report(
         timing=timing,
         settling_s=settling_s(design),
@@ -44,8 +48,8 @@ def assess(design: Design) -> Report:
         noise_v=noise_v,
         noise_lsb=noise_v / design.lsb_v,
         effective_bits=max(0.0, math.log2(full_scale_v / (noise_v * math.sqrt(12)))),
-        error_bound_lsb=arithmetic.error_bound_v(2 * full_scale_v) / design.lsb_v,
-        warnings=tuple(_warnings(design, noise_v)),
+        error_bound_lsb=error_bound_v / design.lsb_v,
+        warnings=(*_stage_warnings(design), *_output_warnings(design, noise_v, error_bound_v)),
     )
 
 
@@ -68,7 +72,7 @@ def adc_noise_v(design: Design) -> float:
 def settling_s(design: Design) -> float:
     """From a step at the sensor until the output is exact; with smoothing, until it is within 1%."""
     samples = sum(map(reach_samples, design.stages)) + design.average - 1 / design.oversample
-    return samples * design.interval_s + math.log(100) * _added_smoothing_s(design)
+    return samples * design.interval_s + SETTLING_TAUS * _added_smoothing_s(design)
 
 
 def delay_s(design: Design) -> float:
@@ -80,6 +84,11 @@ def delay_s(design: Design) -> float:
 def ratio(design: Design, stage: Stage) -> float:
     """T/τ."""
     return 0.0 if isinstance(stage, Smoother) else stage.delay_samples * design.interval_s / stage.tau_s
+
+
+def too_fast(part: float | Resonance) -> bool:
+    """Whether a time constant or a resonance is beyond what a design may remove."""
+    return part.frequency_hz > MAX_RESONANCE_HZ if isinstance(part, Resonance) else part < MIN_TAU_S
 
 
 def _stage_delay_s(stage: Stage, interval_s: float) -> float:
@@ -97,7 +106,7 @@ def _added_smoothing_s(design: Design) -> float:
     return sum(s.tau_s for s in design.stages if isinstance(s, Smoother) and not s.cancels_zero)
 
 
-def _warnings(design: Design, noise_v: float) -> Iterator[str]:
+def _stage_warnings(design: Design) -> Iterator[str]:
     least, most = ADVISED_RATIOS
     for stage in design.stages:
         value = ratio(design, stage)
@@ -107,6 +116,21 @@ def _warnings(design: Design, noise_v: float) -> Iterator[str]:
                 f"T/τ is {value:.3g} for τ = {format_quantity(stage.tau_s, 's')}, "
                 f"outside the advised {least} to {most}: {effect}."
             )
+    if design.plant:
+        left = [f"τ = {format_quantity(tau_s, 's')}" for tau_s in filter(too_fast, design.plant.taus_s)]
+        left += [
+            f"The resonance at {format_quantity(resonance.frequency_hz, 'Hz')}"
+            for resonance in filter(too_fast, design.plant.resonances)
+        ]
+        yield from (f"{part} is too fast for a board to remove, and is left in." for part in left)
+
+
+def _output_warnings(design: Design, noise_v: float, error_bound_v: float) -> Iterator[str]:
+    if error_bound_v > max(COARSE * design.board.output.full_scale_v, noise_v):
+        yield (
+            f"32-bit arithmetic may be off by up to {format_quantity(error_bound_v, 'V', 3)}. "
+            "Raise --ratio, or remove fewer poles."
+        )
     min_v, max_v = design.limits_v
     if noise_v > SWAMPED * (max_v - min_v):
         yield (
@@ -115,4 +139,4 @@ def _warnings(design: Design, noise_v: float) -> Iterator[str]:
         )
     ends_v = [design.gain * end_v + design.offset_v for end_v in design.board.adc.linear_v]
     if max(ends_v) <= min_v or min(ends_v) >= max_v:
-        yield "With this gain and offset, no steady input puts the output between its limits. Change --offset."
+        yield "No steady input puts the output between its limits. Change --gain or --offset."

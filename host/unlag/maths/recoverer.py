@@ -1,0 +1,160 @@
+"""The recovery, block by block.
+
+It does the float reference's operations in the reference's order, so that the two agree to the last
+bit. It is faster because it works in place, on pieces that stay in the processor's cache.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unlag.design import Design, require_within
+from unlag.errors import InputError
+from unlag.recording import Floats
+from unlag.resources import config_format
+from unlag.stages import Smoother, Stage, reach_samples
+
+PIECE = 16384
+MAX_HISTORY = 10_000_000  # samples, over all stages; each takes 16 bytes
+
+
+class Recoverer:
+    """Removes a lag from samples that arrive in blocks of any size. History starts from the first sample.
+
+        recoverer = Recoverer.for_design(design)
+        for block in blocks:
+            recovered = recoverer.process(block)
+
+    `average` is the length of a moving average ahead of the stages. A NaN spoils all that depends on it.
+    """
+
+    def __init__(self, stages: Iterable[Stage], interval_s: float, average: int = 1) -> None:
+        stages = tuple(stages)
+        require_within("interval_s", interval_s, 1e-18, 1e12, "s")
+        require_within("average", average, 1, MAX_HISTORY)
+        for stage in stages:
+            require_within("tau_s", stage.tau_s, 1e-18, 1e12, "s")
+            if not isinstance(stage, Smoother):
+                require_within("delay_samples", stage.delay_samples, 1, np.inf)
+        if (history := average + sum(map(reach_samples, stages))) > MAX_HISTORY:
+            raise InputError(
+                f"The stages look back {history:,} samples, and the limit is {MAX_HISTORY:,}.",
+                "Use a shorter T, or a slower sample rate.",
+            )
+        self._parts: list[_Part] = [_Average(average)] if average > 1 else []
+        self._parts += [
+            _Smoothing(stage.gamma(interval_s))
+            if isinstance(stage, Smoother)
+            else _Taps(stage.taps(interval_s), stage.delay_samples)
+            for stage in stages
+        ]
+        if not self._parts:
+            raise InputError("There is no stage to run.", "Give at least one.")
+
+    @classmethod
+    def for_design(cls, design: Design) -> "Recoverer":
+        """For samples at the design's rate. Its gain, offset and limits are not applied."""
+        return cls(design.stages, design.interval_s, design.average)
+
+    def process(self, block: ArrayLike) -> Floats:
+        """The recovered signal: one value for each sample of `block`."""
+        samples = np.asarray(block, dtype=float)
+        if samples.ndim != 1:
+            raise InputError(f"A block has the shape {samples.shape}.", "Give one signal, as a vector.")
+        recovered = np.empty(len(samples))
+        for start in range(0, len(samples), PIECE):
+            piece = samples[start : start + PIECE]
+            # Each part writes straight into the history of the next.
+            inputs = [part.room_for(len(piece)) for part in self._parts]
+            inputs[0][:] = piece
+            for part, output in zip(
+                self._parts, [*inputs[1:], recovered[start : start + PIECE]], strict=True
+            ):
+                part.run(output)
+        return recovered
+
+    def reset(self) -> None:
+        """Forget the history, so that the next sample is a first one."""
+        for part in self._parts:
+            part.started = False
+
+
+class _Part:
+    """Holds a piece of input behind the last `reach` samples, which move only when the buffer is full."""
+
+    def __init__(self, reach: int) -> None:
+        self.started = False
+        self._reach = reach
+        self._buffer = np.empty(reach + max(reach, PIECE))
+        self._start = self._end = reach
+
+    def room_for(self, count: int) -> Floats:
+        if self._end + count > len(self._buffer):
+            self._buffer[: self._reach] = self._buffer[self._end - self._reach : self._end]
+            self._end = self._reach
+        self._start, self._end = self._end, self._end + count
+        return self._input()
+
+    def run(self, output: Floats) -> None:
+        if not self.started:
+            self._settle_at(float(self._buffer[self._start]))
+            self.started = True
+        self._compute(output)
+
+    def _input(self, delay: int = 0) -> Floats:
+        return self._buffer[self._start - delay : self._end - delay]
+
+    def _settle_at(self, first: float) -> None:
+        self._buffer[self._start - self._reach : self._start] = first
+
+    def _compute(self, output: Floats) -> None:
+        raise NotImplementedError
+
+
+class _Taps(_Part):
+    def __init__(self, taps: tuple[float, ...], delay_samples: int) -> None:
+        super().__init__(delay_samples * (len(taps) - 1))
+        self._taps = taps
+        self._delay_samples = delay_samples
+
+    def _compute(self, output: Floats) -> None:
+        x = self._input()
+        np.subtract(self._input(self._delay_samples), x, out=output)
+        output *= self._taps[1]
+        if len(self._taps) > 2:
+            output += self._taps[2] * (self._input(2 * self._delay_samples) - x)
+        output += x
+
+
+class _Average(_Part):
+    """One that is longer than any design's is a running sum, whose cost does not grow with its length."""
+
+    def _settle_at(self, first: float) -> None:
+        super()._settle_at(first)
+        self._mean = first
+
+    def _compute(self, output: Floats) -> None:
+        length = self._reach
+        if length <= config_format.MAX_HISTORY:
+            covered = self._buffer[self._start - length + 1 : self._end]
+            output[:] = np.convolve(covered, np.full(length, 1 / length), "valid")
+        else:
+            output[:] = self._mean + np.cumsum(self._input() - self._input(length)) / length
+            self._mean = float(output[-1])
+
+
+class _Smoothing(_Part):
+    def __init__(self, decay: float) -> None:
+        super().__init__(0)
+        self._decay = decay
+
+    def _settle_at(self, first: float) -> None:
+        self._first, self._state = first, np.zeros(1)
+
+    def _compute(self, output: Floats) -> None:
+        from scipy.signal import lfilter  # takes a second to import, and most designs have no smoothing
+
+        change = self._input() - self._first
+        change, self._state = lfilter([1 - self._decay], [1, -self._decay], change, zi=self._state)
+        np.add(change, self._first, out=output)

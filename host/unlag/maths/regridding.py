@@ -1,0 +1,107 @@
+"""From samples at any times to evenly spaced ones, in flat memory."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from unlag.errors import InputError
+from unlag.recording import Floats
+
+EVEN = 0.02  # of an interval: rows that are all this near an even grid are taken to be on it
+MOST_ROWS_MADE = 20  # for each row given, past the first million
+GAP_INTERVALS = 100
+_ROWS = 65536
+
+Block = tuple[Floats, Floats]  # times that never decrease, and finite values
+Blocks = Callable[[], Iterable[Block]]  # each call starts again from the first
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The even times that suit a signal. A step longer than `longest_step_s` is a gap, and is not bridged."""
+
+    interval_s: float
+    rows: int
+    is_own: bool
+    repeats: int = 0
+    gaps: int = 0
+    longest_step_s: float = math.inf
+
+
+def find_grid(blocks: Blocks, memory_s: float) -> Grid:
+    """`memory_s` is how long the sensor remembers. A straight line across a longer gap tells nothing."""
+    rows = repeats = 0
+    medians_s, weights = [], []
+    for steps_s in _steps_s(blocks()):
+        rows += len(steps_s)
+        repeats += int(np.count_nonzero(steps_s == 0))
+        if (forward_s := steps_s[steps_s > 0]).size:
+            medians_s.append(float(np.median(forward_s)))
+            weights.append(len(forward_s))
+    if not medians_s:
+        raise InputError("The signal has fewer than two values at different times.", "Give another --column.")
+    order = np.argsort(medians_s)
+    usual_s = medians_s[order[np.searchsorted(np.cumsum(np.take(weights, order)), sum(weights) / 2)]]
+
+    longest_step_s = max(GAP_INTERVALS * usual_s, memory_s)
+    bridged_s, gaps = 0.0, 0
+    for steps_s in _steps_s(blocks()):
+        bridged_s += float(steps_s[steps_s <= longest_step_s].sum())
+        gaps += int(np.count_nonzero(steps_s > longest_step_s))
+    if not repeats and not gaps and _is_even(blocks(), bridged_s / rows):
+        return Grid(bridged_s / rows, rows + 1, is_own=True)
+    intervals = min(max(round(bridged_s / usual_s), 1), max(MOST_ROWS_MADE * rows, 1_000_000))
+    return Grid(bridged_s / intervals, rows + 1, False, repeats, gaps, longest_step_s)
+
+
+def regrid(blocks: Iterable[Block], grid: Grid) -> Iterator[tuple[Floats, Floats, bool]]:
+    """Times, values, and whether they are the first after a gap. Samples are joined by straight lines."""
+    if grid.is_own:
+        yield from ((time_s, values, False) for time_s, values in blocks)
+        return
+    last: Block | None = None
+    origin_s, made = 0.0, 0
+    for block in _without_repeats(blocks):
+        cuts = np.flatnonzero(np.diff(block[0]) > grid.longest_step_s) + 1
+        for time_s, values in zip(np.split(block[0], cuts), np.split(block[1], cuts), strict=True):
+            if last is None or time_s[0] - last[0][0] > grid.longest_step_s:
+                origin_s, made = float(time_s[0]), 0
+            else:
+                time_s, values = np.append(last[0], time_s), np.append(last[1], values)
+            due = math.floor((time_s[-1] - origin_s) / grid.interval_s + 1e-3) + 1
+            for start in range(made, due, _ROWS):
+                even_s = origin_s + grid.interval_s * np.arange(start, min(start + _ROWS, due), dtype=float)
+                yield even_s, np.interp(even_s, time_s, values), start == 0
+            last, made = (time_s[-1:], values[-1:]), due
+
+
+def _steps_s(blocks: Iterable[Block]) -> Iterator[Floats]:
+    last_s = np.empty(0)
+    for time_s, _ in blocks:
+        yield np.diff(np.append(last_s, time_s))
+        last_s = time_s[-1:]
+
+
+def _is_even(blocks: Iterable[Block], interval_s: float) -> bool:
+    first_s, rows = None, 0
+    for time_s, _ in blocks:
+        first_s = time_s[0] if first_s is None else first_s
+        if np.abs((time_s - first_s) / interval_s - np.arange(rows, rows + len(time_s))).max() > EVEN:
+            return False
+        rows += len(time_s)
+    return True
+
+
+def _without_repeats(blocks: Iterable[Block]) -> Iterator[Block]:
+    """Values that share a time become their mean. The last time is held back, since it may come again."""
+    held_s = held_sum = held_count = np.empty(0)
+    for time_s, values in blocks:
+        time_s, counts = np.append(held_s, time_s), np.append(held_count, np.ones(len(time_s)))
+        starts = np.flatnonzero(np.diff(time_s, prepend=-np.inf))
+        sums, counts = np.add.reduceat(np.append(held_sum, values), starts), np.add.reduceat(counts, starts)
+        held_s, held_sum, held_count = time_s[-1:], sums[-1:], counts[-1:]
+        if len(starts) > 1:
+            yield time_s[starts[:-1]], sums[:-1] / counts[:-1]
+    yield held_s, held_sum / held_count

@@ -1,0 +1,232 @@
+"""Trading speed against noise: the quietest design within a time, or the fastest within a noise.
+
+For each of several sample periods, `allocation` shares out the settling time against the ADC's noise.
+`assess` then has the last word, since only it knows about rounding and 32 bits.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from unlag.board import Board
+from unlag.design import MAX_PERIOD_US, Design, Impossible, require_within
+from unlag.maths import clocks
+from unlag.maths.allocation import Freedom, allocate
+from unlag.maths.planning import clocked, periods_us, plan
+from unlag.maths.report import Report, adc_noise_v, assess, settling_s
+from unlag.maths.timing import schedule
+from unlag.maths.wishes import NO_WISHES, Wishes, removable, time_scales_s, wanted_delays_s
+from unlag.plant import Plant
+from unlag.quantity import format_quantity
+from unlag.resources import config_format
+from unlag.stages import Smoother
+
+FINEST_SAMPLES = 200  # in a settling time; finer sampling gains under 1%, and costs PWM levels
+LONGEST_IN_LAGS = 100  # the search for quiet ends at this many times the sum of the time constants
+DELAY_TOLERANCE = 0.03  # how much more than at the best period a fixed T may be off
+SHORTER_TOLL = 1.005  # on the noise at each shorter period, since that costs more CPU
+
+
+@dataclass(frozen=True)
+class Point:
+    """The quietest design found that settles within `allowed_s`."""
+
+    allowed_s: float
+    design: Design
+    report: Report
+
+
+def optimise(
+    plant: Plant,
+    board: Board,
+    wishes: Wishes = NO_WISHES,
+    max_noise_v: float | None = None,
+    settling_s: float | None = None,
+) -> Design:
+    """The fastest design within `max_noise_v` rms, or the quietest within `settling_s`.
+
+    With both it is the quietest, and has to meet both. With neither it is `plan`'s. Whatever `wishes`
+    fix stays fixed. Raises `Impossible`, with the best figure that can be had, if a budget cannot be met.
+    """
+    if max_noise_v is not None:
+        require_within("--max-noise", max_noise_v, 1e-9, 1e3, "V")
+    if settling_s is not None:
+        require_within("--settling", settling_s, 1e-9, 1e6, "s")
+        return _Frontier(plant, board, wishes).quietest(settling_s, max_noise_v or math.inf).design
+    if max_noise_v is not None:
+        return _Frontier(plant, board, wishes).fastest(max_noise_v).design
+    return plan(plant, board, wishes)
+
+
+def curve(plant: Plant, board: Board, wishes: Wishes, around_s: float) -> list[Point]:
+    """The trade-off from a quarter of `around_s` to four times it, with every T and all averaging free."""
+    frontier = _Frontier(
+        plant, board, replace(wishes, ratios=(), delays_s=(), average=None, smoothing_s=None)
+    )
+    return [point for k in range(-4, 5) if (point := frontier.at(around_s * 2 ** (k / 2)))]
+
+
+class _Frontier:
+    def __init__(self, plant: Plant, board: Board, wishes: Wishes) -> None:
+        self._asked = plant, board, wishes
+        self._board = board
+        self._plant, self._wishes = removable(plant, wishes)
+        self._fixed_delays = bool(wishes.ratios or wishes.delays_s)
+        self._scales_s = time_scales_s(self._plant, self._wishes)
+        self._bases: dict[tuple[int, ...], tuple[Design, Freedom] | None] = {}
+
+    def quietest(self, allowed_s: float, max_noise_v: float) -> Point:
+        point = self.at(allowed_s)
+        allowed = format_quantity(allowed_s, "s")
+        if point is None:
+            least_s = self._least_time(math.inf, allowed_s).allowed_s
+            raise Impossible(
+                f"No design on the {self._board.name} settles within {allowed}.",
+                f"The best that can be had: --settling {_typed(least_s, 's')}",
+            )
+        if point.report.noise_v > max_noise_v:
+            raise self._too_noisy(point, max_noise_v, f" and settles within {allowed}")
+        return point
+
+    def fastest(self, max_noise_v: float) -> Point:
+        return self._least_time(max_noise_v, 0.2 * sum(self._scales_s))
+
+    def at(self, allowed_s: float) -> Point | None:
+        """The ADC's share of a design's noise is quick to find, and rules out most without an `assess`."""
+        designs = []
+        for base, free in self._starting_points(allowed_s):
+            spare = math.floor((allowed_s * (1 + 1e-12) - settling_s(base)) / base.interval_s)
+            if spare >= 0:
+                starts = min(max(48 // len(base.stages), 3), 12) if spare <= FINEST_SAMPLES else 3
+                designs.append(allocate(base, free, spare, starts))
+        best, least_v = None, math.inf
+        floors_v = [adc_noise_v(design) * SHORTER_TOLL**rank for rank, design in enumerate(designs)]
+        for rank in sorted(range(len(designs)), key=floors_v.__getitem__):
+            if floors_v[rank] >= least_v:
+                break
+            try:
+                report = assess(designs[rank])
+            except Impossible:
+                continue
+            if (rated_v := report.noise_v * SHORTER_TOLL**rank) < least_v:
+                best, least_v = (
+                    Point(allowed_s, replace(designs[rank], plant=self._asked[0]), report),
+                    rated_v,
+                )
+        return best
+
+    def _least_time(self, max_noise_v: float, guess_s: float) -> Point:
+        """Bracket, then bisect. Every time tried has three digits, so that a user can type it back."""
+        missed: list[Point] = []
+
+        def meeting(allowed_s: float) -> Point | None:
+            point = self.at(float(f"{allowed_s:.3g}"))
+            if point and point.report.noise_v > max_noise_v:
+                missed.append(point)
+                return None
+            return point
+
+        too_short_s, allowed_s = 0.0, max(guess_s, 1e-6)
+        longest_s = max(LONGEST_IN_LAGS * sum(self._scales_s), allowed_s)
+        while not (best := meeting(allowed_s)):
+            if allowed_s > longest_s and not missed:
+                # Nothing at all so far. `plan` either says why, or shows how long the wishes take.
+                longest_s = max(longest_s, 2 * settling_s(plan(*self._asked)))
+            if allowed_s > longest_s and (not missed or allowed_s > 16 * missed[0].allowed_s):
+                if missed:
+                    raise self._too_noisy(min(missed, key=lambda p: p.report.noise_v), max_noise_v, "")
+                raise Impossible("The search found no design.", "Leave out --max-noise and --settling.")
+            too_short_s, allowed_s = allowed_s, 4 * allowed_s
+        enough_s = min(best.allowed_s, best.report.settling_s)
+        while enough_s > 1.015 * too_short_s:
+            allowed_s = math.sqrt(enough_s * too_short_s) or enough_s / 3
+            if point := meeting(allowed_s):
+                best, enough_s = point, min(allowed_s, point.report.settling_s)
+            else:
+                too_short_s = allowed_s
+        return best
+
+    def _too_noisy(self, best: Point, max_noise_v: float, condition: str) -> Impossible:
+        return Impossible(
+            f"No design on the {self._board.name} has as little noise as "
+            f"{format_quantity(max_noise_v, 'V', 3)} rms{condition}.",
+            f"The best that can be had, settling in {format_quantity(best.report.settling_s, 's', 3)}: "
+            f"--max-noise {_typed(1.005 * best.report.noise_v, 'V')}",
+        )
+
+    def _starting_points(self, allowed_s: float) -> list[tuple[Design, Freedom]]:
+        """A design with its free parts at their shortest, for each period worth a search, longest first."""
+        found = (self._base(tuple(periods)) for periods in self._period_choices(allowed_s))
+        by_period = {base[0].period_us: base for base in found if base}
+        bases = [by_period[period_us] for period_us in sorted(by_period, reverse=True)]
+        if self._fixed_delays and bases:
+            errors = [self._delay_error(design) for design, _ in bases]
+            return [base for base, e in zip(bases, errors, strict=True) if e <= min(errors) + DELAY_TOLERANCE]
+        # With the oversampling fixed, a longer period only wastes conversions.
+        return bases[-4:] if self._wishes.oversample else bases
+
+    def _period_choices(self, allowed_s: float) -> Iterator[list[int]]:
+        """Lists of periods. The first that works is taken from each."""
+        adc, wishes = self._board.adc, self._wishes
+        if wishes.rate_hz or self._fixed_delays:
+            try:
+                yield periods_us(self._plant, self._board, wishes)
+            except Impossible:
+                return
+        if wishes.rate_hz:
+            return
+        least_us = (wishes.oversample or 1) * 1e6 / adc.max_rate_hz
+        most_us = min((wishes.oversample or math.inf) * 1e6 / adc.min_rate_hz, MAX_PERIOD_US)
+        fewest = len(self._scales_s) + len(self._plant.resonances) + (wishes.average or 1)
+        most = config_format.MAX_HISTORY if wishes.oversample else max(FINEST_SAMPLES, 2 * fewest)
+        counts = [fewest, fewest + 1, *np.geomspace(1.7 * fewest, max(most, 1.7 * fewest), 5).round()]
+        ideals_us = [1e6 * allowed_s / count for count in counts]
+        if self._fixed_delays:
+            shortest_us = 1e6 * min(wanted_delays_s(self._plant, wishes))
+            ideals_us = [shortest_us / count for count in (1, 2, 3, 5, 10, 20, 50)] + ideals_us[-2:]
+        for ideal_us in ideals_us:
+            yield clocks.periods_below_us(min(ideal_us, most_us), least_us)
+        if min(ideals_us) < 10 * least_us:
+            # Periods are few near the board's limit, and the CPU rules out the first.
+            quickest = clocks.round_periods_us(least_us, 30 * least_us)
+            for factor in (1, 2, 3):
+                if factor * least_us >= min(ideals_us) / 2:
+                    yield [period_us for period_us in quickest if period_us >= factor * least_us]
+
+    def _base(self, periods: tuple[int, ...]) -> tuple[Design, Freedom] | None:
+        if periods not in self._bases:
+            shortest = self._wishes if self._fixed_delays else replace(self._wishes, delays_s=(1e-9,))
+            try:
+                design = clocked(self._plant, self._board, shortest, periods)
+            except Impossible:
+                self._bases[periods] = None
+            else:
+                self._bases[periods] = self._with_freedom(design)
+        return self._bases[periods]
+
+    def _with_freedom(self, design: Design) -> tuple[Design, Freedom]:
+        """Free the moving average and the smoothing, as far as the CPU and the history have room for them."""
+        wishes = self._wishes
+        smoothers = sum(isinstance(stage, Smoother) for stage in design.stages)
+        may_smooth = wishes.smoothing_s is None and smoothers < config_format.MAX_SMOOTHERS
+        for average, smoothing in ((True, True), (True, False), (False, True)):
+            free = Freedom(
+                not self._fixed_delays, average and wishes.average is None, smoothing and may_smooth
+            )
+            try:
+                stages = design.stages + (Smoother(design.interval_s),) * free.smoothing
+                schedule(replace(design, stages=stages, average=design.average + free.average))
+            except Impossible:
+                continue
+            return design, free
+        return design, Freedom(not self._fixed_delays, False, False)
+
+    def _delay_error(self, design: Design) -> float:
+        made_s = [s.delay_samples * design.interval_s for s in design.stages if not isinstance(s, Smoother)]
+        return float(np.abs(np.log(np.divide(made_s, wanted_delays_s(self._plant, self._wishes)))).max())
+
+
+def _typed(value: float, unit: str) -> str:
+    return format_quantity(value, unit, 3).replace(" ", "").replace("µ", "u")

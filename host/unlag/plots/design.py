@@ -1,0 +1,83 @@
+"""A design at a glance: its place on the trade-off, its frequency response and its step response."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
+
+from unlag.design import Design
+from unlag.maths import export, response
+from unlag.maths.report import Report
+from unlag.maths.sensitivity import StepBand
+from unlag.maths.tradeoff import Point
+from unlag.plant import Plant
+from unlag.plots.figure import ACCENT, LAGGED, RECOVERED, SOURCE, new_figure, time_unit
+from unlag.stages import Pole
+
+
+def plot_design(
+    design: Design, plant: Plant, report: Report, band: StepBand, curve: Sequence[Point]
+) -> Figure:
+    figure = new_figure(10.0, 7.0)
+    axes = figure.subplot_mosaic("tf;ss")
+    _trade_off(axes["t"], report, curve)
+    _frequency(axes["f"], design, plant, report)
+    _step(axes["s"], band, report)
+    for each in axes.values():
+        each.grid(alpha=0.25)
+        each.legend(loc="best")
+    return figure
+
+
+def _trade_off(axes: Axes, report: Report, curve: Sequence[Point]) -> None:
+    settling_s, noise_v = [p.report.settling_s for p in curve], [p.report.noise_v for p in curve]
+    axes.loglog(settling_s, noise_v, ".-", color=SOURCE, label="quietest designs")
+    axes.loglog(report.settling_s, report.noise_v, "o", color=ACCENT, label="this design")
+    axes.set(xlabel="settling time", ylabel="output noise, rms")
+    axes.set_title("Speed against noise", loc="left", fontsize="medium")
+    for axis, unit in ((axes.xaxis, "s"), (axes.yaxis, "V")):
+        low, high = axis.get_view_interval()
+        if high < 100 * low:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter(EngFormatter(unit))
+        axis.set_minor_formatter(NullFormatter())
+
+
+def _frequency(axes: Axes, design: Design, plant: Plant, report: Report) -> None:
+    slowest_s = max(report.settling_s, *(stage.tau_s for stage in design.stages))
+    frequency_hz = np.geomspace(0.01 / slowest_s, min(design.rate_hz / 2, 20 / report.settling_s), 1500)
+    sensor = response.frequency_response(replace(plant, gain=1.0), frequency_hz)
+    stages = export.frequency_response(design, frequency_hz)
+    filters_s = tuple(stage.tau_s for stage in design.stages if isinstance(stage, Pole) and stage.at_output)
+    recovered = sensor * stages * response.frequency_response(Plant(filters_s), frequency_hz)
+    for values, colour, style, label in (
+        (stages, SOURCE, ":", "the stages alone"),
+        (sensor, LAGGED, "-", "sensor"),
+        (recovered, RECOVERED, "-", "recovered"),
+    ):
+        axes.semilogx(frequency_hz, 20 * np.log10(np.abs(values) + 1e-9), style, color=colour, label=label)
+    axes.set(xlabel="frequency", ylabel="gain (dB)")
+    axes.set_ylim(bottom=max(axes.get_ylim()[0], -60))
+    axes.xaxis.set_major_formatter(EngFormatter("Hz"))
+    axes.set_title("Frequency response", loc="left", fontsize="medium")
+
+
+def _step(axes: Axes, band: StepBand, report: Report) -> None:
+    shown = band.time_s <= 8 * report.settling_s
+    factor, unit = time_unit(float(band.time_s[shown][-1]))
+    time = band.time_s[shown] * factor
+    axes.axhline(1, color=SOURCE, linewidth=0.7)
+    axes.plot(time, band.lagged[shown], color=LAGGED, label="sensor")
+    axes.plot(time, band.recovered[shown], color=RECOVERED, label="recovered")
+    title = "Step response"
+    if band.overshoot or band.tail:
+        label = "within the fit's uncertainty"
+        axes.fill_between(
+            time, band.low[shown], band.high[shown], color=RECOVERED, alpha=0.2, lw=0, label=label
+        )
+        title += f": up to {band.overshoot:.1%} overshoot, or a {band.tail:.1%} tail"
+    axes.set(xlabel=f"time ({unit})", ylabel="fraction of the step")
+    axes.set_title(title, loc="left", fontsize="medium")
