@@ -39,7 +39,7 @@ class Esp32(Driver):
         self._output: outputs.Output | None = None
         self._sampler: Sampler | None = None
         self._kernel: Kernel | None = None  # the one that is running, or held
-        self._spare: Kernel | None = None
+        self._built: list[Kernel] = []  # of one config: at most a live kernel and its twin
         self._watchdog: WDT | None = None
         self._watching = False
         self._token = 0
@@ -66,12 +66,13 @@ class Esp32(Driver):
         )
 
     def build(self, config: Config) -> Kernel:
-        """Only a reset frees machine code on this port, so the last kernel is used again where it can be."""
-        spare = self._spare
-        if not spare or spare is self._kernel or spare.config.blob != config.blob:
-            self._spare = spare = None  # so that its memory is free for the new one
-            self._spare = spare = Kernel(config)
-        return spare
+        """Only a reset frees machine code on this port, so a kernel is used again where it can be."""
+        self._built = [kernel for kernel in self._built if kernel.config.blob == config.blob]
+        for kernel in self._built:
+            if kernel is not self._kernel:
+                return kernel
+        self._built.append(Kernel(config))
+        return self._built[-1]
 
     def park(self, config: Config) -> None:
         self.hold()
@@ -151,8 +152,7 @@ class Esp32(Driver):
         for start in range(0, len(text), _UART_PIECE):
             piece = text[start : start + _UART_PIECE]
             print(piece, end="")
-            if self._sampler and self._sampler.running:
-                time.sleep_us(_UART_CHARACTER_US * len(piece))
+            time.sleep_us(_UART_CHARACTER_US * len(piece))
 
     def _set_clock(self, cpu_hz: int) -> None:
         try:

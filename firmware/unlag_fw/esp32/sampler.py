@@ -136,4 +136,4 @@ class Sampler:
     def _skip(self, ticks: int) -> None:
         self.lost += ticks
         if ticks > self._harmless_ticks:
-            self._held = self._settle_samples + (self._ticks > 1)  # and the sample that the gap split
+            self._held = self._settle_samples + 1  # the sample that ends the gap is out of step too
