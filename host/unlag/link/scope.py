@@ -77,8 +77,8 @@ def stimulated(device: Device, config: Config, rows: int) -> Iterator[Scope]:
 @contextmanager
 def _sweeping(device: Device, config: Config, rows: int, arguments: str) -> Iterator[Scope]:
     device.load("scope")
-    device.call(f"scope.begin({rows}, {arguments})")
     try:
+        device.call(f"scope.begin({rows}, {arguments})")
         yield Scope(device, config, rows)
     finally:
         with suppress(BoardError):  # if the board has gone, the first error is the one to report
