@@ -12,6 +12,7 @@ from unlag.resources import BOARDS_DIR, config_format
 
 VERSION = 1
 DEFAULT_BOARD = "pico"
+_ARCHITECTURES = {"rp2040": "armv6m", "rp2350": "armv7emsp", "esp32c3": "rv32imc"}
 _PIN_LISTS = ("usable", "analog", "dac")
 _PIN_ROLES = tuple(field.name for field in fields(Pins))
 
@@ -62,7 +63,7 @@ def board_from_table(table: Table) -> Board:
         f"{key}_pins": tuple(_bounded(pins, key, pin, 0, 63) for pin in pins.integers(key))
         for key in _PIN_LISTS
     }
-    return Board(
+    board = Board(
         **plain,
         **lists,
         pins=pins_from_table(pins),
@@ -76,6 +77,8 @@ def board_from_table(table: Table) -> Board:
         ),
         image=Image(**_fields(table.table("image"), Image)) if "image" in table.values else None,
     )
+    _check_agreement(board, table)
+    return board
 
 
 def board_to_table(board: Board) -> dict[str, Any]:
@@ -129,11 +132,36 @@ def _built_in(name: str) -> Board:
     return board_from_table(read_table(BOARDS_DIR / f"{name}.toml", "board", VERSION))
 
 
+def _check_agreement(board: Board, table: Table) -> None:
+    """Values that are sound by themselves, but not for this chip or beside each other."""
+    arch = _ARCHITECTURES.get(board.chip, "xtensawin")
+    pins, output = board.pins, board.output
+    digital = (*board.usable_pins, None)
+    fitted = board.family == "rp2" and not output.pwm_levels
+    rules = {
+        "arch": (board.arch == arch, f"An {board.chip} takes {arch}."),
+        "pins.input": (pins.input in board.analog_pins, "Use one of `analog`."),
+        "pins.output": (pins.output in board.usable_pins, "Use one of `usable`."),
+        "pins.stimulus": (pins.stimulus in digital, 'Use one of `usable`, or "none".'),
+        "pins.skip": (pins.skip in digital, 'Use one of `usable`, or "none".'),
+        "pins.led": (pins.led in (*range(64), "LED", None), 'Use a GPIO number, "LED" or "none".'),
+        "adc.codes": (board.adc.codes == 4096, "Every driver gives 4096."),
+        "output.carrier_hz": (
+            2e3 <= output.carrier_hz <= output.pwm_clock_hz / 2,
+            "It must be from 2 kHz to half of `pwm_clock_hz`.",
+        ),
+        "output.pwm_levels": (fitted or 2 <= output.pwm_levels <= 65535, "It must be from 2 to 65535."),
+        "output.dac_levels": (output.dac_levels == 256 or not board.dac_pins, "A DAC has 256."),
+    }
+    for key, (sound, remedy) in rules.items():
+        if not sound:
+            raise table.error(key, "does not fit the rest of the board", remedy)
+
+
 def _adc(table: Table) -> Adc:
     adc = Adc(**_fields(table, Adc))
     if len(adc.linear_v) != 2 or not 0 <= adc.linear_v[0] < adc.linear_v[1] <= adc.full_scale_v:
         raise table.error("linear_v", f"is {list(adc.linear_v)}", "Give its two ends, within the full scale.")
-    _bounded(table, "codes", adc.codes, 256, 16384)
     _bounded(table, "max_rate_hz", adc.max_rate_hz, adc.min_rate_hz, 500e3)
     _bounded(table, "wide_lsb", adc.wide_lsb, 0, 32)
     return adc
