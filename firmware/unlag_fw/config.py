@@ -221,7 +221,8 @@ def chip_of(machine: str) -> str:
 
 
 def digest(outputs: "bytes | bytearray") -> int:
-    return crc32(outputs) & BIG
+    checksum: int = crc32(outputs)
+    return checksum & BIG
 
 
 def require(condition: object, reason: str) -> None:

@@ -18,7 +18,7 @@ _MODULES = [
     "viper",
     "api",
 ]
-_timer = Timer()
+_timer = Timer(-1)
 
 
 def wake_in_background() -> None:

@@ -125,7 +125,7 @@ class Rp2(Driver):
         return bool(_read_low_half(self._syst_csr) & reg.SYST_CSR_TICKINT)
 
     def every(self, period_ms: int, callback: "Callable[[object], None]") -> object:
-        return machine.Timer(period=period_ms, callback=callback)
+        return machine.Timer(-1, period=period_ms, callback=callback)
 
     def set_watchdog(self, timeout_ms: int) -> None:
         self._watchdog = machine.WDT(timeout=timeout_ms) if timeout_ms else None

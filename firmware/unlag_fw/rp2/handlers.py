@@ -30,6 +30,7 @@ class Trampoline:
         self._function = function
         self._arguments = array("I", [(argument or 0) << 1 | 1])  # as a small-int object
         # r0 = function; r1 = argument count; r2 = 0 keywords; r3 = arguments; jump to the code.
+        head: tuple[int, ...]
         if argument is None:
             head, words = (0x4802, 0x2100, 0x2200, 0x4B02, 0x4718, 0), (id(function), code | 1, 0)
         else:

@@ -80,8 +80,9 @@ class Sampler:
         while len(_channels) < 2:
             _channels.append(rp2.DMA())
         filler, pointer = _channels
-        filler_base, pointer_base = (reg.DMA_BASE + reg.DMA_STRIDE * dma.channel for dma in _channels)
-        bit = 1 << filler.channel
+        numbers = [dma.channel for dma in _channels]  # type: ignore[attr-defined]  # missing from the stubs
+        filler_base, pointer_base = (reg.DMA_BASE + reg.DMA_STRIDE * number for number in numbers)
+        bit, pointer_number = 1 << numbers[0], numbers[1]
 
         # The table must be aligned for DMA to read it as a ring. Entry k holds slot k + 1, so that
         # the pointer channel's read address names the slot that is being filled.
@@ -97,7 +98,7 @@ class Sampler:
             write=filler_base + reg.DMA_AL2_WRITE_ADDR_TRIG,
             count=1,
             ctrl=pointer.pack_ctrl(
-                inc_write=False, ring_size=5, ring_sel=False, chain_to=pointer.channel, high_pri=True
+                inc_write=False, ring_size=5, ring_sel=False, chain_to=pointer_number, high_pri=True
             ),
         )
         filler.config(
@@ -110,7 +111,7 @@ class Sampler:
                 ring_size=0,
                 ring_sel=False,
                 treq_sel=reg.DREQ_ADC,
-                chain_to=pointer.channel,
+                chain_to=pointer_number,
                 irq_quiet=False,
                 high_pri=True,
             ),
@@ -121,6 +122,6 @@ class Sampler:
 
         # Disabled before the abort, which could otherwise set off the chain (erratum RP2350-E5).
         self.stopping += [reg.DMA_INTE1 + reg.ALIAS_CLR, bit, filler_base + reg.DMA_AL1_CTRL, 0]
-        self.stopping += [pointer_base + reg.DMA_AL1_CTRL, 0, reg.DMA_CHAN_ABORT, bit | 1 << pointer.channel]
+        self.stopping += [pointer_base + reg.DMA_AL1_CTRL, 0, reg.DMA_CHAN_ABORT, bit | 1 << pointer_number]
         starting = [reg.DMA_INTS1, bit, reg.DMA_INTE1 + reg.ALIAS_SET, bit]
         return starting + [filler_base + reg.DMA_AL2_WRITE_ADDR_TRIG, addressof(kernel.slots)]
