@@ -177,6 +177,7 @@ class Rp2(Driver):
             Pin(pin, Pin.ALT, alt=Pin.ALT_PWM)
         for pin in (before.output_pin, before.fine_pin) if before else ():
             if pin != NO_PIN and pin not in pins and pin != config.input_pin:
+                Pin(pin, Pin.OUT, value=0)  # a pull-down cannot lower a high pin (erratum RP2350-E9)
                 Pin(pin, Pin.IN, Pin.PULL_DOWN)
         return now_us
 
