@@ -96,6 +96,11 @@ def attached_board(device: Device) -> Board:
 def require_board(device: Device, design: Design) -> None:
     """Pins differ between boards with the same chip, so the board itself must match, where it can be told."""
     attached, wanted = device.board, design.board
+    if not attached and " with " in device.machine:
+        raise BoardError(
+            f"The board on {device.repl.name} is a {device.machine!r}, and unlag has no driver for its chip.",
+            "`unlag boards` lists the ones that it supports. An RP2350 needs MicroPython's Arm build.",
+        )
     if attached and (
         attached.chip != wanted.chip or (device.is_exactly(attached) and not device.is_exactly(wanted))
     ):
