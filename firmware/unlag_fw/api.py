@@ -13,7 +13,7 @@ import micropython
 
 from . import on_rp2
 from .amplifier import Amplifier
-from .config import Config, require
+from .config import Config, Refused, require
 from .driver import Driver
 
 
@@ -58,8 +58,12 @@ def stop() -> None:
 
 
 def apply(config_base64: str, save: bool) -> None:
+    try:
+        blob = a2b_base64(config_base64)
+    except (TypeError, ValueError):
+        raise Refused("this is not a config")  # noqa: B904 (MicroPython does not chain exceptions)
     with Undisturbed():
-        device.apply(Config(a2b_base64(config_base64)), save)
+        device.apply(Config(blob), save)
 
 
 def status() -> "dict[str, object]":
@@ -121,7 +125,7 @@ def print_bytes(data: "bytes | bytearray") -> None:
     """As lines of base64, which the raw REPL carries unchanged."""
     view = memoryview(data)
     for start in range(0, len(view), 768):
-        device.driver.send(b2a_base64(view[start : start + 768]).decode())
+        device.driver.send(b2a_base64(view[start : start + 768]).decode())  # type: ignore[arg-type]
 
 
 def reply(text: str) -> None:

@@ -1,6 +1,5 @@
 """`unlag fit`."""
 
-import os
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
@@ -67,9 +66,6 @@ def fit(
       unlag fit scope.csv
       unlag fit log.csv --column Probe --window 20min 1h -o probe.toml
     """
-    # The matrices are small. On a busy machine, BLAS threads that wait for each other make a fit several
-    # times slower. NumPy reads this when it is first imported.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from unlag.jobs.fit import fit as fit_file
 
     window_s = None

@@ -47,16 +47,18 @@ def schedule(design: Design) -> Timing:
             )
         kernels = {design.kernel: kernels[design.kernel]}
 
-    available = board.cpu_hz * design.interval_s
+    tick_cycles = board.cpu_hz * design.interval_s / ticks
     for kernel, costs in kernels.items():
         cycles = cycles_per_sample(design, costs, block, ticks)
-        load = cycles / available
-        if load <= board.max_load and load + costs.recording / available <= board.max_load_recording:
+        # The tick that ends a sample runs the stages too, and the board holds that one to its limits.
+        peak = (cycles - (ticks - 1) * _cycles_per_tick(design, costs, block, ticks)) / tick_cycles
+        if peak <= board.max_load and peak + costs.recording / tick_cycles <= board.max_load_recording:
+            load = cycles / (ticks * tick_cycles)
             carrier_hz = 0.0 if design.output.kind == "dac" else board.output.pwm_clock_hz / levels
             return Timing(design.period_us // ticks, block, ticks, levels, carrier_hz, kernel, cycles, load)
     raise Impossible(
         f"At a `rate` of {format_quantity(design.rate_hz, 'S/s')} the stages would take "
-        f"{load:.0%} of the CPU, which leaves too little for USB.",
+        f"{peak:.0%} of the CPU, which leaves too little for USB.",
         "Lower the rate.",
     )
 
@@ -106,10 +108,12 @@ def output_levels(design: Design) -> int:
     return levels
 
 
-def cycles_per_sample(design: Design, costs: Cycles, block: int, ticks: int) -> float:
+def _cycles_per_tick(design: Design, costs: Cycles, block: int, ticks: int) -> float:
     tick = costs.call + design.correct_adc * block * costs.correction + (ticks > 1) * costs.accumulate
-    if block > 1:
-        tick += costs.block + block * costs.conversion
+    return tick + (block > 1) * (costs.block + block * costs.conversion)
+
+
+def cycles_per_sample(design: Design, costs: Cycles, block: int, ticks: int) -> float:
     stages = sum(
         costs.pole
         if isinstance(s, Pole)
@@ -123,4 +127,4 @@ def cycles_per_sample(design: Design, costs: Cycles, block: int, ticks: int) -> 
         + design.output.shaping * costs.shaping
         + (design.pins.fine is not None) * costs.fine
     )
-    return ticks * tick + costs.sample + stages + extras
+    return ticks * _cycles_per_tick(design, costs, block, ticks) + costs.sample + stages + extras

@@ -1,0 +1,178 @@
+"""The chip-independent firmware, on the unix port."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import PICO, design_for, needs_unix
+from hostile_configs import assert_all_refused
+
+from unlag.config import Config
+from unlag.design import Output
+from unlag.errors import BoardError
+from unlag.install import bundle
+from unlag.jobs.capture import capture
+from unlag.jobs.connect import connect
+from unlag.jobs.control import config_for, upload
+from unlag.jobs.verify import verify
+from unlag.link.device import Device
+from unlag.link.repl import Repl
+from unlag.maths.compiler import compile_design, with_self_test
+from unlag.plant import Plant, Resonance
+from unlag.virtual.bench import Bench
+from unlag.virtual.unix import UnixBoard
+
+pytestmark = needs_unix
+
+OLD = design_for(1e-3, rate_hz=10e3, oversample=1, output=Output(safe_v=0.66))
+NEW = design_for(2e-3, 3e-4, rate_hz=20e3, oversample=4, output=Output(safe_v=1.32))
+
+
+@pytest.fixture
+def device():
+    with connect("sim", scratch=True) as device:
+        yield device
+
+
+@pytest.fixture
+def power_up():
+    boards = []
+
+    def boot(files):
+        boards.append(UnixBoard(PICO, bundle.firmware_files("rp2", None) | files, Bench().spec()))
+        return Device(Repl(boards[-1], "sim", 60))
+
+    yield boot
+    for board in boards:
+        board.close()
+
+
+@pytest.fixture
+def stored(power_up):
+    """The files after uploading OLD and then NEW."""
+    device = power_up({})
+    for design in (OLD, NEW):
+        device.apply(config_for(design), save=True)
+    return {
+        name: data for name, data in device.repl.transport.serial.files().items() if name.startswith("unlag.")
+    }
+
+
+def output_v(device):
+    return device.repl.evaluate("__import__('wiring').output_v")
+
+
+def test_a_thousand_hostile_configs_are_refused(device):
+    upload(NEW, device)
+    assert_all_refused(device, compile_design(NEW), 1000, seed=1)
+
+
+def test_text_in_the_note_is_kept_and_never_run(device):
+    config = compile_design(NEW, note=b"'); __import__('builtins').canary = 1 #\x03\x04")
+    device.apply(config, save=True)
+    assert device.config() == config
+    assert not device.repl.evaluate("hasattr(__import__('builtins'), 'canary')")
+
+
+def test_a_damaged_config_falls_back_to_the_last_good_one(power_up, stored):
+    state = power_up(stored | {"unlag.config": stored["unlag.config"][:-1]}).status()
+    assert (state.running, state.rate_hz) == (True, OLD.rate_hz)
+    assert "refused" in state.problem
+    assert "previous" in state.problem
+
+
+@pytest.mark.parametrize("damage", [None, b"", b"UNLG" + bytes(100_000)], ids=["missing", "empty", "huge"])
+def test_with_no_good_config_the_output_parks_at_the_users_level(power_up, stored, damage):
+    damaged = {} if damage is None else {"unlag.config": damage, "unlag.previous": damage}
+    device = power_up({"unlag.parking": stored["unlag.parking"]} | damaged)
+    state = device.status()
+    assert not state.running
+    assert state.problem
+    assert output_v(device) == pytest.approx(1.32, abs=0.002)
+
+
+def test_a_damaged_config_never_replaces_the_last_good_one(power_up, stored):
+    device = power_up(stored | {"unlag.config": b"damaged"})
+    device.apply(config_for(NEW), save=True)
+    assert device.repl.transport.serial.files()["unlag.previous"] == config_for(OLD).pack()
+
+
+def test_a_config_that_was_not_saved_is_gone_after_a_power_cycle(power_up, stored):
+    device = power_up(stored)
+    device.apply(config_for(OLD), save=False)
+    device.repl.transport.serial.power_cycle()
+    assert Device(Repl(device.repl.transport.serial, "sim", 60)).status().rate_hz == NEW.rate_hz
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        NEW,
+        design_for(0.5, zeros_s=(0.1,), rate_hz=200, oversample=1000, gain=-2, correct_adc=True),
+        design_for(5e-3, resonances=(Resonance(300, 0.1),), ratios=(0.3,), smoothing_s=2e-4, average=4),
+        design_for(2e-3, output_tau_s=1e-4, pins=replace(PICO.pins, fine=17)),
+    ],
+    ids=["poles", "zero", "resonance", "fine"],
+)
+def test_verify_passes(device, design):
+    upload(design, device)
+    verdict = verify(device)
+    assert verdict.passed
+    assert [check.name for check in verdict.checks] == [
+        "steps",
+        "full-scale alternation",
+        "noise",
+        "live capture",
+    ]
+
+
+def test_verify_fails_when_one_coefficient_is_corrupted(device):
+    """The board's own self-test is made to agree with the wrong tap, so only the host can tell."""
+    config = config_for(NEW)
+    kind, m, a, *rest = config.stages[0]
+    wrong = replace(config, stages=((kind, m, a + 1, *rest), *config.stages[1:]))
+    with pytest.raises(BoardError, match="wrong answer"):
+        device.apply(wrong, save=False)
+    device.apply(with_self_test(NEW, wrong), save=False)
+    verdict = verify(device)
+    assert not verdict.passed
+    assert verdict.mismatches > 100
+    assert any(check.max_error_lsb > check.bound_lsb for check in verdict.checks)
+
+
+def test_verify_does_not_pass_a_parked_board(device):
+    upload(NEW, device)
+    device.stop()
+    verdict = verify(device)
+    assert (verdict.passed, verdict.mismatches) == (False, 0)
+
+
+@pytest.mark.parametrize(
+    ("sensor", "wishes"),
+    [
+        (Plant(resonances=(Resonance(200, 0.1),)), {}),
+        (Plant((5e-3,), zeros_s=(1e-3,)), {}),
+        (Plant((2e-3, 2e-3)), {"average": 3}),
+    ],
+    ids=["resonance", "zero", "equal poles"],
+)
+def test_each_kind_of_sensor_is_recovered(sensor, wishes):
+    design = design_for(
+        *sensor.taus_s,
+        resonances=sensor.resonances,
+        zeros_s=sensor.zeros_s,
+        rate_hz=20e3,
+        ratios=(0.3,),
+        **wishes,
+    )
+    with connect("sim", bench=Bench(sensor, noise_codes=0.5, stimulus_v=(1.3, 1.9)), scratch=True) as device:
+        upload(design, device)
+        step = capture(device, 2000, average=2)
+    settled = 1000 + design.history_samples + 2
+    assert np.abs(step.input_v[settled:] - 1.9).max() > 0.3
+    assert np.abs(step.output_v[settled:] - 1.9).max() < 0.03
+
+
+def test_a_config_round_trips():
+    config = config_for(NEW)
+    assert Config.unpack(config.pack()) == config
