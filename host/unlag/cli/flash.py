@@ -3,38 +3,71 @@
 import sys
 from contextlib import ExitStack
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from unlag.cli.common import Json, Port, print_json, print_table, progress_bar
+from unlag.errors import InputError
 from unlag.progress import Progress
 
 if TYPE_CHECKING:
     from unlag.jobs.flash import Flashed
+    from unlag.jobs.micropython import SingleUf2
 
 
 def flash(
     port: Port = None,
     board: Annotated[
         str | None,
-        typer.Option(metavar="NAME|FILE", help="Which board it is, where that cannot be detected."),
+        typer.Option(
+            metavar="NAME|FILE", help="Which board it is. In BOOTSEL mode a Pico W looks like a Pico."
+        ),
+    ] = None,
+    image: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The MicroPython to install: a Pico's .uf2, or an ESP32's .bin."),
+    ] = None,
+    uf2: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Touch no board: write one drag-and-drop file for a Pico."),
+    ] = None,
+    design: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="With --uf2, the design that starts at power-up.")
     ] = None,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Agree to replace what is on the board.")] = False,
     json: Json = False,
 ) -> None:
     """Install or update the firmware. The stored design is kept.
 
+    A blank Pico, plugged in with BOOTSEL held, gets MicroPython first. A blank ESP32 needs --image, with
+    the .bin file from micropython.org/download. Nothing of yours is replaced without asking.
+
     \b
-    Example:
+    Examples:
       unlag flash --port sim
+      unlag flash --port /dev/ttyUSB0 --image ESP32_GENERIC.bin
+      unlag flash --uf2 amplifier.uf2 --design design.toml
     """
     from unlag.files.boards import load_board
+    from unlag.files.design import read_design
     from unlag.jobs import flash as job
+    from unlag.jobs.micropython import write_uf2
 
+    if uf2 and port:
+        raise InputError("--uf2 writes a file, and uses no port.", "Leave one of them out.")
+    if design and not uf2:
+        raise InputError("--design goes with --uf2.", "For an attached board, run `unlag upload DESIGN`.")
     named = load_board(board) if board else None
+    if uf2:
+        with progress_bar() as progress:
+            progress("Building the UF2", 0.0)
+            written = write_uf2(uf2, read_design(design) if design else None, board=named, image=image)
+        _show_uf2(written, design, json)
+        return
     with _Dialogue(yes) as dialogue:
-        done = job.flash(port, board=named, confirm=dialogue.confirm, progress=dialogue.progress)
+        done = job.flash(port, board=named, image=image, confirm=dialogue.confirm, progress=dialogue.progress)
     _show(done, json)
 
 
@@ -57,6 +90,18 @@ class _Dialogue(ExitStack):
         self._bar = None
         print(f"{warning}\nGo on? [y/N] ", end="", file=sys.stderr, flush=True)
         return sys.stdin.readline().strip().lower() in ("y", "yes")
+
+
+def _show_uf2(written: "SingleUf2", design: Path | None, json: bool) -> None:
+    if json:
+        print_json(asdict(written) | {"path": str(written.path), "board": written.board.name})
+        return
+    print(
+        f"Wrote {written.path}, {written.size_bytes // 1024} kB: MicroPython {written.micropython}, "
+        f"the firmware and {design or 'no design'}.\n"
+        f"Plug in a {written.board.title} with BOOTSEL held, and copy it to the drive that appears.\n"
+        "It replaces the board's program and all its files."
+    )
 
 
 def _show(done: "Flashed", json: bool) -> None:

@@ -9,7 +9,8 @@ from unlag.errors import BoardError
 from unlag.link.repl import RemoteError, Repl
 from unlag.resources import FIRMWARE_DIR
 
-# MicroPython's lexer takes time in the square of a literal's length, and a command must fit in the heap.
+# Short literals let MicroPython's lexer reuse its buffer, and a command must fit in the heap. Most of the
+# time goes on receiving each character, so neither streaming nor compression would gain much.
 _LINE_BYTES = 384
 _COMMAND_BYTES = 16 * _LINE_BYTES
 
@@ -30,6 +31,8 @@ class BoardFiles:
 
     def holding(self, files: Mapping[str, bytes]) -> set[str]:
         """Those of these paths, which must all exist, that have these contents."""
+        if not files:
+            return set()
         found = self._repl.evaluate(f"[{', '.join(f'digest({_literal(path)})' for path in files)}]")
         pairs = zip(files.items(), found, strict=True)
         return {path for (path, contents), digest in pairs if hashlib.sha256(contents).hexdigest() == digest}

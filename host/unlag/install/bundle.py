@@ -3,6 +3,7 @@
 import hashlib
 import subprocess
 import tempfile
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -43,16 +44,18 @@ def firmware_files(family: str, arch: str | None) -> dict[str, bytes]:
 
 
 def loadable_files(board: Board, mpy: int) -> dict[str, bytes]:
-    """Compiled, if a MicroPython whose `sys.implementation._mpy` is `mpy` loads what mpy-cross emits.
-
-    An .mpy file's second byte is its version. The third is 0, or with native code the sub-version and
-    the architecture. `_mpy` holds the same two bytes (py/persistentcode.h).
-    """
+    """Compiled, if a MicroPython whose `sys.implementation._mpy` is `mpy` loads that, and else as source."""
     compiled = firmware_files(board.family, board.arch)
-    formats = {
-        int.from_bytes(data[1:3], "little") for path, data in compiled.items() if path.endswith(".mpy")
-    }
-    return compiled if formats <= {mpy & 0xFF, mpy & 0xFFFF} else firmware_files(board.family, None)
+    loads = mpy_formats(compiled) <= {mpy & 0xFF, mpy & 0xFFFF}
+    return compiled if loads else firmware_files(board.family, None)
+
+
+def mpy_formats(files: Mapping[str, bytes]) -> set[int]:
+    """The second and third bytes of each .mpy, as `sys.implementation._mpy` has them (py/persistentcode.h).
+
+    Bits 0-7 are the version. With native code, bits 8-9 are the sub-version and the rest the architecture.
+    """
+    return {int.from_bytes(data[1:3], "little") for path, data in files.items() if path.endswith(".mpy")}
 
 
 def sealed(text: bytes) -> bytes:

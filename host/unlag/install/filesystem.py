@@ -23,7 +23,31 @@ def build_filesystem(files: Mapping[str, bytes], blocks: int) -> bytes:
 
 
 def read_filesystem(image: bytes) -> dict[str, bytes]:
-    filesystem = _open(UserContext(buffer=bytearray(image)), len(image) // BLOCK_BYTES)
+    return _read_all(UserContext(buffer=bytearray(image)))
+
+
+def blocks_in_use(image: bytes) -> list[int]:
+    """Those that littlefs reads. It erases any other before using it.
+
+    Some of them are blank. A folder is a pair of blocks of which the newer counts, so the blank half
+    must be written too, or an old filesystem's block would win.
+    """
+    context = _Watched(buffer=bytearray(image))
+    context.blocks_read = set()
+    _read_all(context)
+    return sorted(context.blocks_read)
+
+
+class _Watched(UserContext):
+    blocks_read: set[int]
+
+    def read(self, cfg: Any, block: int, off: int, size: int) -> bytearray:
+        self.blocks_read.add(block)
+        return super().read(cfg, block, off, size)
+
+
+def _read_all(context: UserContext) -> dict[str, bytes]:
+    filesystem = _open(context, len(context.buffer) // BLOCK_BYTES)
     filesystem.mount()
     files = {}
     for folder, _, names in filesystem.walk("/"):

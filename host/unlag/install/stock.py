@@ -10,8 +10,8 @@ import platformdirs
 from unlag.board import Board
 from unlag.errors import BoardError, InputError
 from unlag.files.atomic import replacing
+from unlag.install.images import MAX_IMAGE_BYTES
 
-MAX_IMAGE_BYTES = 16 << 20
 _TIMEOUT_S = 20
 
 

@@ -1,20 +1,22 @@
 """flash: installing the firmware."""
 
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from unlag.board import Board
 from unlag.errors import BoardError, InputError
-from unlag.install import bundle
+from unlag.install import bootsel, bundle
 from unlag.install.backup import Confirm, never
 from unlag.install.board_files import BoardFiles
-from unlag.install.update import Changes, update
-from unlag.jobs.connect import Port, connect
+from unlag.install.images import OLDEST_MICROPYTHON, dotted
+from unlag.install.update import Changes, Copy, update
+from unlag.jobs.connect import VIRTUAL_PORTS, Port, connect
+from unlag.jobs.micropython import install_on_esp32, install_on_pico
 from unlag.link.device import Device, Status
+from unlag.link.ports import attached_ports, find_port
 from unlag.progress import Progress, no_progress
 from unlag.virtual.memory import state_dir
-
-OLDEST_MICROPYTHON = (1, 25)
 
 
 @dataclass(frozen=True)
@@ -31,14 +33,25 @@ def flash(
     port: Port = None,
     *,
     board: Board | None = None,
+    image: Path | None = None,
     confirm: Confirm = never,
     progress: Progress = no_progress,
 ) -> Flashed:
     """Install or update the firmware, and leave the board running its stored design, if it has one.
 
+    A Pico in BOOTSEL mode, whose drive may be given as the `port`, gets MicroPython first: `image`, or else
+    the stock one. So does an ESP32, if there is an `image`.
+
     `confirm` is asked before anything of the user's is replaced; unless it agrees, nothing changes.
     If this is cut short, calling it again finishes the job.
     """
+    copies: tuple[Copy, ...] = ()
+    if drive := _bootsel_drive(port):
+        port = install_on_pico(drive, board, image, confirm, progress)
+    elif image:
+        port, copy = install_on_esp32(_esp32_port(port, image), board, image, backup_dir(), confirm, progress)
+        copies = (copy,)
+
     progress("Connecting", 0.0)
     with connect(port, board=board) as device:
         version, mpy = _require_micropython(device)
@@ -50,11 +63,41 @@ def flash(
         device.restart()
         device.call("api.power_up()")
         compiled = any(path.endswith(".mpy") for path in firmware)
+        changes = replace(changes, copies=copies + changes.copies)
         return Flashed(device.repl.name, board, version, compiled, changes, device.status())
 
 
 def backup_dir() -> Path:
     return state_dir() / "backups"
+
+
+def _bootsel_drive(port: Port) -> bootsel.Drive | None:
+    if port:
+        named = isinstance(port, str) and port not in VIRTUAL_PORTS and os.path.isdir(port)
+        return bootsel.drive_at(Path(str(port))) if named else None
+    drives = bootsel.find_drives()
+    boards = [str(drive.folder) for drive in drives] + attached_ports()
+    if len(boards) > 1:
+        raise InputError(f"There are {len(boards)} boards: {', '.join(boards)}.", "Choose one with --port.")
+    if not boards and (device := bootsel.unmounted_drive()):
+        raise BoardError(
+            "A Pico is in BOOTSEL mode, but its drive is not mounted.",
+            f"Run `udisksctl mount -b {device}`, and then `unlag flash` again.",
+        )
+    return drives[0] if drives else None
+
+
+def _esp32_port(port: Port, image: Path) -> str:
+    if isinstance(port, Device) or port in VIRTUAL_PORTS:
+        raise InputError(
+            "A board that is virtual or already open keeps its MicroPython.", "Leave --image out."
+        )
+    if image.suffix.lower() == ".uf2":
+        raise InputError(
+            f"{image} is for a Pico in BOOTSEL mode, and none was found.",
+            "Plug it in with BOOTSEL held, and leave --port out. An ESP32 takes the .bin file.",
+        )
+    return port or find_port()
 
 
 def _require_micropython(device: Device) -> tuple[str, int]:
@@ -63,11 +106,11 @@ def _require_micropython(device: Device) -> tuple[str, int]:
     name, release, mpy = device.repl.evaluate(
         "(implementation.name, implementation.version[:3], getattr(implementation, '_mpy', 0))"
     )
-    version, oldest = (".".join(map(str, numbers)) for numbers in (release, OLDEST_MICROPYTHON))
+    version = dotted(release)
     if name != "micropython" or release < OLDEST_MICROPYTHON:
         raise BoardError(
             f"The board on {device.repl.name} has {name} {version}, "
-            f"and unlag needs MicroPython {oldest} or newer.",
+            f"and unlag needs MicroPython {dotted(OLDEST_MICROPYTHON)} or newer.",
             "Plug a Pico in with BOOTSEL held and run `unlag flash` again; for an ESP32, add --image.",
         )
     if not mpy >> 10:  # these bits name the architecture of the native emitter
@@ -85,7 +128,7 @@ def _identify(device: Device, named: Board | None) -> Board:
             f"The board on {device.repl.name} is a {device.machine!r}, and unlag has no driver for its chip.",
             "`unlag boards` lists the ones that it supports.",
         )
-    if named and named.chip != found.chip:
+    if named and (named.chip != found.chip or (device.is_exactly(found) and not device.is_exactly(named))):
         raise InputError(
             f"--board names a {named.title}, and the board on {device.repl.name} is a {found.title}.",
             "Leave --board out.",

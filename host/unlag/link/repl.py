@@ -5,7 +5,7 @@ import binascii
 import secrets
 import struct
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -20,8 +20,7 @@ _REPLY_PATIENCES = 6  # a whole reply may take this many times the longest silen
 
 # A program may catch a Ctrl-C, and a board that is starting misses one, or runs main.py after it.
 _KNOCKS = 3
-_INTERRUPT = b"\r\x03\n"  # the newline ends a read of a line where there is no Ctrl-C, as under the unix port
-_ENTER_RAW, _EXECUTE = b"\r\x01", b"\x04"
+_INTERRUPT, _ENTER_RAW, _EXECUTE = b"\r\x03", b"\r\x01", b"\x04"
 _BANNER = b"raw REPL; CTRL-B to exit\r\n"
 
 
@@ -58,7 +57,7 @@ class _Transport(SerialTransport):  # type: ignore[misc]
     def read_until(
         self,
         _minimum: int,
-        ending: bytes | tuple[bytes, ...],
+        ending: bytes,
         *_: object,
         data_consumer: Callable[[bytes], None] | None = None,
         **__: object,
@@ -99,24 +98,12 @@ class Repl:
                 transport.read_until(1, b"soft reboot\r\n")
                 transport.read_until(1, _BANNER)
 
-    def run(self, code: str, lines: Iterable[bytes] = ()) -> bytes:
-        """What `code` printed. Raises `RemoteError` if it raised.
-
-        `code` may read `lines` from its standard input, asking for each with an ASCII ACK. That is
-        several times faster than compiling them as literals.
-        """
+    def run(self, code: str) -> bytes:
+        """What `code` printed. Raises `RemoteError` if it raised."""
         if not self._in_step:
             self.enter()
         with self._errors("stopped answering.", "Unplug it and plug it in again."):
-            transport = self.transport
-            transport.exec_raw_no_follow(code)
-            for line in lines:
-                if transport.read_until(1, (b"\x06", _EXECUTE)).endswith(_EXECUTE):
-                    printed, traceback = b"", transport.read_until(1, _EXECUTE)[:-1]
-                    break
-                transport.serial.write(line)
-            else:
-                printed, traceback = transport.follow(None)
+            printed, traceback = self.transport.exec_raw(code)
         if traceback.strip():
             raise RemoteError(traceback.decode(errors="replace"))
         return bytes(printed)

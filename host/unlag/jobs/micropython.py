@@ -1,0 +1,166 @@
+"""flash, the first half: MicroPython itself, for a blank board or as part of a single UF2."""
+
+import importlib.metadata
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from unlag.board import Board
+from unlag.design import Design
+from unlag.errors import BoardError, InputError
+from unlag.files.atomic import replacing
+from unlag.files.boards import board_names, load_board
+from unlag.install import bootsel, bundle
+from unlag.install.backup import Confirm, keep_copy, require_consent
+from unlag.install.esp32 import Esptool, read_esp32_image
+from unlag.install.filesystem import BLOCK_BYTES
+from unlag.install.images import GET_AN_IMAGE, dotted
+from unlag.install.stock import cached_image_path, stock_image
+from unlag.install.uf2 import Uf2, filesystem_sectors, read_uf2
+from unlag.install.update import Copy
+from unlag.jobs.connect import connect
+from unlag.jobs.control import config_for
+from unlag.link.ports import attached_ports, close_port, open_port
+from unlag.progress import Progress
+
+_START_PATIENCE_S = 30
+_POLL_S = 0.25
+_MPY_6_3 = {0x006, 0x306}  # without native code, and with it
+
+
+@dataclass(frozen=True)
+class SingleUf2:
+    path: Path
+    board: Board
+    micropython: str
+    compiled: bool
+    size_bytes: int
+
+
+def write_uf2(
+    path: Path | str, design: Design | None = None, *, board: Board | None = None, image: Path | None = None
+) -> SingleUf2:
+    """One file with MicroPython, the firmware and `design`. It replaces all of a board's files."""
+    if design and board and board.name != design.board.name:
+        raise InputError(
+            f"The design is for a {design.board.title}, not a {board.title}.", "Leave --board out."
+        )
+    board = design.board if design else board
+    config = config_for(design) if design else None
+    if board and board.family != "rp2":
+        raise InputError(f"A {board.title} has no UF2 drive.", "Use `unlag flash --image FILE` on its port.")
+    image = image or stock_image(board or load_board())
+    if Path(path).exists() and image.exists() and image.samefile(path):
+        raise InputError(f"{path} is the MicroPython image itself.", "Give --uf2 another name.")
+    micropython = read_uf2(image)
+    board = _board_for(micropython, image, board)
+
+    # There is no board to ask. If mpy-cross still emits the format of 1.25, all releases up to its own do.
+    compiler = tuple(map(int, importlib.metadata.version("mpy-cross").split(".")[:2]))
+    files = bundle.firmware_files(board.family, board.arch)
+    formats = {mpy & 0x3FF for mpy in bundle.mpy_formats(files)}
+    compiled = micropython.release <= compiler and formats <= _MPY_6_3
+    if not compiled:
+        files = bundle.firmware_files(board.family, None)
+    files[bundle.PARKING_FILE] = bundle.parking_file(config) if config else bundle.default_parking_file(board)
+    if config:
+        files[bundle.CONFIG_FILE] = config.pack()
+
+    contents = micropython.pack(filesystem_sectors(files, micropython.storage or _storage_of(board)))
+    with replacing(path) as file:
+        file.write(contents)
+    return SingleUf2(Path(path), board, dotted(micropython.release), compiled, len(contents))
+
+
+def install_on_pico(
+    drive: bootsel.Drive, board: Board | None, image: Path | None, confirm: Confirm, progress: Progress
+) -> str:
+    """Write MicroPython alone, which leaves a filesystem as it is. Returns the port that then appears."""
+    micropython = read_uf2(image) if image else None
+    guessed = not board and not image
+    if micropython and image:
+        board = _board_for(micropython, image, board)
+    board = board or _boards_with(drive.chip)[0]
+    if board.chip != drive.chip:
+        raise InputError(
+            f"The board at {drive.folder} has an {drive.chip.upper()}, so it is not a {board.title}.",
+            "Check --board and --image.",
+        )
+    source = image or cached_image_path(board)
+    warning = (
+        f"{source.name} would replace the program on the board at {drive.folder}. No copy can be made "
+        f"through that drive. Files that MicroPython for the {board.title} stored there are kept."
+    )
+    if guessed:
+        warning += " A board with Wi-Fi looks the same, and would lose its files: name it with --board."
+    require_consent(confirm, warning)
+
+    progress("Fetching MicroPython", 0.0)
+    micropython = micropython or read_uf2(stock_image(board))
+    progress("Writing MicroPython", 0.3)
+    others = set(attached_ports())
+    drive.write(micropython.pack({}))
+    return _await_port(lambda: sorted(set(attached_ports()) - others), progress)
+
+
+def install_on_esp32(
+    port: str, board: Board | None, image: Path, backups: Path, confirm: Confirm, progress: Progress
+) -> tuple[str, Copy]:
+    """Returns the board's port, whose name changes if it is the chip's own USB, and the copy of its flash."""
+    micropython = read_esp32_image(image)
+    if board and board.chip != micropython.chip:
+        raise InputError(f"{image} is for an {micropython.chip}, not a {board.title}.", GET_AN_IMAGE)
+    esptool = Esptool(port, micropython, progress)
+    require_consent(
+        confirm,
+        f"{image.name} would replace the program on {port}, and may erase its files. "
+        f"A copy of the whole flash is kept in {backups}.",
+    )
+    close_port(open_port(port))  # for a better message than esptool's, if it is busy or forbidden
+    others = set(attached_ports()) - {port}
+    flash = esptool.read_flash()
+    copy = Copy("flash", keep_copy(backups, f"{micropython.chip}-flash.bin", flash))
+    esptool.write_image(erase=not micropython.finds_files_in(flash))
+    return _await_port(lambda: sorted(set(attached_ports()) - others) or [port], progress), copy
+
+
+def _await_port(candidates: Callable[[], list[str]], progress: Progress) -> str:
+    """A new port is listed a little before it can be opened, and MicroPython may still be formatting."""
+    progress("Waiting for MicroPython", 0.9)
+    deadline = time.monotonic() + _START_PATIENCE_S
+    cause = "No new port appeared."
+    remedy = "Reset the board, and run `unlag flash` with no --image to finish."
+    while time.monotonic() < deadline:
+        for name in candidates():
+            try:
+                with connect(name):
+                    return name
+            except BoardError as error:
+                cause = str(error)
+        time.sleep(_POLL_S)
+    raise BoardError(f"MicroPython was written, but cannot be reached. {cause}", remedy)
+
+
+def _boards_with(chip: str) -> list[Board]:
+    return [board for board in map(load_board, board_names()) if board.chip == chip]
+
+
+def _board_for(micropython: Uf2, image: Path, named: Board | None) -> Board:
+    """An image that names none of the built-in boards passes for any board with its chip."""
+    alike = _boards_with(micropython.chip)
+    own = next((board for board in alike if board.machine.encode() in micropython.program), None)
+    if named and (named.chip != micropython.chip or (own and own.machine != named.machine)):
+        made_for = own.title if own else micropython.chip.upper()
+        raise InputError(f"{image} is for the {made_for}, not the {named.title}.", GET_AN_IMAGE)
+    return named or own or alike[0]
+
+
+def _storage_of(board: Board) -> range:
+    if not board.image:
+        raise InputError(
+            f"Nothing says where MicroPython keeps its files on the {board.title}.",
+            "Add an [image] table to the board file.",
+        )
+    start = board.image.filesystem_offset
+    return range(start, start + board.image.filesystem_blocks * BLOCK_BYTES)
