@@ -1,0 +1,73 @@
+"""`unlag tune`."""
+
+from enum import Enum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from unlag.cli.common import Json, Port, Sensor, bench_for, optional_quantity, print_json
+
+
+class _Trigger(str, Enum):
+    stimulus = "stimulus"
+    rising = "rising"
+    falling = "falling"
+
+
+def tune(
+    design: Annotated[
+        Path | None, typer.Argument(help="The design to start from. By default, the one on the board.")
+    ] = None,
+    port: Port = None,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="Where the Save button writes the design.")
+    ] = Path("tuned.toml"),
+    trigger: Annotated[
+        _Trigger,
+        typer.Option(help="The board's square wave on the stimulus pin, or an edge of your own signal."),
+    ] = _Trigger.stimulus,
+    span: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME", help="The time shown, and the stimulus's period. By default 10 of the longest τ."
+        ),
+    ] = None,
+    sensor: Sensor = None,
+    json: Json = False,
+) -> None:
+    """Trim a design with sliders in a live window, as you would a scope probe.
+
+    Closing the window without saving puts the board back as it was.
+
+    \b
+    Examples:
+      unlag tune design.toml --port sim --sensor 2.5ms,300us
+      unlag tune --trigger rising -o probe.toml
+    """
+    from unlag.files.design import read_design
+    from unlag.jobs.tune import tune as tune_design
+
+    tuned = tune_design(
+        read_design(design) if design else None,
+        port,
+        output=output,
+        trigger=trigger.value,
+        span_s=optional_quantity(span, "s", "--span"),
+        bench=bench_for(sensor),
+    )
+    if json:
+        judgement = tuned.judgement
+        print_json(
+            {
+                "saved": tuned.saved is not None,
+                "file": str(output) if tuned.saved else None,
+                "verdict": judgement and judgement.verdict,
+                "error": judgement and judgement.error,
+                "noise_v": judgement and judgement.noise_v,
+            }
+        )
+    elif tuned.saved:
+        print(f"Saved to {output}, and stored on the board.")
+    else:
+        print("Nothing was saved. The board is as it was.")

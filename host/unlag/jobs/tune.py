@@ -1,0 +1,75 @@
+"""tune: trim a design by eye while the board runs it."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import get_args
+
+from unlag.design import MAX_TAU_S, Design, require_within
+from unlag.errors import InputError
+from unlag.jobs.connect import Port, connect
+from unlag.jobs.control import config_for, loaded_design
+from unlag.jobs.tuner import Trigger, Tuner, tuning
+from unlag.maths.compensation import Judgement
+from unlag.plots.tune import Panel
+from unlag.plots.window import Window, open_window
+from unlag.virtual.bench import Bench
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """`saved` is None if nothing was saved. `judgement` is the last that the window showed."""
+
+    saved: Design | None
+    judgement: Judgement | None
+
+
+def tune(
+    design: Design | None = None,
+    port: Port = None,
+    *,
+    output: Path | str = "tuned.toml",
+    trigger: Trigger = "stimulus",
+    span_s: float | None = None,
+    bench: Bench | None = None,
+) -> Tuned:
+    """Open the window on `design`, or on the board's own, and return when it is closed."""
+    _check(output, trigger, span_s)
+    if design:
+        config_for(design)  # a design that cannot run is refused before any board is looked for
+    with (
+        open_window() as window,
+        connect(port, board=design.board if design else None, bench=bench) as device,
+        tuning(device, design or loaded_design(device)[0], output, trigger, span_s) as tuner,
+    ):
+        _show(window, tuner, Path(output).name)
+    return Tuned(tuner.saved, tuner.frame.judgement if tuner.frame else None)
+
+
+def _check(output: Path | str, trigger: str, span_s: float | None) -> None:
+    if trigger not in get_args(Trigger):
+        raise InputError(f"There is no trigger called {trigger!r}.", f"Use {', '.join(get_args(Trigger))}.")
+    if span_s is not None:
+        require_within("span", span_s, 1e-6, 100 * MAX_TAU_S, "s")
+    if Path(output).is_dir() or not Path(output).resolve().parent.is_dir():
+        raise InputError(f"Could not save to {output}.", "Give -o a file name in a folder that exists.")
+
+
+def _show(window: Window, tuner: Tuner, file_name: str) -> None:
+    """The board has a thread to itself, so the window never waits for it."""
+    panel = Panel(window.figure, tuner.knobs, tuner.move, tuner.save)
+    with ThreadPoolExecutor(1) as pool:
+        working = pool.submit(tuner.run)
+
+        def refresh() -> None:
+            failure = working.exception() if working.done() else None
+            saved = f"Saved to {file_name} and the board" if tuner.saved == tuner.design else ""
+            panel.show(
+                tuner.frame, tuner.activity, saved, f"Stopped. {failure}" if failure else tuner.problem
+            )
+
+        try:
+            window.run(refresh)
+        finally:
+            tuner.finish()
+    working.result()

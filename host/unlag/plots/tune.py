@@ -1,0 +1,171 @@
+"""The face of `unlag tune`: the traces, the verdict, a slider for each knob, and two buttons."""
+
+import math
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+from matplotlib.widgets import Button, Slider
+
+from unlag.maths.compensation import Judgement
+from unlag.maths.frames import Frame
+from unlag.maths.report import ratio
+from unlag.maths.trimming import Knob
+from unlag.plots.figure import ACCENT, LAGGED, RECOVERED, SOURCE, time_unit
+from unlag.quantity import format_quantity
+
+TITLE = "unlag tune"
+_GOOD = "#009E73"
+
+# The layout is fixed, in inches from the bottom left, since solving one would slow every frame.
+_WIDTH, _LEFT, _RIGHT = 9.0, 1.1, 8.7
+_FOOTER, _SLIDER, _AXIS_LABELS, _TRACES, _HEADER = 0.75, 0.3, 0.6, 3.3, 0.85
+
+
+class Panel:
+    """Calls `on_move` with the value of every knob when one moves, and `on_save` for the Save button."""
+
+    def __init__(
+        self,
+        figure: Figure,
+        knobs: Sequence[Knob],
+        on_move: Callable[[list[float]], None],
+        on_save: Callable[[], None],
+    ) -> None:
+        self._figure, self._knobs, self._on_move = figure, knobs, on_move
+        self._shown: tuple[object, ...] = ()
+        traces_bottom = _FOOTER + len(knobs) * _SLIDER + _AXIS_LABELS
+        top = traces_bottom + _TRACES
+        self._height = top + _HEADER
+        figure.set_size_inches(_WIDTH, self._height)
+
+        self._traces = self._axes(_LEFT, traces_bottom, _RIGHT - _LEFT, _TRACES)
+        self._traces.set_ylabel("volts")
+        self._traces.grid(alpha=0.25)
+        (self._input,) = self._traces.plot([], [], color=LAGGED, label="input")
+        (self._output,) = self._traces.plot([], [], color=RECOVERED, linewidth=1.1, label="recovered")
+        (self._level,) = self._traces.plot([], [], color=SOURCE, linewidth=0.9, linestyle="--", label="flat")
+        self._traces.legend(loc="upper right", ncols=3)
+
+        self.verdict = self._text(_LEFT, top + 0.45, size=17, weight="bold")
+        self.details = self._text(_LEFT, top + 0.13, color=SOURCE)
+        self.activity = self._text(_RIGHT, top + 0.5, color=SOURCE, ha="right")
+        self.message = self._text(_LEFT + 2.3, 0.37, va="center", size=9)
+
+        self.sliders = [
+            self._slider(knob, _FOOTER + (len(knobs) - 1 - row) * _SLIDER) for row, knob in enumerate(knobs)
+        ]
+        self.save = Button(self._axes(_LEFT, 0.2, 1.0, 0.35), "Save", useblit=False)
+        self.save.on_clicked(lambda _: on_save())
+        self.reset = Button(self._axes(_LEFT + 1.1, 0.2, 1.0, 0.35), "Reset", useblit=False)
+        self.reset.on_clicked(self._reset)
+        self._label_sliders()
+        self._set_title(TITLE)
+
+    def show(self, frame: Frame | None, activity: str = "", saved: str = "", problem: str = "") -> None:
+        """Redraws only if something has changed."""
+        if self._shown == (frame, activity, saved, problem):
+            return
+        self._shown = (frame, activity, saved, problem)
+        if frame:
+            self._show_frame(frame)
+        self.activity.set_text(activity)
+        message = problem or saved or "Not saved: closing puts the board back as it was"
+        self.message.set(
+            text=textwrap.fill(message, 84), color=ACCENT if problem else _GOOD if saved else SOURCE
+        )
+        self._figure.canvas.draw_idle()
+
+    def _show_frame(self, frame: Frame) -> None:
+        design, judgement = frame.design, frame.judgement
+        factor, unit = time_unit(float(frame.time_s[-1] - frame.time_s[0]))
+        time = frame.time_s * factor
+        self._input.set_data(time, frame.input_v)
+        self._output.set_data(time, frame.output_v)
+        self._output.set_alpha(1.0 if frame.measured else 0.5)
+        self._level.set_data([0, time[frame.judged_rows - 1]], [judgement.level_v] * 2)
+        self._traces.set(xlim=(time[0], time[-1]), xlabel=f"time ({unit})")
+        self._fit_volts(frame)
+        self.verdict.set(
+            text=_headline(judgement) + ("" if frame.measured else " (predicted)"),
+            color=_GOOD if judgement.verdict == "flat" else ACCENT,
+        )
+        ratios = ", ".join(f"{value:.2g}" for stage in design.stages if (value := ratio(design, stage)))
+        self.details.set_text(
+            f"noise {format_quantity(judgement.noise_v, 'V', 2)} rms     {_clipping(frame)}     "
+            f"{format_quantity(design.rate_hz, 'S/s', 3)}, Ns = {design.oversample}     T/τ = {ratios}"
+        )
+        if frame.measured:
+            self._set_title(f"{TITLE}: {judgement.verdict}")
+
+    def _fit_volts(self, frame: Frame) -> None:
+        """The scale moves only when the traces leave it or shrink to half of it, so that it keeps still."""
+        low_v = min(frame.input_v.min(), frame.output_v.min())
+        high_v = max(frame.input_v.max(), frame.output_v.max())
+        swing_v = max(high_v - low_v, 20 * frame.design.lsb_v)
+        bottom_v, top_v = self._traces.get_ylim()
+        if low_v < bottom_v or high_v > top_v or swing_v < (top_v - bottom_v) / 2:
+            self._traces.set_ylim(low_v - 0.15 * swing_v, low_v + 1.25 * swing_v)
+
+    def _slider(self, knob: Knob, bottom: float) -> Slider:
+        """Logarithmic, with the knob's starting value at 0."""
+        slider = Slider(
+            self._axes(_LEFT, bottom, _RIGHT - _LEFT - 0.8, 0.8 * _SLIDER),
+            knob.name,
+            math.log(knob.least / knob.start),
+            math.log(knob.most / knob.start),
+            valinit=0.0,
+            color=RECOVERED,
+            initcolor=SOURCE,
+        )
+        slider.on_changed(self._moved)
+        return slider
+
+    def _setting(self) -> list[float]:
+        """A knob that has been moved has four digits, which is finer than a pixel."""
+        return [
+            float(f"{knob.start * math.exp(slider.val):.4g}") if slider.val else knob.start
+            for knob, slider in zip(self._knobs, self.sliders, strict=True)
+        ]
+
+    def _moved(self, _: float) -> None:
+        self._label_sliders()
+        self._on_move(self._setting())
+
+    def _reset(self, _: object) -> None:
+        for slider in self.sliders:
+            slider.reset()
+
+    def _label_sliders(self) -> None:
+        for knob, slider, value in zip(self._knobs, self.sliders, self._setting(), strict=True):
+            slider.valtext.set_text(format_quantity(value, knob.unit) if knob.unit else f"{value:.3g}")
+
+    def _axes(self, left: float, bottom: float, width: float, height: float) -> Axes:
+        return self._figure.add_axes(
+            (left / _WIDTH, bottom / self._height, width / _WIDTH, height / self._height)
+        )
+
+    def _text(self, left: float, bottom: float, **style: Any) -> Text:
+        """A file's name is not mathtext, whatever dollar signs it holds."""
+        return self._figure.text(left / _WIDTH, bottom / self._height, "", parse_math=False, **style)
+
+    def _set_title(self, title: str) -> None:
+        if manager := self._figure.canvas.manager:
+            manager.set_window_title(title)
+
+
+def _headline(judgement: Judgement) -> str:
+    if judgement.verdict == "flat":
+        return f"flat to {judgement.resolution:.1%}"
+    if judgement.error:
+        return f"{judgement.verdict} by {abs(judgement.error):.1%}"
+    return "clipped: cannot judge" if judgement.verdict == "clipped" else judgement.verdict
+
+
+def _clipping(frame: Frame) -> str:
+    shares = (("input", frame.input_clipped), ("output", frame.output_clipped))
+    clipped = ", ".join(f"{name} {share:.1%}" for name, share in shares if share)
+    return f"CLIPPING: {clipped}" if clipped else "no clipping"
