@@ -117,6 +117,9 @@ def pins_from_table(table: Table, defaults: Pins | None = None) -> Pins:
             pins[role] = None
         elif role == "led" and value == "LED":
             pins[role] = value
+        elif optional and isinstance(value, str):
+            names = '"LED" or "none"' if role == "led" else 'or "none"'
+            raise table.error(role, f"is {value[:40]!r}", f"Give a GPIO number, {names}.")
         else:
             fallback = getattr(defaults, role) if defaults else None if optional else REQUIRED
             pins[role] = table.integer(role, fallback)
