@@ -33,6 +33,8 @@ _MARK = b"UNLG"
 
 
 class Esp32(Driver):
+    _beat: "Callable[[object], None]"  # from `every`
+
     def __init__(self) -> None:
         self._input_pin = NO_PIN
         self._cpu_hz = 0
@@ -105,7 +107,7 @@ class Esp32(Driver):
         self._output = outputs.take(config, level, before)
         self._kernel, self._input_pin = kernel, config.input_pin
         self._sampler = Sampler(kernel, config.input_pin, self._output.write, held)
-        self._sampler.start(Timer(0))
+        self._sampler.start(Timer(0), self._beat)
 
     def lost_ticks(self) -> int:
         assert self._sampler
@@ -122,10 +124,13 @@ class Esp32(Driver):
 
     def every(self, period_ms: int, callback: "Callable[[object], None]") -> object:
         def beat(timer: object) -> None:
+            if self._sampler:
+                self._sampler.beat_us = time.ticks_us()
             if not self._watching:
                 self.feed_watchdog()
             callback(timer)
 
+        self._beat = beat
         return Timer(1, mode=Timer.PERIODIC, period=period_ms, callback=beat)
 
     def set_watchdog(self, timeout_ms: int) -> None:

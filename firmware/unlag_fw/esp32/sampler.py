@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 MAX_TICK_US = const(20_000)  # keeps the interpolation's product a small integer
 _TOP_CODE = const(4095)  # a code is one calibrated millivolt, on every chip
 _SCHEDULER_DEPTH = const(8)
+_STARVED_US = const(250_000)
 _START_SLACK_US = const(20)  # so that no callback comes before its tick is due
 
 
@@ -50,14 +51,18 @@ class Sampler:
         )
         # A gap that is short beside the stages' delays does less harm than a hold would.
         self._harmless_ticks = config.history * config.ticks // 16
-        self._read_uv = ADC(Pin(input_pin), atten=ADC.ATTN_11DB).read_uv
+        self._read_uv = ADC(Pin(input_pin), atten=ADC.ATTN_11DB).read_uv  # type: ignore[call-arg]
         self._code = self._convert()  # the first conversion also loads the calibration
-        self._read_us = self._due_us = ticks_us()
+        self._read_us = self._due_us = self.beat_us = ticks_us()
 
     @micropython.native
-    def start(self, timer: Timer) -> None:
-        self._timer = timer
-        timer.init(mode=Timer.PERIODIC, period=self._tick_us, tick_hz=1_000_000, callback=self._on_timer)
+    def start(self, timer: Timer, beat: "Callable[[object], None]") -> None:
+        """Ticks that keep the queue full can shut the monitor's timer out for good, so if `beat` has not
+        renewed `beat_us` for long, a tick calls it.
+        """
+        self._timer, self._beat = timer, beat
+        # `freq` would pass through a 32-bit float, and could come out one count short.
+        timer.init(period=self._tick_us, tick_hz=1_000_000, callback=self._on_timer)  # type: ignore[call-overload]
         self._due_us = ticks_add(ticks_us(), self._tick_us - _START_SLACK_US)
         self._code, self._read_us = self._convert(), ticks_us()
         self.running = True
@@ -78,13 +83,15 @@ class Sampler:
         return ticks_diff(ticks_us(), start_us)
 
     @micropython.native
-    def _on_timer(self, _timer: object) -> None:
+    def _on_timer(self, timer: object) -> None:
         if self.running:
             try:
                 self._catch_up()
             except Exception:  # left alone, it would print a traceback at every tick
                 self.broken = True
                 self.stop()
+            if ticks_diff(self._read_us, self.beat_us) > _STARVED_US:
+                self._beat(timer)
 
     @micropython.native
     def _catch_up(self) -> None:

@@ -10,7 +10,7 @@ import random
 import sys
 
 import clock
-import vfs
+from vfs import VfsPosix  # type: ignore[attr-defined]  # only the unix port has it
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ _print = print
 
 def boot(path: str, soft: bool) -> None:
     """The process ends at a soft reset, so `kept` crosses it in the file at `path`."""
-    host = vfs.VfsPosix()
+    host = VfsPosix()
     if soft:
         with host.open(path, "r") as file:
             kept.update(json.load(file))

@@ -87,10 +87,11 @@ class ADC:
         adc = wiring.board["adc"]
         low_v, high_v = adc["linear_v"]
         self._code_uv = 1e6 * adc["full_scale_v"] / adc["codes"]
+        self._ends_uv: tuple[int, int]
         self._ends_uv = round(1e6 * low_v), round(1e6 * high_v * (0.3, 0.4, 0.55, 1)[atten])
 
     def read_uv(self) -> int:
-        reading_uv = round(wiring.convert(clock.now_us) * self._code_uv)
+        reading_uv: int = round(wiring.convert(clock.now_us) * self._code_uv)
         chip.spend(_READ_CYCLES)
         return min(max(reading_uv, self._ends_uv[0]), self._ends_uv[1]) // 1000 * 1000
 

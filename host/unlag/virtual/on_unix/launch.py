@@ -8,6 +8,7 @@ import json
 import sys
 
 import vfs
+from vfs import VfsPosix  # type: ignore[attr-defined]  # only the unix port has it
 
 
 class _Rp2Driver:
@@ -40,13 +41,13 @@ class _Folder:
     """A folder as the board's filesystem. Given a root, VfsPosix mixes up the two paths of a rename."""
 
     def __init__(self, root: str) -> None:
-        self._root, self._inside = root, vfs.VfsPosix(root)
+        self._root, self._inside = root, VfsPosix(root)
 
     def __getattr__(self, name: str) -> object:
         return getattr(self._inside, name)
 
     def rename(self, old: str, new: str) -> None:
-        vfs.VfsPosix().rename(f"{self._root}/{old}", f"{self._root}/{new}")
+        VfsPosix().rename(f"{self._root}/{old}", f"{self._root}/{new}")
 
 
 def _boot(root: str, setup_path: str, soft: bool) -> None:
@@ -55,7 +56,7 @@ def _boot(root: str, setup_path: str, soft: bool) -> None:
     virtual = __file__.rsplit("/", 2)[0]
     vfs.umount("/")
     vfs.mount(_Folder(root), "/")
-    vfs.mount(vfs.VfsPosix(virtual), "/.virtual")
+    vfs.mount(VfsPosix(virtual), "/.virtual")
     sys.path[:] = ["/", "/.virtual/on_unix", "/.virtual"]
 
     import clock
