@@ -91,7 +91,8 @@ def parked_design(board: Board, wishes: Wishes, period_s: float) -> Design:
         pins=wishes.pins,
         correct_adc=wishes.correct_adc,
     )
-    rate_hz = min(ROWS / period_s, board.adc.max_rate_hz)
+    # A round period divides into long blocks, which cost the CPU least.
+    rate_hz = min(ROWS / float(f"{period_s:.2g}"), board.adc.max_rate_hz)
     while True:
         try:
             return plan(Plant((MIN_TAU_S,)), board, replace(parked, rate_hz=rate_hz, delays_s=(1 / rate_hz,)))

@@ -19,6 +19,7 @@ class Sensor:
         self._spec = spec
         self._poles = [complex(*mode[:2]) for mode in spec["modes"]]
         self._weights = [complex(*mode[2:]) for mode in spec["modes"]]
+        self.fastest_s = min([1 / abs(pole) for pole in self._poles] or [0.0])
         self._decays: dict[int, list[complex]] = {}
         self._wave = spec["wave"]
         self._step = 0

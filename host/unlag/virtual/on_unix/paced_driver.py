@@ -17,7 +17,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-_PIECES = 16  # the sensor is looked at this many times in a block, at most
+_PIECES = 16  # the sensor is looked at 16 times in its shortest time constant, but no more in a block
 _TIMED_STEPS = 200
 
 
@@ -54,7 +54,9 @@ class PacedDriver(Driver):
     def run(self, kernel: Kernel, cycles: int, seamless: bool) -> None:
         config = kernel.config
         self._kernel, self._held = kernel, config.settle_samples * seamless
-        pieces = min(config.block, _PIECES)
+        pieces = min(
+            config.block, _PIECES, 1 + int(16e-6 * config.tick_us / (wiring.sensor.fastest_s + 1e-9))
+        )
         edges = [config.block * piece // pieces for piece in range(pieces + 1)]
         # For each piece: where it starts, how many conversions, and how long before the tick its middle is.
         self._pieces = [
