@@ -163,15 +163,15 @@ class Design:
             )
         if len(smoothers) > config_format.MAX_SMOOTHERS:
             raise InputError("There are too many smoothing poles.", f"Keep {config_format.MAX_SMOOTHERS}.")
-        for stage in self.stages:
+        for number, stage in enumerate(self.stages, 1):
+            key = f"stages[{number}]."
             if isinstance(stage, Resonator):
-                check_resonance(stage.frequency_hz, stage.damping)
+                check_resonance(stage.frequency_hz, stage.damping, key)
             else:
-                require_within(
-                    "tau_s", stage.tau_s, 1e-7 if isinstance(stage, Smoother) else MIN_TAU_S, MAX_TAU_S, "s"
-                )
+                least_s = 1e-7 if isinstance(stage, Smoother) else MIN_TAU_S
+                require_within(f"{key}tau_s", stage.tau_s, least_s, MAX_TAU_S, "s")
             if not isinstance(stage, Smoother) and stage.delay_samples < 1:
-                raise InputError(f"`delay_samples` is {stage.delay_samples}.", "It must be at least 1.")
+                raise InputError(f"`{key}delay_samples` is {stage.delay_samples}.", "It must be at least 1.")
         if self.history_samples > config_format.MAX_HISTORY:
             raise Impossible(
                 f"The stages' `delay_samples` add up to {self.history_samples} samples of history, "
@@ -184,13 +184,14 @@ class Design:
             )
 
 
-def check_resonance(frequency_hz: float, damping: float) -> None:
-    require_within("frequency_hz", frequency_hz, 1 / (2 * math.pi * MAX_TAU_S), MAX_RESONANCE_HZ, "Hz")
-    require_within("damping", damping, MIN_DAMPING, 0.999)
+def check_resonance(frequency_hz: float, damping: float, key: str = "") -> None:
+    require_within(f"{key}frequency_hz", frequency_hz, 1 / (2 * math.pi * MAX_TAU_S), MAX_RESONANCE_HZ, "Hz")
+    require_within(f"{key}damping", damping, MIN_DAMPING, 0.999)
 
 
 def require_within(name: str, value: float, least: float, greatest: float, unit: str = "") -> None:
     if not least <= value <= greatest:
+        value = max(min(value, 1e308), -1e308)  # a longer integer cannot be formatted
         shown, low, high = (
             format_quantity(x, unit) if unit else f"{x:.8g}" for x in (value, least, greatest)
         )
