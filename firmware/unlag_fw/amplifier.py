@@ -6,6 +6,7 @@ import time
 from machine import Pin
 from micropython import const
 
+from . import state as at
 from . import store
 from .config import NO_PIN, Config, Refused, digest, require
 from .driver import Driver
@@ -85,6 +86,7 @@ class Amplifier:
             self._park(config)
         self.monitor.count()
         self.driver.hold()
+        self.end_sweep()
         try:
             cycles = self._measure(kernel)
             if save:
@@ -111,6 +113,19 @@ class Amplifier:
             raise Refused("the kernel could not be built: " + repr(error))  # noqa: B904 (no chaining here)
         finally:
             self.monitor.count()
+
+    def end_sweep(self) -> None:
+        """Stop the scope, and let go of the stimulus pin if it was being driven."""
+        if not self.kernel:
+            return
+        words = self.kernel.words
+        words[at.CURSOR] = words[at.TAKE] = 0
+        self.kernel.buffer = bytearray()
+        if words[at.TOGGLE_BITS]:
+            words[at.TOGGLE_BITS] = 0
+            # Low first: an RP2350's pin that is released high stays high (erratum E9).
+            Pin(self.kernel.config.stimulus_pin, Pin.OUT, value=0)
+            Pin(self.kernel.config.stimulus_pin, Pin.IN)
 
     def _start_stored(self) -> None:
         """The current config, or else the last good one."""
@@ -153,8 +168,6 @@ class Amplifier:
     def _run(self, kernel: Kernel, cycles: "tuple[int, int]", before: "Kernel | None") -> None:
         config = kernel.config
         kernel.reset()
-        if before and before.config.stimulus_pin != NO_PIN:
-            Pin(before.config.stimulus_pin, Pin.IN)
         gc.collect()
         self.driver.set_watchdog(config.watchdog_ms)
         self.driver.remember(_token(config))
@@ -167,6 +180,7 @@ class Amplifier:
 
     def _park(self, config: Config) -> None:
         self.driver.park(config)
+        self.end_sweep()
         self.config, self.kernel = config, None
         self.monitor.watch(config, None)
 

@@ -55,13 +55,7 @@ def send() -> None:
 
 
 def end() -> None:
-    kernel = device.kernel
-    if kernel:
-        kernel.words[at.CURSOR] = kernel.words[at.TAKE] = 0
-        kernel.buffer = bytearray()
-        if kernel.words[at.TOGGLE_BITS]:
-            kernel.words[at.TOGGLE_BITS] = 0
-            Pin(kernel.config.stimulus_pin, Pin.IN)
+    device.end_sweep()
 
 
 def _kernel() -> Kernel:

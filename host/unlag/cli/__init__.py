@@ -17,6 +17,7 @@ from unlag.cli.calibrate import calibrate
 from unlag.cli.control import start, status, stop, upload
 from unlag.cli.demo import demo
 from unlag.cli.design import design
+from unlag.cli.emulate import emulate
 from unlag.cli.fit import fit
 from unlag.cli.flash import flash
 from unlag.cli.observe import capture, verify
@@ -54,6 +55,7 @@ app.command()(start)
 app.command()(stop)
 app.command()(boards)
 app.command()(bench)
+app.command()(emulate)
 
 
 _INTERRUPTED = 128 + signal.SIGINT

@@ -107,14 +107,18 @@ def _fit(probe: Design, captured: Capture, poles: int | None) -> Fit:
     """A poor fit is not uploaded unless the user has chosen the number of poles, since it could ring."""
     try:
         fit = probing.fit_response(probe, captured, poles)
+        # A pole within one sample may be only the averaging, and removing it would cost much noise.
+        unresolved = sum(tau_s < probe.interval_s for tau_s in fit.plant.taus_s)
+        if poles is None and 0 < unresolved < fit.plant.order:
+            fit = probing.fit_response(probe, captured, fit.plant.order - unresolved)
     except InputError as error:
         raise BoardError(
             f"The response to the stimulus cannot be fitted. {error.cause}", "Check the wiring."
         ) from error
     if fit.is_poor and poles is None:
         raise BoardError(
-            f"No model fits the response well: {fit.misfit:.1%} of the step is left unexplained.",
-            "Look at it with `unlag capture --average 8`, or give --poles to accept the best fit.",
+            "Nothing was uploaded. " + " ".join(fit.warnings),
+            "To accept the best fit all the same, give --poles.",
         )
     return fit
 

@@ -20,7 +20,7 @@ from unlag.quantity import format_quantity
 ROWS = 1000
 FIRST_PERIOD_S = 0.032
 PERIOD_IN_LAGS = 14  # each half settles to about a thousandth
-LONGEST_SILENT_PERIOD_S = 30.0  # a sensor that shows nothing by then is taken to be unwired
+LONGEST_SILENT_PERIOD_S = 25.0  # a sensor that shows nothing by then is taken to be unwired
 LONGEST_PERIOD_S = PERIOD_IN_LAGS * MAX_TAU_S
 LARGEST_STEP = 30  # from one period to the next, since a fit to a record that is too short is rough
 MOST_TRIES = 8
@@ -113,7 +113,7 @@ def _better_period_s(design: Design, captured: Capture) -> float:
                 f"The input on pin {design.pins.input} does not respond to the stimulus on pin {design.pins.stimulus}.",
                 "Check the wiring. If the sensor takes many minutes to move, give --period.",
             )
-        return min(LARGEST_STEP * period_s, 1.05 * LONGEST_SILENT_PERIOD_S)
+        return min(LARGEST_STEP * period_s, 2 * LONGEST_SILENT_PERIOD_S)
     try:
         wanted_s = PERIOD_IN_LAGS * lag_s(fit_response(design, captured).plant)
     except InputError:

@@ -1,0 +1,41 @@
+"""emulate: an emulated Pico that stays powered, on a TCP port of this computer."""
+
+import socket
+import threading
+from collections.abc import Callable
+
+from unlag.design import require_within
+from unlag.errors import InputError
+from unlag.files.boards import load_board
+from unlag.install.bundle import firmware_files
+from unlag.install.stock import stock_image
+from unlag.virtual.bench import Bench
+from unlag.virtual.pico import Pico
+from unlag.virtual.server import serve
+
+
+def emulate(
+    on_listening: Callable[[str], None],
+    stop: threading.Event,
+    tcp_port: int = 0,
+    *,
+    blank: bool = False,
+    bench: Bench | None = None,
+) -> None:
+    """Runs until `stop` is set, and keeps nothing. `on_listening` is given the URL to use as a port.
+
+    A `blank` board has MicroPython but no firmware. A `tcp_port` of 0 is any that is free.
+    """
+    require_within("--tcp-port", tcp_port, 0, 65535)
+    board = load_board("pico")
+    files = None if blank else firmware_files(board.family, board.arch)
+    pico = Pico(stock_image(board), files, (bench or Bench()).spec())
+    try:
+        listener = socket.create_server(("127.0.0.1", tcp_port))
+    except OSError as error:
+        raise InputError(
+            f"TCP port {tcp_port} cannot be used: {error.strerror}.", "Choose another."
+        ) from error
+    with listener:
+        on_listening(f"socket://127.0.0.1:{listener.getsockname()[1]}")
+        serve(pico, listener, stop)
