@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -35,11 +36,12 @@ def design_to_note(design: Design) -> bytes:
 
 def design_from_note(note: bytes) -> Design:
     source = Path("The design on the board")
-    try:
-        text = zlib.decompressobj().decompress(note, MAX_BYTES).decode()
-    except (zlib.error, UnicodeDecodeError) as error:
-        raise InputError(f"{source} cannot be read.", "Upload it again.") from error
-    return _from_table(parse_table(text, source, "design", VERSION), source)
+    unpacker = zlib.decompressobj()
+    with suppress(zlib.error, UnicodeDecodeError):
+        text = unpacker.decompress(note, MAX_BYTES).decode()
+        if unpacker.eof:  # the start of a design could pass for a whole one
+            return _from_table(parse_table(text, source, "design", VERSION), source)
+    raise InputError(f"{source} cannot be read.", "Upload it again.")
 
 
 def _from_table(table: Table, source: Path | str) -> Design:
@@ -69,7 +71,7 @@ def _from_table(table: Table, source: Path | str) -> Design:
 
 def _period_us(table: Table) -> int:
     rate_hz = table.quantity("rate_hz", "Hz")
-    if not 1e-3 <= rate_hz <= 1e6:
+    if not 0.01 <= rate_hz <= 500e3:
         raise table.error("rate_hz", f"is {rate_hz:g}", "It must be from 0.01 to 500000.")
     period_us: int = round(1e6 / rate_hz)
     if not math.isclose(period_us * rate_hz, 1e6, rel_tol=1e-4):

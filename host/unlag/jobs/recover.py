@@ -197,8 +197,8 @@ def _warnings(stages: tuple[Stage, ...], interval_s: float, average: int, rows: 
             frequency = format_quantity(stage.frequency_hz, "Hz")
             yield f"The resonance at {frequency} is too fast for these samples: the result is unreliable."
         elif not isinstance(stage, Smoother) and interval_s / stage.tau_s > ADVISED_RATIOS[1] * 1.001:
-            yield f"T/τ cannot be under {interval_s / stage.tau_s:.3g} for τ = {tau} with samples this far apart."
+            yield f"T/τ cannot be under {interval_s / stage.tau_s:.3g} for τ = {tau} at this sample rate."
         if isinstance(stage, Pole) and stage.at_output:
-            yield f"The design removes an output filter too (τ = {tau}). A recording without it will overshoot."
+            yield f"The design removes an output filter too (τ = {tau}): a signal without it overshoots."
     if average + sum(map(reach_samples, stages)) > rows:
         yield "The recording is shorter than the stages' settling time. Check its time unit, or give --rate."

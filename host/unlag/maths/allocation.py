@@ -148,4 +148,5 @@ class _Search:
         return replace(stage, delay_samples=stage.delay_samples + given // self.steps[part])
 
     def _smoother(self, given: int) -> Smoother:
-        return Smoother(given * self._design.interval_s / SETTLING_TAUS)
+        """Rounded down to four digits, so that it never takes more than it was given."""
+        return Smoother(float(f"{0.9994 * given * self._design.interval_s / SETTLING_TAUS:.4g}"))

@@ -1,8 +1,8 @@
 """The sample periods and the oversampling that are worth trying on a board."""
 
 import bisect
-import itertools
 import math
+from collections.abc import Iterator
 from functools import cache
 
 from unlag.board import Board
@@ -33,19 +33,22 @@ def periods_below_us(ideal_us: float, least_us: float = 0.0) -> list[int]:
     return sorted(round_periods_us(max(0.8 * ideal_us, least_us), ideal_us), key=lambda p: (p % 2, -p))[:20]
 
 
-def oversamples(board: Board, period_us: int) -> list[int]:
+def oversamples(board: Board, period_us: int, limit: float) -> Iterator[int]:
     """The largest few that the clocks allow, then ever fewer, in case the CPU cannot take them all."""
-    most = max(1, math.floor(period_us * board.adc.max_rate_hz / 1e6 + 1e-9))
+    most = max(1, math.floor(min(period_us * board.adc.max_rate_hz / 1e6 + 1e-9, limit)))
     # Whole fractions of the period always divide the clock; the numbers just below `most` often do.
     small = [n for n in range(1, math.isqrt(period_us) + 1) if period_us % n == 0]
     divisors = {n for n in (*small, *(period_us // n for n in small)) if n <= most}
     candidates = sorted({*range(most, max(most - 64, 0), -1), *divisors}, reverse=True)
-    fitting = (n for n in candidates if divides(board, period_us, n))
-    chosen = list(itertools.islice(fitting, 3))
+    found: list[int] = []
     for count in candidates:
-        if chosen and count <= 0.85 * chosen[-1] and divides(board, period_us, count):
-            chosen.append(count)
-    return chosen or [1]
+        if count * 1e6 < period_us * board.adc.min_rate_hz:
+            break
+        if (len(found) < 3 or count <= 0.85 * found[-1]) and divides(board, period_us, count):
+            found.append(count)
+            yield count
+    if not found:
+        yield most  # which is refused, with the reason
 
 
 def divides(board: Board, period_us: int, oversample: int) -> bool:

@@ -51,7 +51,8 @@ def clocked(plant: Plant, board: Board, wishes: Wishes, periods_us: Sequence[int
     refusals = []
     for period_us in periods_us:
         overloads: list[Impossible] = []
-        for oversample in [wishes.oversample] if wishes.oversample else clocks.oversamples(board, period_us):
+        choices = clocks.oversamples(board, period_us, wishes.most_oversample)
+        for oversample in [wishes.oversample] if wishes.oversample else choices:
             design = None
             try:
                 design = _assemble(plant, board, wishes, period_us, oversample)
@@ -134,8 +135,7 @@ def periods_us(plant: Plant, board: Board, wishes: Wishes) -> list[int]:
     shortest_us = min(wanted_delays_s(plant, wishes)) * 1e6
     conversion_us = 1e6 / board.adc.max_rate_hz
     ideal_us = min(shortest_us / min(max(shortest_us // (500 * conversion_us), 1), 4), 10e6)
-    if wishes.oversample:
-        ideal_us = min(ideal_us, oversample * 1e6 / board.adc.min_rate_hz)
+    ideal_us = min(ideal_us, wishes.most_oversample * 1e6 / board.adc.min_rate_hz)
     least_us = min(max(conversion_us * oversample, _least_for_memory_us(plant, wishes)), MAX_PERIOD_US)
     ideal_us = max(ideal_us, least_us)
     # Shorter periods come first, so that T/τ stays at or below what was asked.
@@ -192,8 +192,10 @@ def _neighbours(plant: Plant, board: Board, wishes: Wishes) -> Iterator[Wishes]:
             yield replace(wishes, rate_hz=max(wishes.rate_hz / factor, 1e6 / MAX_PERIOD_US))
         yield _longer(wishes, factor)
     freed = replace(wishes, rate_hz=None, delays_s=())
-    for average in dict.fromkeys((wishes.average, None)):
-        yield from (replace(freed, average=average, ratios=(ratio,)) for ratio in (0.1, 0.3, 0.5, 1.0, 3.0))
+    for each in dict.fromkeys(
+        (freed, replace(freed, kernel="auto"), replace(freed, kernel="auto", average=None))
+    ):
+        yield from (replace(each, ratios=(ratio,)) for ratio in (0.1, 0.3, 0.5, 1.0, 3.0))
 
 
 def _longer(wishes: Wishes, factor: float) -> Wishes:
@@ -208,9 +210,12 @@ def _longer(wishes: Wishes, factor: float) -> Wishes:
 
 def _flags(design: Design, wishes: Wishes, asked: Wishes) -> str:
     """What to type in place of one's own --rate, --oversample, --ratio and --delay."""
-    flags = [f"--rate {design.rate_hz:.6g}", f"--oversample {design.oversample}"]
+    digits = 6 if design.period_us < 50_000 else 10  # enough to give the same whole microseconds
+    flags = [f"--rate {design.rate_hz:.{digits}g}", f"--oversample {design.oversample}"]
     flags += [f"--ratio {ratio:.12g}" for ratio in wishes.ratios]
     flags += [f"--delay {delay_s:.12g}" for delay_s in wishes.delays_s]
     if wishes.average != asked.average:
         flags.append(f"--moving-average {design.average}")
+    if wishes.kernel != asked.kernel:
+        flags.append(f"--kernel {wishes.kernel}")
     return " ".join(flags)

@@ -15,7 +15,8 @@ from unlag.recording import Floats
 from unlag.resources import config_format
 from unlag.stages import Smoother, Stage, reach_samples
 
-PIECE = 16384
+PIECE = 65536
+CACHE_LINE = 8  # samples
 MAX_HISTORY = 10_000_000  # samples, over all stages; each takes 16 bytes
 
 
@@ -86,7 +87,10 @@ class _Part:
     def __init__(self, reach: int) -> None:
         self.started = False
         self._reach = reach
-        self._buffer = np.empty(reach + max(reach, PIECE))
+        # Pieces start on a cache line, so that no vector instruction straddles two.
+        size = reach + max(reach, PIECE)
+        memory = np.empty(size + CACHE_LINE)
+        self._buffer = memory[-(memory.ctypes.data // 8 + reach) % CACHE_LINE :][:size]
         self._start = self._end = reach
 
     def room_for(self, count: int) -> Floats:

@@ -71,8 +71,9 @@ def adc_noise_v(design: Design) -> float:
 
 def settling_s(design: Design) -> float:
     """From a step at the sensor until the output is exact; with smoothing, until it is within 1%."""
-    samples = sum(map(reach_samples, design.stages)) + design.average - 1 / design.oversample
-    return samples * design.interval_s + SETTLING_TAUS * _added_smoothing_s(design)
+    samples = sum(map(reach_samples, design.stages)) + design.average
+    exact_us = samples * design.period_us - design.period_us / design.oversample
+    return exact_us / 1e6 + SETTLING_TAUS * _added_smoothing_s(design)
 
 
 def delay_s(design: Design) -> float:

@@ -6,6 +6,7 @@ For each of several sample periods, `allocation` shares out the settling time ag
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,6 +27,8 @@ from unlag.stages import Smoother
 FINEST_SAMPLES = 200  # in a settling time; finer sampling gains under 1%, and costs PWM levels
 LONGEST_IN_LAGS = 100  # the search for quiet ends at this many times the sum of the time constants
 DELAY_TOLERANCE = 0.03  # how much more than at the best period a fixed T may be off
+PROMISING = 1.4  # a thorough search seldom brings the noise down by more than this
+MOST_REFUSALS = 3  # if 32 bits cannot hold the quietest few designs, they will not hold the rest
 SHORTER_TOLL = 1.005  # on the noise at each shorter period, since that costs more CPU
 
 
@@ -75,6 +78,8 @@ class _Frontier:
         self._plant, self._wishes = removable(plant, wishes)
         self._fixed_delays = bool(wishes.ratios or wishes.delays_s)
         self._scales_s = time_scales_s(self._plant, self._wishes)
+        # `plan` gives a design to fall back on, or else the reason why there is none.
+        self._plain = [plan(plant, board, wishes)] if self._fixed_delays else []
         self._bases: dict[tuple[int, ...], tuple[Design, Freedom] | None] = {}
 
     def quietest(self, allowed_s: float, max_noise_v: float) -> Point:
@@ -93,57 +98,63 @@ class _Frontier:
     def fastest(self, max_noise_v: float) -> Point:
         return self._least_time(max_noise_v, 0.2 * sum(self._scales_s))
 
-    def at(self, allowed_s: float) -> Point | None:
-        """The ADC's share of a design's noise is quick to find, and rules out most without an `assess`."""
-        designs = []
-        for base, free in self._starting_points(allowed_s):
-            spare = math.floor((allowed_s * (1 + 1e-12) - settling_s(base)) / base.interval_s)
-            if spare >= 0:
-                starts = min(max(48 // len(base.stages), 3), 12) if spare <= FINEST_SAMPLES else 3
-                designs.append(allocate(base, free, spare, starts))
-        best, least_v = None, math.inf
-        floors_v = [adc_noise_v(design) * SHORTER_TOLL**rank for rank, design in enumerate(designs)]
-        for rank in sorted(range(len(designs)), key=floors_v.__getitem__):
-            if floors_v[rank] >= least_v:
-                break
-            try:
-                report = assess(designs[rank])
-            except Impossible:
+    def at(self, allowed_s: float, ceiling_v: float = math.inf) -> Point | None:
+        """The ADC's share of the noise is quick to find, and rules out most designs without an `assess`.
+
+        Designs that are sure to be noisier than `ceiling_v` are not looked at.
+        """
+        designs = self._allocations(allowed_s, ceiling_v) + self._plain
+        best, least_v, refusals = None, math.inf, 0
+        floors_v = [adc_noise_v(design) for design in designs]
+        tolls = [SHORTER_TOLL**rank for rank in range(len(designs))]
+        for rank in np.argsort(np.multiply(floors_v, tolls)):
+            design, floor_v, toll = designs[rank], floors_v[rank], tolls[rank]
+            if floor_v * toll >= least_v or floor_v > ceiling_v or settling_s(design) > allowed_s:
                 continue
-            if (rated_v := report.noise_v * SHORTER_TOLL**rank) < least_v:
-                best, least_v = (
-                    Point(allowed_s, replace(designs[rank], plant=self._asked[0]), report),
-                    rated_v,
-                )
+            if refusals >= MOST_REFUSALS and design not in self._plain:
+                continue
+            try:
+                report = assess(design)
+            except Impossible:
+                refusals += 1
+                continue
+            if report.noise_v * toll < least_v:
+                best = Point(allowed_s, replace(design, plant=self._asked[0]), report)
+                least_v = report.noise_v * toll
         return best
+
+    def _allocations(self, allowed_s: float, ceiling_v: float) -> list[Design]:
+        """A quick search at each period, and a thorough one at the few that could be the best."""
+        searches = []
+        for base, free in self._starting_points(allowed_s):
+            spare = math.floor((allowed_s - settling_s(base)) / base.interval_s + 1e-9)
+            if spare >= 0:
+                searches.append((base, free, spare))
+        designs = [allocate(*search, starts=1) for search in searches]
+        floors_v = [adc_noise_v(design) for design in designs]
+        for index in np.argsort(floors_v)[:3]:
+            if floors_v[index] < PROMISING * min(ceiling_v, *floors_v):
+                designs[index] = allocate(*searches[index], starts=8 if searches[index][2] < 1000 else 3)
+        return designs
 
     def _least_time(self, max_noise_v: float, guess_s: float) -> Point:
         """Bracket, then bisect. Every time tried has three digits, so that a user can type it back."""
         missed: list[Point] = []
-
-        def meeting(allowed_s: float) -> Point | None:
-            point = self.at(float(f"{allowed_s:.3g}"))
-            if point and point.report.noise_v > max_noise_v:
-                missed.append(point)
-                return None
-            return point
-
-        too_short_s, allowed_s = 0.0, max(guess_s, 1e-6)
-        longest_s = max(LONGEST_IN_LAGS * sum(self._scales_s), allowed_s)
-        while not (best := meeting(allowed_s)):
-            if allowed_s > longest_s and not missed:
-                # Nothing at all so far. `plan` either says why, or shows how long the wishes take.
-                longest_s = max(longest_s, 2 * settling_s(plan(*self._asked)))
-            if allowed_s > longest_s and (not missed or allowed_s > 16 * missed[0].allowed_s):
-                if missed:
-                    raise self._too_noisy(min(missed, key=lambda p: p.report.noise_v), max_noise_v, "")
-                raise Impossible("The search found no design.", "Leave out --max-noise and --settling.")
-            too_short_s, allowed_s = allowed_s, 4 * allowed_s
-        enough_s = min(best.allowed_s, best.report.settling_s)
+        too_short_s, allowed_s = 0.0, _three_digits(max(guess_s, 1e-6))
+        longest_s = LONGEST_IN_LAGS * sum(self._scales_s)
+        while not (best := self.at(allowed_s)) or best.report.noise_v > max_noise_v:
+            missed += [best] if best else []
+            if allowed_s > longest_s and missed and allowed_s > 16 * missed[0].allowed_s:
+                raise self._too_noisy(min(missed, key=lambda point: point.report.noise_v), max_noise_v, "")
+            if allowed_s > longest_s and not missed and not self._plain:
+                self._plain = [plan(*self._asked)]
+            too_short_s, allowed_s = allowed_s, _three_digits(4 * allowed_s)
+        enough_s = best.report.settling_s
         while enough_s > 1.015 * too_short_s:
-            allowed_s = math.sqrt(enough_s * too_short_s) or enough_s / 3
-            if point := meeting(allowed_s):
-                best, enough_s = point, min(allowed_s, point.report.settling_s)
+            allowed_s = _three_digits(math.sqrt(enough_s * too_short_s) or enough_s / 3)
+            point = self.at(allowed_s, max_noise_v)
+            if point and point.report.noise_v <= max_noise_v:
+                best, enough_s = point, point.report.settling_s
             else:
                 too_short_s = allowed_s
         return best
@@ -170,18 +181,22 @@ class _Frontier:
     def _period_choices(self, allowed_s: float) -> Iterator[list[int]]:
         """Lists of periods. The first that works is taken from each."""
         adc, wishes = self._board.adc, self._wishes
-        if wishes.rate_hz or self._fixed_delays:
-            try:
-                yield periods_us(self._plant, self._board, wishes)
-            except Impossible:
-                return
         if wishes.rate_hz:
+            with suppress(Impossible):
+                yield periods_us(self._plant, self._board, wishes)
             return
+        yield from ([design.period_us] for design in self._plain)
         least_us = (wishes.oversample or 1) * 1e6 / adc.max_rate_hz
-        most_us = min((wishes.oversample or math.inf) * 1e6 / adc.min_rate_hz, MAX_PERIOD_US)
+        most_us = min(wishes.most_oversample * 1e6 / adc.min_rate_hz, MAX_PERIOD_US)
         fewest = len(self._scales_s) + len(self._plant.resonances) + (wishes.average or 1)
-        most = config_format.MAX_HISTORY if wishes.oversample else max(FINEST_SAMPLES, 2 * fewest)
-        counts = [fewest, fewest + 1, *np.geomspace(1.7 * fewest, max(most, 1.7 * fewest), 5).round()]
+        most = (
+            config_format.MAX_HISTORY
+            if wishes.most_oversample < math.inf
+            else max(FINEST_SAMPLES, 2 * fewest)
+        )
+        # The best T stand in simple ratios, like 1 : 2 : 3, so a few samples often do as well as many.
+        counts = [fewest, fewest + 1, 2 * fewest, 3 * fewest]
+        counts += np.geomspace(min(6 * fewest, most), most, 3).round().tolist()
         ideals_us = [1e6 * allowed_s / count for count in counts]
         if self._fixed_delays:
             shortest_us = 1e6 * min(wanted_delays_s(self._plant, wishes))
@@ -226,6 +241,10 @@ class _Frontier:
     def _delay_error(self, design: Design) -> float:
         made_s = [s.delay_samples * design.interval_s for s in design.stages if not isinstance(s, Smoother)]
         return float(np.abs(np.log(np.divide(made_s, wanted_delays_s(self._plant, self._wishes)))).max())
+
+
+def _three_digits(value: float) -> float:
+    return float(f"{value:.3g}")
 
 
 def _typed(value: float, unit: str) -> str:

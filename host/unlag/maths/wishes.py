@@ -40,6 +40,12 @@ class Wishes:
     watchdog_s: float = 0.0
     kernel: str = "auto"
 
+    @property
+    def most_oversample(self) -> float:
+        return self.oversample or (
+            config_format.MAX_ASSEMBLER_BLOCK if self.kernel == "assembler" else math.inf
+        )
+
 
 NO_WISHES = Wishes()
 

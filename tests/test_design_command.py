@@ -1,0 +1,203 @@
+import json
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter, sosfilt, sosfreqz
+from typer.testing import CliRunner
+
+from helpers import PICO, design_for, unlag, unlag_json
+from unlag.board import Pins
+from unlag.cli import app
+from unlag.design import Output
+from unlag.errors import InputError
+from unlag.files.boards import load_board
+from unlag.files.design import read_design
+from unlag.maths import export, reference
+from unlag.plant import Resonance
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def run(flags):
+    """In this process, which saves starting Python for every case."""
+    return CliRunner().invoke(app, ["design", *flags.split()], catch_exceptions=False)
+
+
+def design(flags):
+    return json.loads(run(f"{flags} --json").stdout)
+
+
+def test_the_two_pole_example():
+    made = unlag_json(*["design", "--tau", "1ms", "--tau", "300 µs", "--rate", "100k", "--oversample", "1"])
+    assert (made["rate_hz"], made["oversample"], made["settling_s"]) == (100e3, 1, 130e-6)
+    assert [(s["kind"], s["tau_s"], s["delay_samples"]) for s in made["stages"]] == [
+        ("pole", 1e-3, 10),
+        ("pole", 300e-6, 3),
+    ]
+    assert made["stages"][0]["gamma"] == pytest.approx(0.904837, abs=1e-6)
+    assert made["noise_gain"] == pytest.approx(200.83, abs=0.005)
+    assert "swamp" in made["warnings"][0]
+    assert read_design("design.toml") == design_for(1e-3, 300e-6, rate_hz=100e3, oversample=1)
+
+
+def test_four_poles_at_the_adc_s_full_rate():
+    made = design("--tau 200us --tau 100us --tau 60us --tau 40us --rate 500k --ratio 0.3 --oversample 1")
+    assert (made["rate_hz"], [s["delay_samples"] for s in made["stages"]]) == (500e3, [30, 15, 9, 6])
+
+
+def test_the_report_gives_every_figure():
+    text = run("--tau 1ms --rate 44.1k").stdout
+    for expected in ("0.912105", "92 µs", "settling time", "noise gain", "mV rms", "LSB", "effective bits"):
+        assert expected in text
+    for expected in (
+        "fixed-point error",
+        "viper kernel",
+        "PWM at 43.48 kHz",
+        "moved from 44.1 kS/s to 43.47",
+    ):
+        assert expected in text
+
+
+@pytest.mark.parametrize("flags", ["--ratio 0.3 --ratio 0.05", "--delay 90us --delay 50us"])
+def test_each_t_goes_with_the_tau_typed_in_its_place(flags):
+    made = design(f"--tau 300us --tau 1ms --rate 100k {flags}")
+    assert {s["tau_s"]: s["delay_samples"] for s in made["stages"]} == {300e-6: 9, 1e-3: 5}
+
+
+def test_every_flag_reaches_the_file():
+    run(
+        "--tau 1ms --resonance 900Hz,0.1 --zero 500us --smoothing 40us --output-tau 100us --rate 50k "
+        "--ratio 0.2 --oversample 10 --moving-average 3 --gain -2 --offset 4.95V --output-min 200mV "
+        "--output-max 3 --safe 1.5 --no-shaping --carrier 90k --fine-pin GP15 --fine-ratio 64 --input-pin 27 "
+        "--stimulus-pin none --skip-pin 2 --led-pin 3 --correct-adc --watchdog 2s --kernel viper -o all.toml"
+    )
+    assert read_design("all.toml") == design_for(
+        1e-3,
+        resonances=(Resonance(900, 0.1),),
+        zeros_s=(500e-6,),
+        smoothing_s=40e-6,
+        output_tau_s=100e-6,
+        rate_hz=50e3,
+        ratios=(0.2,),
+        oversample=10,
+        average=3,
+        gain=-2.0,
+        offset_v=4.95,
+        output=Output("pwm", 0.2, 3.0, 1.5, False, 90e3, 64),
+        pins=Pins(27, 14, 15, None, 2, 3),
+        correct_adc=True,
+        watchdog_s=2.0,
+        kernel="viper",
+    )
+
+
+def test_the_dac_takes_a_pin_that_has_one():
+    made = design("--tau 1 --board esp32 --dac")
+    assert (made["output"]["kind"], made["output"]["levels"]) == ("dac", 256)
+    assert made["pins"]["output"] in load_board("esp32").dac_pins
+
+
+@pytest.mark.parametrize(
+    ("flags", "role", "pin"),
+    [
+        ("--output-pin 18", "stimulus", None),
+        ("--led-pin 26", "input", 27),
+        ("--stimulus-pin 16", "output", 0),
+    ],
+)
+def test_a_default_pin_gives_way_with_a_note(flags, role, pin):
+    made = design(f"--tau 1ms {flags}")
+    assert made["pins"][role] == pin
+    assert f"--{role}-pin" in made["notes"][0]
+
+
+def test_a_refusal_s_own_flags_work_and_the_old_file_is_kept(tmp_path):
+    (tmp_path / "design.toml").write_text("kept")
+    refusal = unlag("design", "--tau", "100", "--rate", "100k", status=2)
+    assert (refusal.stdout, (tmp_path / "design.toml").read_text()) == ("", "kept")
+    assert design("--tau 100 " + refusal.stderr.partition("that works:")[2])["rate_hz"] > 300
+
+
+@pytest.mark.parametrize(
+    ("flags", "named"),
+    [
+        ("", "--tau"),
+        ("--tau 1kHz", "--tau"),
+        ("--tau 1ms --tau 1us", "--tau.*10 µs"),
+        ("--tau -1ms", "--tau"),
+        ("--resonance 1k", "--resonance"),
+        ("--resonance 1k,1.2", "damping"),
+        ("--tau 1ms --zero 1ms --zero 2ms", "zeros"),
+        ("--tau 1ms --board uno", "board"),
+        ("--tau 1ms --dac", "dac"),
+        ("--tau 1ms --input-pin none", "--input-pin"),
+        ("--tau 1ms --output-pin 5 --led-pin 5", "both"),
+        ("--tau 1ms --fine-ratio 64", "--fine-pin"),
+        ("--tau 1ms --max-noise 20", "20mV or 20lsb"),
+        ("--tau 1ms --max-noise 0", "--max-noise"),
+        ("--tau 1ms --settling -1", "--settling"),
+        ("--tau 1ms --export c.mat", r"\.npz"),
+        ("--tau 1ms -o nowhere/design.toml", "Cannot write"),
+        ("plant.toml --tau 1ms", "one or the other"),
+        ("plant.toml -o plant.toml", "both"),
+        ("absent.toml", "Cannot read"),
+    ],
+)
+def test_bad_flags_are_refused_by_name_and_write_nothing(tmp_path, flags, named):
+    (tmp_path / "plant.toml").write_text('taus_s = "1 ms"')
+    with pytest.raises(InputError, match=named):
+        run(flags)
+    assert [path.name for path in tmp_path.iterdir()] == ["plant.toml"]
+
+
+@pytest.mark.parametrize(
+    ("budget", "volts"), [("2mV", 2e-3), ("0.002", 2e-3), ("20LSB", 20 * PICO.adc.lsb_v)]
+)
+def test_a_noise_budget_in_volts_or_lsb(budget, volts):
+    assert 0.7 * volts < design(f"--tau 10ms --rate 25k --max-noise {budget}")["noise_v"] <= volts
+
+
+def test_a_fitted_plant_with_a_plot(tmp_path):
+    (tmp_path / "plant.toml").write_text('taus_s = ["1ms", "3us"]\n[uncertainty]\ntaus_s = ["50us", 0]')
+    made = design("plant.toml --rate 100k --settling 100us --plot plot.svg")
+    assert made["settling_s"] <= 100e-6
+    assert (made["worst_overshoot"], made["worst_tail"]) == pytest.approx((0.05, 0.045), rel=0.1)
+    assert made["warnings"] == ["τ = 3 µs is too fast for a board to remove, and is left in."]
+    for title in ("this design", "Frequency response", "overshoot"):
+        assert title in (tmp_path / "plot.svg").read_text(encoding="utf-8")
+    assert "% overshoot" in run("plant.toml").stdout
+
+
+@pytest.mark.parametrize("name", ["c.npz", "c.json"])
+def test_exported_coefficients_give_the_reference(tmp_path, name):
+    run(
+        f"--tau 1ms --resonance 900,0.1 --smoothing 30us --gain -2 --moving-average 4 --rate 100k --export {name}"
+    )
+    saved = np.load(name) if name == "c.npz" else json.loads((tmp_path / name).read_text())
+    x = np.append(0, np.random.default_rng(0).normal(size=500))
+    expected = reference.output_v(read_design("design.toml"), x)
+    for y in (lfilter(saved["b"], saved["a"], x), sosfilt(saved["sos"], x)):
+        np.testing.assert_allclose(y + saved["offset_v"], expected, atol=1e-8)
+    assert saved["rate_hz"] == 100e3
+
+
+@pytest.mark.parametrize(("scale", "average"), [(0.3, 1), (1, 2), (7, 51), (60, 1000)])
+def test_sections_stay_accurate_however_long_the_delays(scale, average):
+    resonances = (Resonance(300 / scale, 0.05),)
+    made = design_for(
+        scale * 1e-3,
+        scale * 3e-4,
+        resonances=resonances,
+        rate_hz=100e3,
+        ratios=(0.2,),
+        oversample=1,
+        average=average,
+    )
+    x = np.append(0, np.random.default_rng(0).normal(size=6000))
+    sections, expected = export.second_order_sections(made), reference.recover(made, x)
+    np.testing.assert_allclose(sosfilt(sections, x), expected, atol=1e-7 * expected.std())
+    frequency_hz, response = sosfreqz(sections, 37, fs=made.rate_hz)
+    np.testing.assert_allclose(export.frequency_response(made, frequency_hz), response, rtol=1e-6, atol=1e-6)
