@@ -33,7 +33,19 @@ def wake_in_background() -> None:
         and mem32[slice_csr + reg.PWM_TOP] != 0xFFFF
     ):
         mem32[slice_csr] = reg.PWM_CSR_EN
-    _later()
+        _later()
+    else:  # a hard reset, so main.py is about to read files: see `stand_down`
+        from .. import api
+
+        api.wake()
+
+
+def stand_down() -> None:
+    """Leave the loading to the foreground.
+
+    Callbacks also run inside rp2.Flash's reads and writes, and littlefs cannot be entered twice.
+    """
+    _MODULES.clear()
 
 
 def _later() -> None:
@@ -42,10 +54,12 @@ def _later() -> None:
 
 def _step(_: object) -> None:
     """The foreground may be importing or calling the API itself. If so, wait for it."""
+    if not _MODULES:
+        return
     api = sys.modules.get("unlag_fw.api")
     if api is None:
         __import__("unlag_fw." + (_MODULES.pop(0) if len(_MODULES) > 1 else _MODULES[0]))
     elif hasattr(api, "device") and not api.device.monitor.busy:
-        api.wake()
+        api.device.wake()  # api.wake() would turn Ctrl-C on, and at an idle prompt that makes it fatal
         return
     _later()
