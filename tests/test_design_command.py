@@ -173,9 +173,8 @@ def test_a_fitted_plant_with_a_plot(tmp_path):
 
 @pytest.mark.parametrize("name", ["c.npz", "c.json"])
 def test_exported_coefficients_give_the_reference(tmp_path, name):
-    run(
-        f"--tau 1ms --resonance 900,0.1 --smoothing 30us --gain -2 --moving-average 4 --rate 100k --export {name}"
-    )
+    flags = "--tau 1ms --resonance 900,0.1 --smoothing 30us --gain -2 --moving-average 4 --rate 100k"
+    run(f"{flags} --export {name}")
     saved = np.load(name) if name == "c.npz" else json.loads((tmp_path / name).read_text())
     x = np.append(0, np.random.default_rng(0).normal(size=500))
     expected = reference.output_v(read_design("design.toml"), x)

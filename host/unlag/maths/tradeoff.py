@@ -134,7 +134,8 @@ class _Frontier:
         floors_v = [adc_noise_v(design) for design in designs]
         for index in np.argsort(floors_v)[:3]:
             if floors_v[index] < PROMISING * min(ceiling_v, *floors_v):
-                designs[index] = allocate(*searches[index], starts=8 if searches[index][2] < 1000 else 3)
+                base, free, spare = searches[index]
+                designs[index] = allocate(base, free, spare, starts=8 if spare < 1000 else 3)
         return designs
 
     def _least_time(self, max_noise_v: float, guess_s: float) -> Point:
@@ -197,7 +198,8 @@ class _Frontier:
         # The best T stand in simple ratios, like 1 : 2 : 3, so a few samples often do as well as many.
         counts = [fewest, fewest + 1, 2 * fewest, 3 * fewest]
         counts += np.geomspace(min(6 * fewest, most), most, 3).round().tolist()
-        ideals_us = [1e6 * allowed_s / count for count in counts]
+        # The first conversion of a sample is taken at once, and needs none of the time.
+        ideals_us = [1e6 * (allowed_s + 1 / adc.max_rate_hz) / count for count in counts]
         if self._fixed_delays:
             shortest_us = 1e6 * min(wanted_delays_s(self._plant, wishes))
             ideals_us = [shortest_us / count for count in (1, 2, 3, 5, 10, 20, 50)] + ideals_us[-2:]
