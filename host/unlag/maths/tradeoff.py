@@ -28,7 +28,7 @@ FINEST_SAMPLES = 200  # in a settling time; finer sampling gains under 1%, and c
 LONGEST_IN_LAGS = 100  # the search for quiet ends at this many times the sum of the time constants
 DELAY_TOLERANCE = 0.03  # how much more than at the best period a fixed T may be off
 PROMISING = 1.4  # a thorough search seldom brings the noise down by more than this
-MOST_REFUSALS = 3  # if 32 bits cannot hold the quietest few designs, they will not hold the rest
+MOST_REFUSALS = 3  # each takes time, and where 32 bits fail the quietest few, the rest are seldom of use
 SHORTER_TOLL = 1.005  # on the noise at each shorter period, since that costs more CPU
 
 
@@ -51,7 +51,7 @@ def optimise(
     """The fastest design within `max_noise_v` rms, or the quietest within `settling_s`.
 
     With both it is the quietest, and has to meet both. With neither it is `plan`'s. Whatever `wishes`
-    fix stays fixed. Raises `Impossible`, with the best figure that can be had, if a budget cannot be met.
+    fix stays fixed. Raises `Impossible`, with the best figure found, if a budget cannot be met.
     """
     if max_noise_v is not None:
         require_within("--max-noise", max_noise_v, 1e-9, 1e3, "V")
@@ -88,8 +88,8 @@ class _Frontier:
         if point is None:
             least_s = self._least_time(math.inf, allowed_s).allowed_s
             raise Impossible(
-                f"No design on the {self._board.name} settles within {allowed}.",
-                f"The best that can be had: --settling {_typed(least_s, 's')}",
+                f"No design was found for the {self._board.name} that settles within {allowed}.",
+                f"The best found: --settling {_typed(least_s, 's')}",
             )
         if point.report.noise_v > max_noise_v:
             raise self._too_noisy(point, max_noise_v, f" and settles within {allowed}")
@@ -162,9 +162,9 @@ class _Frontier:
 
     def _too_noisy(self, best: Point, max_noise_v: float, condition: str) -> Impossible:
         return Impossible(
-            f"No design on the {self._board.name} has as little noise as "
+            f"No design was found for the {self._board.name} that has as little noise as "
             f"{format_quantity(max_noise_v, 'V', 3)} rms{condition}.",
-            f"The best that can be had, settling in {format_quantity(best.report.settling_s, 's', 3)}: "
+            f"The best found, settling in {format_quantity(best.report.settling_s, 's', 3)}: "
             f"--max-noise {_typed(1.005 * best.report.noise_v, 'V')}",
         )
 
