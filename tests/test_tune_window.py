@@ -3,20 +3,22 @@
 import importlib.util
 import json
 import shutil
+import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 
 import pytest
 from matplotlib.figure import Figure
 
 from helpers import design_for, needs_unix
-from unlag import read_design, write_design
-from unlag.jobs.connect import connect
+from unlag import connect, read_design, upload, write_design
 from unlag.jobs.control import running_design
 from unlag.maths.trimming import knobs
 from unlag.plots.tune import Panel
 
+DESIGN = design_for(1e-3, 300e-6)
 PATIENCE_S = 60
 MISSING = [tool for tool in ("Xvfb", "xdotool") if not shutil.which(tool)]
 MISSING += [] if importlib.util.find_spec("_tkinter") else ["tkinter"]
@@ -67,11 +69,14 @@ def eventually(process, condition):
     return result
 
 
-def window_saying(process, verdict):
+def window_saying(process, verdict, meanwhile=lambda: None):
     """The title carries the verdict on the board's own output, and never a predicted one."""
-    return eventually(
-        process, lambda: xdotool("search", "--onlyvisible", "--name", f"^unlag tune: {verdict}$")
-    )
+
+    def found():
+        meanwhile()
+        return xdotool("search", "--onlyvisible", "--name", f"^unlag tune: {verdict}$")
+
+    return eventually(process, found)
 
 
 def drag(window, widget, *shares):
@@ -86,30 +91,52 @@ def drag(window, widget, *shares):
     xdotool(*first, "mousedown", 1, *(word for move in rest for word in move), "mouseup", 1)
 
 
-def test_a_dragged_slider_changes_the_boards_output_and_save_keeps_it(tmp_path, display):
-    """The design's τ is half the sensor's, which is three quarters of the way along its slider."""
-    design, saved = design_for(1e-3, 300e-6), tmp_path / "tuned.toml"
-    write_design(design, tmp_path / "design.toml")
-    twin = Panel(Figure(), knobs(design), print, print)
-    command = [sys.executable, "-m", "unlag", "tune", "design.toml", "--port", "sim", "--sensor", "2ms,300us"]
+@contextmanager
+def tune_process(folder):
+    write_design(DESIGN, folder / "design.toml")
+    arguments = ["tune", "design.toml", "--port", "sim", "--sensor", "2ms,300us", "--json"]
     with subprocess.Popen(
-        [*command, "--json"], cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        [sys.executable, "-m", "unlag", *arguments],
+        cwd=folder,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
     ) as process:
         try:
-            window = window_saying(process, "under-compensated")
-            drag(window, twin.sliders[0], 0.5, 0.6, 0.7, 0.8)
-            window_saying(process, "over-compensated")
-            drag(window, twin.sliders[0], 0.8, 0.75)
-            window_saying(process, "flat")
-            drag(window, twin.save, 0.5)
-            eventually(process, saved.exists)
-            xdotool("windowfocus", "--sync", window, "key", "q")
-            printed, errors = process.communicate(timeout=PATIENCE_S)
+            yield process
         finally:
             process.kill()
+
+
+def test_a_dragged_slider_changes_the_boards_output_and_save_keeps_it(tmp_path, display):
+    """The design's τ is half the sensor's, which is three quarters of the way along its slider."""
+    twin, saved = Panel(Figure(), knobs(DESIGN), print, print), tmp_path / "tuned.toml"
+    with tune_process(tmp_path) as process:
+        window = window_saying(process, "under-compensated")
+        # Tk shows the title before the canvas takes clicks, so the first drag may need repeating.
+        window_saying(process, "over-compensated", lambda: drag(window, twin.sliders[0], 0.85, 0.8))
+        drag(window, twin.sliders[0], 0.8, 0.75)
+        window_saying(process, "flat")
+        drag(window, twin.save, 0.5)
+        eventually(process, saved.exists)
+        xdotool("windowfocus", "--sync", window, "key", "q")
+        printed, errors = process.communicate(timeout=PATIENCE_S)
     assert (process.returncode, errors) == (0, "")
     result = json.loads(printed)
     assert (result["saved"], result["verdict"]) == (True, "flat")
     assert read_design(saved).plant.taus_s == pytest.approx((2e-3, 300e-6), rel=0.01)
     with connect("sim") as device:
         assert running_design(device)[0] == read_design(saved)
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_a_signal_closes_the_window_and_puts_the_board_back(tmp_path, display, name):
+    before, number = design_for(5e-3), getattr(signal, name)
+    upload(before, "sim")
+    with tune_process(tmp_path) as process:
+        window_saying(process, "under-compensated")
+        process.send_signal(number)
+        _, errors = process.communicate(timeout=PATIENCE_S)
+    assert process.returncode == 128 + number and "Traceback" not in errors
+    with connect("sim") as device:
+        assert running_design(device)[0] == before

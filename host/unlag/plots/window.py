@@ -1,5 +1,6 @@
 """A figure in a window on the screen. Nothing else in unlag uses pyplot or needs a display."""
 
+import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,14 +18,23 @@ class Window:
     figure: Figure
 
     def run(self, refresh: Callable[[], None]) -> None:
-        """Call `refresh` again and again, until the window is closed."""
+        """Call `refresh` again and again, until the window is closed.
+
+        Tk prints and swallows a KeyboardInterrupt that lands in a redraw, so Ctrl-C is only noted,
+        and raised once the window has gone.
+        """
+        interrupts: list[int] = []
         timer = self.figure.canvas.new_timer(_REFRESH_MS)
-        timer.add_callback(refresh)
-        timer.start()
+        timer.add_callback(lambda: pyplot.close(self.figure) if interrupts else refresh())
+        handler = signal.signal(signal.SIGINT, lambda number, _: interrupts.append(number))
         try:
+            timer.start()
             pyplot.show(block=True)
         finally:
+            signal.signal(signal.SIGINT, handler)
             timer.stop()
+        if interrupts:
+            raise KeyboardInterrupt
 
 
 @contextmanager
