@@ -1,0 +1,87 @@
+"""The examples, run as a user would run them, against what theory says that they should print."""
+
+import ast
+import math
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+import unlag
+from helpers import needs_unix
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def printed(name):
+    """What follows the label of each line."""
+    done = subprocess.run([sys.executable, EXAMPLES / name], capture_output=True, encoding="utf-8")
+    assert (done.returncode, done.stderr) == (0, "")
+    return dict(line.split(": ") for line in done.stdout.splitlines())
+
+
+def numbers(text):
+    return [float(number) for number in re.findall(r"-?\d+(?:\.\d+)?", text)]
+
+
+@needs_unix
+def test_the_thermometer_is_read_after_the_sum_of_its_delays():
+    lines = printed("thermometer.py")
+    _, probe_s, probe_noise = numbers(lines["probe"])
+    _, recovered_s, recovered_noise = numbers(lines["recovered"])
+    assert probe_s == pytest.approx(6 * math.log(60 * 6 / (6 - 1.2)), abs=0.3)
+    assert recovered_s == pytest.approx(0.25 * (6 + 1.2), abs=0.15)
+    assert probe_noise < recovered_noise < 0.1
+
+
+@needs_unix
+def test_the_transimpedance_amplifiers_pulse_comes_back_upright_and_whole():
+    lines = printed("transimpedance.py")
+    assert lines["verify passed"] == "True"
+    assert numbers(lines["amplifier"])[0] == pytest.approx(1 - math.exp(-0.3), abs=0.01)
+    height_na, width_us, _ = numbers(lines["recovered"])
+    assert (height_na, width_us) == (pytest.approx(1, abs=0.02), pytest.approx(300, abs=20))
+
+
+@needs_unix
+def test_the_loop_rings_until_the_lag_is_removed():
+    lines = printed("feedback.py")
+    gamma = math.exp(-1e-3 / 20e-3)
+    boards = {"raw": lambda s: 1, "recovered": lambda s: (1 - gamma * np.exp(-s * 1e-3)) / (1 - gamma)}
+    for name, board in boards.items():
+
+        def open_loop(frequency_hz, board=board):
+            s = 2j * np.pi * frequency_hz
+            delay_s = 0.5e-3 * (7 / 16 + 1 / 2)  # averaging 8 conversions, then holding the output
+            return 40 * board(s) * np.exp(-s * delay_s) / (1 + s * 0.1) / (1 + s * 0.02)
+
+        crossover_hz = brentq(lambda f, open_loop=open_loop: abs(open_loop(f)) - 1, 1, 300)
+        *_, margin_deg, measured_hz = numbers(lines[name])
+        assert margin_deg == pytest.approx(np.angle(-open_loop(crossover_hz), deg=True), abs=2)
+        assert measured_hz == pytest.approx(crossover_hz, rel=0.05)
+    (raw_percent, _, raw_ms, *_), (percent, _, settling_ms, *_) = map(numbers, lines.values())
+    assert raw_percent > 50 and percent < 5
+    assert settling_ms < raw_ms / 10
+
+
+def test_the_package_exports_what_it_tells_type_checkers_that_it_does():
+    tree = ast.parse(Path(unlag.__file__).read_text(encoding="utf-8"))
+    declared = {
+        alias.asname: node.module
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+        if alias.asname
+    }
+    assert sorted(declared) == unlag.__all__
+    for name, module in declared.items():
+        assert getattr(unlag, name).__module__.startswith(module)
+    assert not hasattr(unlag, "no_such_name")
+
+
+def test_importing_the_package_does_not_import_numpy():
+    subprocess.run([sys.executable, "-c", "import sys, unlag; assert 'numpy' not in sys.modules"], check=True)
