@@ -3,8 +3,8 @@ import micropython
 
 micropython.kbd_intr(-1)
 try:
-    from unlag_fw import api
+    import unlag_fw
 
-    api.power_up()
+    unlag_fw.load(start=True)
 finally:
     micropython.kbd_intr(3)

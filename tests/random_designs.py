@@ -1,8 +1,8 @@
 """Seeded random designs, and the inputs that push each of their stages hardest."""
 
 import numpy as np
-from helpers import PICO
 
+from helpers import PICO
 from unlag.board import Pins
 from unlag.design import Design, Impossible, Output
 from unlag.maths import vectors

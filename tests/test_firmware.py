@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+
 from helpers import PICO, design_for, needs_unix
 from hostile_configs import assert_all_refused
-
 from unlag.config import Config
 from unlag.design import Output
 from unlag.errors import BoardError

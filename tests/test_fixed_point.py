@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+
 from helpers import SOAK, design_for
 from random_designs import gentle_noise, random_design, worst_cases
-
 from unlag.design import Impossible
 from unlag.maths import integer_model, vectors
 from unlag.maths.compiler import compile_design

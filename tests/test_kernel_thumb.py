@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+
 from helpers import PICO, SOAK, design_for
 from random_designs import hard_vectors, random_design
 from thumb_rig import NEWEST, Rig, older_mpy_cross
-
 from unlag.board import Pins
 from unlag.design import Design, Output
 from unlag.maths import vectors

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+
 from helpers import SOAK, needs_unix
 from random_designs import hard_vectors, random_design
-
 from unlag.jobs.connect import connect
 from unlag.maths import vectors
 

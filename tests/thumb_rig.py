@@ -33,9 +33,7 @@ def older_mpy_cross(release):
 @cache
 def firmware():
     """The firmware's templates under CPython, writing for a 32-bit chip."""
-    rp2 = types.ModuleType("unlag_fw.rp2")
-    rp2.__path__ = [str(FIRMWARE_DIR / "unlag_fw" / "rp2")]
-    stand_ins = {"micropython": types.SimpleNamespace(const=int), "unlag_fw.rp2": rp2}
+    stand_ins = {"micropython": types.SimpleNamespace(const=int)}
     with (
         mock.patch.dict(sys.modules, stand_ins),
         mock.patch.object(sys, "path", [str(FIRMWARE_DIR), *sys.path]),

@@ -11,7 +11,8 @@ from binascii import a2b_base64, b2a_base64
 
 import micropython
 
-from . import on_rp2
+import unlag_fw
+
 from .amplifier import Amplifier
 from .config import Config, Refused, require
 from .driver import Driver
@@ -22,6 +23,7 @@ class Undisturbed:
 
     def __enter__(self) -> None:
         micropython.kbd_intr(-1)
+        unlag_fw.foreground = True
         device.monitor.busy = True
         try:
             device.wake()
@@ -134,7 +136,7 @@ def reply(text: str) -> None:
 
 
 def _driver() -> Driver:
-    if on_rp2():
+    if unlag_fw.on_rp2():
         from .rp2.driver import Rp2
 
         return Rp2()

@@ -2,6 +2,8 @@
 
 import os
 
+import unlag_fw
+
 from .config import MAX_BYTES, Config, Refused
 
 CURRENT = "/unlag.config"
@@ -13,6 +15,7 @@ _SCRATCH = "/unlag.new"
 def read(path: str) -> "Config | None":
     """None if there is no such file. Raises `Refused` if it is damaged."""
     try:
+        path = unlag_fw.root + path
         with open(path, "rb") as file:
             return Config(file.read(min(os.stat(path)[6], MAX_BYTES + 1)))
     except OSError:

@@ -169,7 +169,7 @@ class Rp2(Driver):
             reg.PWM_CSR_EN,
         ]
         writes += [_sentinel(config) + reg.ALIAS_SET, reg.PWM_CSR_EN]
-        writes += [reg.WATCHDOG_SCRATCH1, base + reg.PWM_CSR]  # for `wake_in_background`
+        writes += [reg.WATCHDOG_SCRATCH1, base + reg.PWM_CSR]  # for loader.py
         now_us = write_at_once(writes + guard.arming + also)
         before, self._config, self._guard = self._config, config, guard
         pins = [pin for pin in (config.output_pin, config.fine_pin) if pin != NO_PIN]

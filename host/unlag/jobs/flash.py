@@ -18,9 +18,6 @@ from unlag.link.ports import attached_ports, find_port
 from unlag.progress import Progress, no_progress
 from unlag.virtual.memory import state_dir
 
-# After a soft reset an RP2 board loads its firmware in the background, which must not overlap our import.
-_STAND_DOWN = "import sys; getattr(sys.modules.get('unlag_fw.rp2'), 'stand_down', lambda: None)()"
-
 
 @dataclass(frozen=True)
 class Flashed:
@@ -64,7 +61,6 @@ def flash(
         changes = update(BoardFiles(device.repl), firmware, parking, backup_dir(), confirm, progress)
         progress("Starting", 1.0)
         device.restart()
-        device.repl.run(_STAND_DOWN)
         device.call("api.power_up()")
         compiled = any(path.endswith(".mpy") for path in firmware)
         changes = replace(changes, copies=copies + changes.copies)

@@ -131,8 +131,10 @@ class Device:
         if self._greeted:
             return
         try:
-            self.repl.run("import unlag_fw.api")
+            self.repl.run("import unlag_fw; unlag_fw.foreground = True; import unlag_fw.config")
             level = self.repl.evaluate("unlag_fw.config.API_LEVEL")
+            if level == config_format.API_LEVEL:
+                self.repl.run("unlag_fw.load()")
         except RemoteError as error:
             missing = error.kind == "ImportError" and "'unlag_fw'" in error.detail
             state = (
@@ -144,7 +146,6 @@ class Device:
                 f"The board's firmware has API level {level}, and this unlag has {config_format.API_LEVEL}.",
                 "Run `unlag flash`.",
             )
-        self.repl.run("unlag_fw.api.wake()")
         self._greeted = True
 
 

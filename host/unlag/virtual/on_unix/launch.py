@@ -12,7 +12,7 @@ from vfs import VfsPosix  # type: ignore[attr-defined]  # only the unix port has
 
 
 class _Rp2Driver:
-    """Stands in for the module unlag_fw.rp2.driver. It cannot be imported until the firmware is there."""
+    """Stands in for the package unlag_fw.rp2. The driver cannot be imported until the firmware is there."""
 
     @staticmethod
     def Rp2() -> object:
@@ -21,10 +21,8 @@ class _Rp2Driver:
         return PacedDriver()
 
     @staticmethod
-    def wake_in_background() -> None:
-        from unlag_fw import api
-
-        api.wake()
+    def resume_in_background() -> bool:
+        return False
 
 
 class _Altered:
@@ -68,7 +66,7 @@ def _boot(root: str, setup_path: str, soft: bool) -> None:
         import pins
 
         sys.modules["machine"] = pins
-        for name in ("rp2", "unlag_fw.rp2", "unlag_fw.rp2.driver"):
+        for name in ("rp2", "unlag_fw.rp2", "unlag_fw.rp2.driver", "unlag_fw.rp2.loader"):
             sys.modules[name] = _Rp2Driver  # type: ignore[assignment]
     else:
         import esp32_chip

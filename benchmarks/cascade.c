@@ -1,0 +1,46 @@
+/* The kernel's cascade as a C interrupt handler: a baseline for `make bench`, and no part of the product.
+ *
+ * It has the kernel's advantages (inlined constants, one shared ring) and gives the same bits, but it
+ * is spared the scope. "design.h" is generated: the state's address and indices, and the config.
+ */
+#include <stdint.h>
+
+#include "design.h"
+
+#define HISTORY(offset) (*(int32_t *)((char *)s + (offset)))
+
+void handler(void)
+{
+    int32_t *s = (int32_t *)STATE;
+    int32_t x = *(volatile int32_t *)s[SOURCE];
+
+    if (__builtin_expect(s[FRESH], 0)) {
+        int32_t settled = x;
+#define SETTLE(m, a, b, shift) settled = settled * (a + b) >> shift;
+        STAGES(SETTLE)
+        s[FRESH] = 0;
+        s[ORIGIN] = x;
+        s[WINDOW] = WINDOW_START - settled;
+    }
+    x -= s[ORIGIN];
+
+    uint32_t i = (uint32_t)s[COUNT] + 4;
+    s[COUNT] = i;
+    i = (i & (RING - 1)) | RING;
+#define REMOVE_POLE(m, a, b, shift) \
+    HISTORY(i) = x;                 \
+    i = (i - 4 * m) | RING;         \
+    x = (x * a + HISTORY(i) * b) >> shift;
+    STAGES(REMOVE_POLE)
+
+    x -= s[WINDOW];
+    if (__builtin_expect((uint32_t)x > TOP / GAIN, 0)) {
+        s[CLIPPED]++;
+        x = x < 0 ? 0 : TOP;
+    } else {
+        x *= GAIN;
+    }
+    x += s[RESIDUE];
+    s[RESIDUE] = x & ((1 << GAIN_SHIFT) - 1);
+    *(volatile int32_t *)s[SINK] = x >> GAIN_SHIFT;
+}

@@ -1,0 +1,80 @@
+"""Measures the [cycles] tables of boards/pico.toml on the emulator: python benchmarks/costs.py
+
+Each design adds one part to a plain one, and least squares shares the cycles out among the parts.
+"""
+
+from dataclasses import fields, replace
+
+import numpy as np
+from scipy.optimize import nnls
+
+from unlag.board import Cycles
+from unlag.design import Design, Output
+from unlag.files.boards import load_board
+from unlag.jobs.connect import connect
+from unlag.link.device import Device
+from unlag.maths.compiler import compile_design
+from unlag.maths.timing import cycles_per_sample
+from unlag.stages import Pole, Resonator, Smoother
+
+PICO = load_board("pico")
+PARTS = [field.name for field in fields(Cycles) if field.name != "recording"]
+
+
+def designs(kernel: str) -> list[Design]:
+    poles = tuple(Pole(m * 1e-3 / 0.27, m) for m in (70, 15, 9, 6, 5, 4, 3, 2))
+    plain = Design(PICO, PICO.pins, 1000, poles[1:3], kernel=kernel)
+    blocks = [
+        replace(plain, oversample=count) for count in ((4, 16) if kernel == "assembler" else (10, 100, 500))
+    ]
+    several_blocks = [
+        replace(blocks[-1], period_us=4000, oversample=2000),
+        replace(plain, period_us=5210, oversample=521),
+    ]
+    return [
+        *(replace(plain, stages=poles[:count]) for count in (1, 4, 8)),
+        plain,
+        replace(plain, stages=(*plain.stages, Resonator(30, 0.2, 2))),
+        replace(plain, stages=(*plain.stages, Smoother(3e-3))),
+        replace(plain, average=5),
+        replace(plain, output=Output(shaping=False)),
+        replace(plain, pins=replace(PICO.pins, fine=17)),
+        *blocks,
+        replace(blocks[1], correct_adc=True),
+        *(several_blocks if kernel == "viper" else []),
+    ]
+
+
+def measure(device: Device, design: Design) -> tuple[int, int]:
+    """The cycles of a sample, and what recording adds to them."""
+    device.apply(compile_design(design), save=False)
+    cycles = device.status().cycles
+    device.repl.run("d = unlag_fw.api.device; k = d.kernel; unlag_fw.api.stop(); k.reset()")
+    idle = device.repl.evaluate("d._typical(k, True)")
+    device.repl.run("k.record_into(bytearray(80), 10, 1000)")
+    return cycles, device.repl.evaluate("d._typical(k, True)") - idle
+
+
+def amounts(design: Design) -> list[float]:
+    """How many of each part a sample has."""
+    config, nothing = compile_design(design), Cycles(*[0.0] * len(fields(Cycles)))
+    return [
+        cycles_per_sample(design, replace(nothing, **{part: 1.0}), config.block, config.ticks)
+        for part in PARTS
+    ]
+
+
+def main() -> None:
+    with connect("sim-pico", scratch=True) as device:
+        for kernel in ("viper", "assembler"):
+            cases = designs(kernel)
+            cycles, recording = np.array([measure(device, design) for design in cases]).T
+            shares = np.array([amounts(design) for design in cases]) / cycles[:, None]
+            costs = nnls(shares, np.ones(len(cases)))[0]
+            print(f"[cycles.{kernel}]  # at worst {np.abs(shares @ costs - 1).max():.1%} out")
+            print(*(f"{part} = {cost:.3g}" for part, cost in zip(PARTS, costs, strict=True)), sep="\n")
+            print(f"recording = {recording.max()}\n")
+
+
+if __name__ == "__main__":
+    main()

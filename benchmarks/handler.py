@@ -1,0 +1,127 @@
+"""`unlag bench` on the emulated Pico, beside a plain MicroPython loop and the same cascade in C.
+
+Needs arm-none-eabi-gcc. Exits with 1 if the assembler kernel takes over 1.1 times the cycles of the C.
+"""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from unlag.cli.bench import print_measurements
+from unlag.cli.common import print_table, progress_bar
+from unlag.config import Config
+from unlag.design import Design
+from unlag.files.boards import load_board
+from unlag.jobs.bench import POLE_COUNTS, Measurement, bench, bench_designs
+from unlag.jobs.connect import connect
+from unlag.jobs.probing import parked_design
+from unlag.link.device import Device
+from unlag.maths.compiler import compile_design
+from unlag.maths.planning import Wishes
+from unlag.stages import Pole
+from unlag.virtual.probes import ENTRY_CYCLES, tracing
+
+HERE = Path(__file__).parent
+PICO = load_board("pico")
+STATE_WORDS = ("SOURCE", "SINK", "COUNT", "CLIPPED", "FRESH", "ORIGIN", "WINDOW", "RESIDUE")
+MOST_OVER_C = 1.1
+
+
+def design_of(poles: int) -> Design:
+    return next(bench_designs(parked_design(PICO, Wishes(), 1.0), poles, "assembler"))
+
+
+def compile_c(config: Config, defines: dict[str, int]) -> bytes:
+    stages = " ".join(f"X({m}, {a}, ({b}), {shift})" for _, m, a, b, _, shift in config.stages)
+    scale = {"GAIN": config.gain, "GAIN_SHIFT": config.gain_shift, "TOP": config.high << config.gain_shift}
+    values = defines | scale | {"WINDOW_START": config.window, "STAGES(X)": stages}
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "design.h").write_text(
+            "".join(f"#define {name} {value}\n" for name, value in values.items())
+        )
+        flags = ["-O2", "-mcpu=cortex-m0plus", "-mthumb", "-ffreestanding", "-I.", "-c", "-o", "cascade.o"]
+        subprocess.run(["arm-none-eabi-gcc", *flags, HERE.resolve() / "cascade.c"], cwd=folder, check=True)
+        subprocess.run(
+            ["arm-none-eabi-objcopy", "-Obinary", "-j.text", "cascade.o", "code"], cwd=folder, check=True
+        )
+        return Path(folder, "code").read_bytes()
+
+
+def c_cycles(device: Device, design: Design) -> int:
+    """The C takes a kernel's place, passes that kernel's self-test, and is timed just as the kernel is."""
+    config, repl = compile_design(design), device.repl
+    device.apply(config, save=False)
+    repl.run("from unlag_fw import api, state; k = api.device.kernel; api.stop()")
+    values = repl.evaluate(
+        f"[k.address, state.ring_bytes({config.history})] + [getattr(state, n) for n in {STATE_WORDS}]"
+    )
+    code = compile_c(config, dict(zip(("STATE", "RING", *STATE_WORDS), values, strict=True)))
+    repl.run(
+        f"import uctypes; from unlag_fw.rp2 import calls; code = bytearray({code!r})\n"
+        "k.entry = uctypes.addressof(code) | 1; k.step = lambda: calls.call(k.entry); k.self_test()"
+    )
+    return int(repl.evaluate("api.device._typical(k, True)"))
+
+
+def plain_cycles(device: Device, design: Design) -> int:
+    poles = [stage for stage in design.stages if isinstance(stage, Pole)]
+    gammas, delays = [pole.gamma(design.interval_s) for pole in poles], [pole.delay_samples for pole in poles]
+    device.repl.run("import gc; gc.collect()")
+    return round(device.repl.evaluate(f"microseconds_per_sample({gammas}, {delays}, 50)") * PICO.cpu_hz / 1e6)
+
+
+def pin_latencies_us(device: Device, design: Design, samples: int) -> np.ndarray:
+    """From outside the chip, while the host keeps asking for the status."""
+    pico = device.repl.transport.serial.pico
+    device.stop()
+    with tracing(pico) as trace:
+        device.apply(compile_design(design), save=False)
+        while len(trace.writes) < samples:
+            device.status()
+    if len(trace.conversions) - len(trace.writes) > 2 or device.status().missed:
+        sys.exit("samples were lost")
+    return trace.latencies_s() * 1e6
+
+
+def main() -> None:
+    with progress_bar() as progress, connect("sim-pico", scratch=True) as device:
+        results = bench(device, progress=progress)
+        in_c = {poles: c_cycles(device, design_of(poles)) for poles in POLE_COUNTS}
+        latencies_us = pin_latencies_us(device, design_of(4), 100_000)
+        device.stop()
+        device.repl.run((HERE / "plain_loop.py").read_text())
+        plain = {poles: plain_cycles(device, design_of(poles)) for poles in POLE_COUNTS}
+
+    print("Stock MicroPython 1.25.0 on an emulated Pico at 125 MHz. Nothing here was measured on silicon.")
+    print(f"Handlers are charged {ENTRY_CYCLES} cycles for exception entry and return; latencies are not.\n")
+    print_measurements(results)
+    ours: dict[tuple[int, str], Measurement] = {(result.poles, result.kernel): result for result in results}
+    ratios = {poles: ours[poles, "assembler"].cycles / in_c[poles] for poles in POLE_COUNTS}
+    print("\nCycles for each sample:")
+    print_table(
+        [
+            (
+                *map(
+                    "{:,}".format,
+                    (n, plain[n], ours[n, "viper"].cycles, ours[n, "assembler"].cycles, in_c[n]),
+                ),
+                f"{ratios[n]:.2f}",
+            )
+            for n in POLE_COUNTS
+        ],
+        ("poles", "plain loop", "viper", "assembler", "C, -O2", "assembler / C"),
+    )
+    median, rare, worst = np.percentile(latencies_us, [50, 99.9, 100])
+    print(
+        f"\nFour poles at 500 kS/s, at the pins: {len(latencies_us):,} samples, none lost. From the start of a "
+        f"conversion to the PWM write: median {median:.2f} µs, 99.9% {rare:.2f} µs, worst {worst:.2f} µs."
+    )
+    if max(ratios.values()) > MOST_OVER_C:
+        sys.exit(f"The assembler kernel is over {MOST_OVER_C} times the C.")
+
+
+if __name__ == "__main__":
+    main()

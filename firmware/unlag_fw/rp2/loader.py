@@ -1,0 +1,76 @@
+"""After a soft reset, loading the firmware a module at a time, so that the REPL answers at once.
+
+The output is at its safe level meanwhile: the guard put it there, and if an earlier reset had
+removed the guard already, all that this one did was to stop the slice.
+"""
+
+import sys
+
+import rp2
+import vfs
+from machine import Timer, mem32
+
+import unlag_fw
+
+from . import registers as reg
+
+_PAUSE_MS = 10
+_VIEW = "/.unlag"
+_MODULES = [
+    "config",
+    "kernel",
+    "rp2.handlers",
+    "rp2.guard",
+    "rp2.sampler",
+    "rp2.driver",
+    "amplifier",
+    "viper",
+    "api",
+]
+_timer = Timer(-1)
+
+
+def resume_in_background() -> bool:
+    """False after a hard reset, which leaves the PWM as it is at power-up."""
+    csr = mem32[reg.WATCHDOG_SCRATCH1]
+    if not reg.PWM_BASE <= csr < reg.PWM_BASE + 8 * reg.PWM_STRIDE or mem32[csr + reg.PWM_TOP] == 0xFFFF:
+        return False
+    mem32[csr] = reg.PWM_CSR_EN
+    _later()
+    return True
+
+
+def _later() -> None:
+    _timer.init(mode=Timer.ONE_SHOT, period=_PAUSE_MS, callback=_step)
+
+
+def _step(_: object) -> None:
+    """A callback can come in the middle of the foreground's own file access, and littlefs cannot be
+    entered twice. So each step reads through a second, read-only mount, and searches nowhere else.
+    """
+    _later()  # first, in case a Ctrl-C that was meant for the foreground lands here
+    api, path = sys.modules.get("unlag_fw.api"), sys.path
+    if api and not hasattr(api, "device"):  # the foreground is importing it
+        return
+    _timer.deinit()
+    if unlag_fw.foreground:
+        return
+    vfs.mount(vfs.VfsLfs2(rp2.Flash(), progsize=256), _VIEW, readonly=True)
+    try:
+        sys.path = [".frozen"]
+        _look_in(_VIEW)
+        if api:
+            api.device.wake()  # api.wake() would turn Ctrl-C on, and at an idle prompt that makes it fatal
+        else:
+            __import__("unlag_fw." + _MODULES.pop(0))
+            _later()
+    finally:
+        _look_in("")
+        sys.path = path
+        vfs.umount(_VIEW)
+
+
+def _look_in(root: str) -> None:
+    unlag_fw.root = root
+    for package in ("unlag_fw", "unlag_fw.rp2"):
+        sys.modules[package].__path__ = root + "/" + package.replace(".", "/")  # type: ignore[assignment]

@@ -1,0 +1,66 @@
+"""Watching an emulated Pico from outside, as a logic analyser would. The firmware's own counts play no part."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from unlag.config import Ints
+from unlag.recording import Floats
+from unlag.virtual.pico import Pico
+
+ENTRY_CYCLES = 30  # for exception entry and return, which the emulator does not charge
+_SAMPLING_EXCEPTIONS = (16 + 22, 16 + 12)  # ADC_IRQ_FIFO and DMA_IRQ_1
+
+
+class Trace:
+    """Every conversion, and every write to the output's compare register."""
+
+    def __init__(self) -> None:
+        self.conversions: list[tuple[float, int]] = []
+        self.writes: list[tuple[float, int]] = []
+
+    @property
+    def codes(self) -> Ints:
+        return np.array([code for _, code in self.conversions], dtype=np.int64)
+
+    @property
+    def words(self) -> Ints:
+        return np.array([word for _, word in self.writes], dtype=np.int64)
+
+    def latencies_s(self) -> Floats:
+        """From each conversion's start to its write. The trace must begin at the design's start."""
+        converted_s = np.array([time_s for time_s, _ in self.conversions])
+        written_s = np.array([time_s for time_s, _ in self.writes if time_s > converted_s[0]])
+        return np.asarray(written_s - converted_s[: len(written_s)], dtype=float)
+
+
+@contextmanager
+def tracing(pico: Pico) -> Iterator[Trace]:
+    trace = Trace()
+    pico.on_conversion = lambda time_s, code: trace.conversions.append((time_s, code))
+    pico.on_output = lambda time_s, word: trace.writes.append((time_s, word))
+    try:
+        yield trace
+    finally:
+        pico.on_conversion = pico.on_output = None
+
+
+def handler_cycles(pico: Pico, runs: int) -> Ints:
+    """The cycles of each of the next `runs` of the sampling handler, entry and return included."""
+    core, cycle_ns = pico.rp2040.core, 1e9 / pico.board.cpu_hz
+    counts: list[int] = []
+    inside = core.ipsr in _SAMPLING_EXCEPTIONS
+    whole, count = not inside, 0  # a run that is under way already is left out
+    while len(counts) < runs:
+        if core.waiting:
+            pico.clock.tick(pico.clock.nanos_to_next_alarm)
+            continue
+        cycles = core.execute_instruction()
+        was_inside, inside = inside, core.ipsr in _SAMPLING_EXCEPTIONS
+        count += cycles * (inside or was_inside)
+        if was_inside and not inside:
+            counts += [count + ENTRY_CYCLES] * whole
+            whole, count = True, 0
+        pico.clock.tick(cycles * cycle_ns)
+    return np.array(counts, dtype=np.int64)

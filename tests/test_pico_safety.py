@@ -1,0 +1,174 @@
+"""On the emulated Pico, whatever happens, the output is right or parked."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from helpers import SOAK, design_for
+from hostile_configs import assert_all_refused
+from pico_rig import (
+    assert_one_exact_write_per_sample,
+    attach,
+    kernel_words,
+    power_up,
+    run_until,
+    sampling,
+    steady,
+    stepping,
+)
+from unlag.design import Output
+from unlag.errors import BoardError
+from unlag.jobs.control import config_for
+from unlag.maths.compiler import compile_design
+from unlag.plant import Plant
+from unlag.virtual.bench import Bench
+from unlag.virtual.probes import tracing
+
+pytestmark = pytest.mark.emulator
+
+SAFE = 0.25
+LIMITS = Output(min_v=0.33, max_v=2.97, safe_v=SAFE * 3.3)
+DESIGN = design_for(1e-3, rate_hz=20e3, oversample=1, output=LIMITS)
+CONFIG = config_for(DESIGN)
+LEVELS = CONFIG.levels
+LED = 25
+
+
+@pytest.fixture(scope="module")
+def booted():
+    return power_up(steady(2.0), DESIGN)
+
+
+@pytest.fixture
+def board(booted):
+    """Running DESIGN, on a steady 2 V."""
+    pico, device = booted
+    pico.wire(steady(2.0).spec())
+    if not device.status().running or device.config() != CONFIG:
+        device.stop()
+        device.apply(CONFIG, save=False)
+    pico.run(1e-3)
+    return pico, device
+
+
+def led_states(pico, seconds):
+    states = []
+    for _ in range(round(seconds / 0.1)):
+        pico.run(0.1)
+        states.append(pico.rp2040.gpio[LED].output_value)
+    return states
+
+
+def test_stop_parks_and_start_has_no_spike(board):
+    pico, device = board
+    device.stop()
+    assert pico.duty() == pytest.approx(SAFE, abs=1 / LEVELS)
+    assert not sampling(pico)
+    assert sum(led_states(pico, 2.0)) == 1
+
+    with tracing(pico) as trace:
+        device.start()
+        assert led_states(pico, 0.3) == [True] * 3
+    assert_one_exact_write_per_sample(trace, CONFIG)
+    assert np.abs(kernel_words(trace) - 2.0 / 3.3 * LEVELS).max() < 2
+
+
+def test_rail_to_rail_input_clamps_is_counted_and_passes_within_the_delays(board):
+    pico, device = board
+    before = device.status().clipped
+    with tracing(pico) as trace:
+        pico.wire(Bench(Plant(), ((2e-3, 3.3), (2e-3, 0.0)) * 2 + ((1e6, 2.0),), noise_codes=0).spec())
+        pico.run(0.012)
+    words = trace.words
+    assert (words.min(), words.max()) == (CONFIG.low, CONFIG.high)
+    assert device.status().clipped - before == np.isin(words, [CONFIG.low, CONFIG.high]).sum()
+    last_edge = np.flatnonzero(np.diff(trace.codes))[-1] + 1
+    assert np.abs(words[last_edge + CONFIG.history + 1 :] - 2.0 / 3.3 * LEVELS).max() < 2
+    assert set(led_states(pico, 0.4)) == {False, True}
+
+
+def test_a_new_design_takes_over_without_a_spike(board):
+    """On a slow ramp, a design that started cold would jump back by the whole lag."""
+    pico, device = board
+    pico.wire(Bench(Plant((2.0,)), ((1e-3, 1.0), (1e6, 2.4)), noise_codes=0).spec())
+    old, new = (
+        design_for(2.0, rate_hz=rate_hz, ratios=(0.02,), oversample=1, output=LIMITS)
+        for rate_hz in (2e3, 5e3)
+    )
+    device.apply(config_for(old), save=False)
+    pico.run(0.05)
+    pauses, duties = device.status().pauses, []
+    pico.on_output = lambda *_: duties.append(pico.duty())
+    device.apply(config_for(new), save=True)
+    pico.run(0.08)
+    pico.on_output = None
+    assert len([duty for duty in duties[-150:] if duty]) == 150
+    assert np.abs(3.3 * np.array([duty for duty in duties if duty]) - 2.4).max() < 0.1
+    state = device.status()
+    assert (state.pauses, state.missed) == (pauses + 1, 0)
+
+
+def test_a_long_gap_is_counted_and_the_output_is_held_through_it(board):
+    """A flash write keeps interrupts off like this. The emulator's own flash is too quick to show it."""
+    pico, device = board
+    pico.wire(stepping(1e-3, period_s=7e-3).spec())
+    pico.run(2e-3)
+    before = device.status().missed
+    device.repl.run("import machine, time")
+    with tracing(pico) as trace:
+        device.repl.run(
+            "s = machine.disable_irq(); time.sleep_us(900); time.sleep_us(900); time.sleep_us(900); machine.enable_irq(s)"
+        )
+        pico.run(2e-3)
+    lost = len(trace.conversions) - len(trace.writes) - CONFIG.settle_samples
+    assert 40 < lost < 65
+    assert lost - 8 <= device.status().missed - before <= lost
+    assert 1.1 < 3.3 * trace.words.min() / LEVELS < 3.3 * trace.words.max() / LEVELS < 2.1
+    device.stop()
+
+
+def test_hostile_configs_are_refused(board):
+    _, device = board
+    assert_all_refused(device, compile_design(DESIGN), 1000 if SOAK else 24, seed=2)
+
+
+def test_a_design_that_is_too_heavy_is_refused_and_the_old_one_carries_on(board):
+    pico, device = board
+    heavy = compile_design(design_for(2e-4, 1e-4, rate_hz=250e3, oversample=1, kernel="viper"))
+    with pytest.raises(BoardError, match="too heavy"):
+        device.apply(replace(heavy, tick_us=2), save=True)
+    assert device.status().running
+    assert device.config() == CONFIG
+    pico.run(2e-3)
+    assert pico.duty() == pytest.approx(2.0 / 3.3, abs=2 / LEVELS)
+
+
+def test_other_code_taking_the_adc_parks_the_output(board):
+    pico, device = board
+    device.repl.run("import machine; machine.mem32[0x4004C000] = 0x4009")  # the temperature sensor's channel
+    pico.run(1e-3)
+    assert pico.duty() == pytest.approx(SAFE, abs=1 / LEVELS)
+    state = device.status()
+    assert not state.running
+    assert state.problem.startswith("fault")
+
+
+def test_the_watchdog_restarts_a_board_after_a_hard_fault_but_not_after_stop(board):
+    pico, device = board
+    watched = design_for(1.0, rate_hz=1e3, oversample=1, output=LIMITS, watchdog_s=2)
+    device.apply(config_for(watched), save=True)
+    pico.run(2.3)
+    device.stop()
+    pico.run(2.3)
+    assert pico.rp2040.watchdog.read_uint32(8) == 0  # REASON: it has never fired
+    device.start()
+
+    pico.rp2040.core.waiting = False
+    pico.rp2040.core.exception_entry(3)
+    pico.run(1e-4)
+    assert pico.duty() == pytest.approx(SAFE, abs=1 / LEVELS)
+    pico.clock.tick(2e9)  # the core only spins meanwhile
+    assert run_until(pico, lambda: sampling(pico), 1.0)
+    assert pico.rp2040.watchdog.read_uint32(8) == 1
+    assert attach(pico).status().running
