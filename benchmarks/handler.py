@@ -116,8 +116,9 @@ def main() -> None:
     )
     median, rare, worst = np.percentile(latencies_us, [50, 99.9, 100])
     print(
-        f"\nFour poles at 500 kS/s, at the pins: {len(latencies_us):,} samples, none lost. From the start of a "
-        f"conversion to the PWM write: median {median:.2f} µs, 99.9% {rare:.2f} µs, worst {worst:.2f} µs."
+        f"\nFour poles at 500 kS/s, at the pins: {len(latencies_us):,} samples, none lost.\n"
+        "From the start of a conversion to the PWM write: "
+        f"median {median:.2f} µs, 99.9% {rare:.2f} µs, worst {worst:.2f} µs."
     )
     if max(ratios.values()) > MOST_OVER_C:
         sys.exit(f"The assembler kernel is over {MOST_OVER_C} times the C.")

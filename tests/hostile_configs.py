@@ -134,7 +134,7 @@ def _other_data(config, good, rng):
 
 
 def assert_all_refused(device, config, count, seed):
-    """Each is refused with a reason, nothing in it is executed, and the design that was running carries on."""
+    """Each is refused with a reason, nothing in it is executed, and the running design carries on."""
     before = device.config()
     for argument in hostile_arguments(config, count, seed):
         with pytest.raises(RemoteError) as refusal:

@@ -116,7 +116,7 @@ def test_every_command_has_an_example(name):
 
 
 def test_help_loads_nothing_heavy():
-    code = "import sys, unlag.cli; print([m for m in ('numpy', 'scipy', 'matplotlib', 'serial') if m in sys.modules])"
+    code = "import sys, unlag.cli; print(list({'numpy', 'scipy', 'matplotlib', 'serial'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"
 
 

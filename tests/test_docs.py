@@ -1,4 +1,4 @@
-"""Every `unlag` command and Python block in the manual runs as written, a page at a time, in an empty folder."""
+"""The manual's commands and Python run as written, a page at a time, in an empty folder."""
 
 import os
 import re

@@ -1,6 +1,8 @@
 """The chip-independent firmware, on the unix port."""
 
+import base64
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +15,7 @@ from unlag.errors import BoardError
 from unlag.install import bundle
 from unlag.jobs.capture import capture
 from unlag.jobs.connect import connect
-from unlag.jobs.control import config_for, upload
+from unlag.jobs.control import config_for, loaded_design, upload
 from unlag.jobs.verify import verify
 from unlag.link.device import Device
 from unlag.link.repl import Repl
@@ -176,3 +178,13 @@ def test_each_kind_of_sensor_is_recovered(sensor, wishes):
 def test_a_config_round_trips():
     config = config_for(NEW)
     assert Config.unpack(config.pack()) == config
+
+
+def test_a_config_stored_by_the_first_release_still_runs(power_up):
+    blob = base64.b64decode((Path(__file__).parent / "config_v1.txt").read_text())
+    device = power_up({bundle.CONFIG_FILE: blob})
+    state = device.status()
+    assert (state.running, state.problem, state.rate_hz) == (True, "", 20e3)
+    design, _ = loaded_design(device)
+    assert [stage.kind for stage in design.stages] == ["pole", "pole", "resonance", "smoothing"]
+    assert (design.gain, design.average, design.output.safe_v) == (-1, 2, 1.0)

@@ -117,9 +117,7 @@ def test_a_long_gap_is_counted_and_the_output_is_held_through_it(board):
     before = device.status().missed
     device.repl.run("import machine, time")
     with tracing(pico) as trace:
-        device.repl.run(
-            "s = machine.disable_irq(); time.sleep_us(900); time.sleep_us(900); time.sleep_us(900); machine.enable_irq(s)"
-        )
+        device.repl.run("s = machine.disable_irq(); " + "time.sleep_us(900); " * 3 + "machine.enable_irq(s)")
         pico.run(2e-3)
     lost = len(trace.conversions) - len(trace.writes) - CONFIG.settle_samples
     assert 40 < lost < 65

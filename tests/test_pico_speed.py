@@ -87,7 +87,8 @@ def test_eight_poles_in_viper_allocate_nothing_and_leave_the_heap_free(board):
         assert device.call("api.free_bytes()") >= 100_000
         # Long enough for the monitor's timer to run too.
         device.repl.run(
-            "import gc, time\ndef grown():\n a = gc.mem_alloc(); time.sleep_ms(110); return gc.mem_alloc() - a"
+            "import gc, time\ndef grown():\n"
+            " before = gc.mem_alloc(); time.sleep_ms(110); return gc.mem_alloc() - before"
         )
         assert device.repl.evaluate("grown()") == 0
 

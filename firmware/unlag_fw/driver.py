@@ -45,7 +45,7 @@ class Driver:
         return 0
 
     def latencies(self, kernel: Kernel, cycles: int, count: int) -> "list[int]":
-        """Cycles from conversion to output, for the next `count` samples of a kernel that averages nothing."""
+        """Cycles from conversion to output, for the next `count` samples of one conversion each."""
         from . import latency
 
         return latency.measure(kernel, cycles, count)

@@ -94,7 +94,7 @@ def demo(port: str = "sim", folder: Path | str = "unlag-demo", progress: Progres
 
 
 def _triggered(captured: Capture, source_v: Floats) -> tuple[Floats, Floats]:
-    """The input and output, turned to start where the source does. The capture began somewhere in its period."""
+    """The input and output, turned to start where the source does: the capture began anywhere."""
     rows = len(source_v)
     expected_v = respond(SENSOR, np.arange(2 * rows) * captured.time_s[1], np.tile(source_v, 2))[rows:]
     match = np.fft.irfft(np.fft.rfft(captured.input_v) * np.fft.rfft(expected_v).conj(), rows)

@@ -81,7 +81,7 @@ def repeats_for(period_s: float) -> int:
 
 
 def parked_design(board: Board, wishes: Wishes, period_s: float) -> Design:
-    """A design that only samples: its offset is so far out that the output stays clamped at the safe level."""
+    """A design that only samples: a far-out offset keeps the output clamped at the safe level."""
     safe_v, full_scale_v = wishes.output.safe_v, board.output.full_scale_v
     upper_half = safe_v > full_scale_v / 2
     limits_v = (0.0, safe_v) if upper_half else (safe_v, full_scale_v)
@@ -110,7 +110,7 @@ def _better_period_s(design: Design, captured: Capture) -> float:
     if np.ptp(eighths_v) < 4 * noise_v:
         if period_s >= LONGEST_SILENT_PERIOD_S:
             raise BoardError(
-                f"The input on pin {design.pins.input} does not respond to the stimulus on pin {design.pins.stimulus}.",
+                f"Pin {design.pins.input} does not respond to the stimulus on pin {design.pins.stimulus}.",
                 "Check the wiring. If the sensor takes many minutes to move, give --period.",
             )
         return min(LARGEST_STEP * period_s, 2 * LONGEST_SILENT_PERIOD_S)

@@ -1,4 +1,4 @@
-"""Watching an emulated Pico from outside, as a logic analyser would. The firmware's own counts play no part."""
+"""Watching an emulated Pico from outside, as a logic analyser would, with no help from the firmware."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
