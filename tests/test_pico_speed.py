@@ -60,7 +60,7 @@ def test_four_poles_at_the_adcs_limit(board):
             answers.append(device.status())
             device.repl.run("import gc; gc.collect(); open('/main.py').read()")
             pico.run(0.01)
-        assert measured_cycles(pico, design) <= 140
+        assert measured_cycles(pico, design) <= 145
     assert len(answers) > 3
     assert all(state.kernel == "assembler" and not state.missed for state in answers)
     assert np.median(trace.latencies_s()) <= 4e-6

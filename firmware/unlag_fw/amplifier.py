@@ -28,13 +28,13 @@ class Amplifier:
         self.cycles = 0  # for each sample
         self.pauses = self.paused_us = 0
         self._tick_cycles = 0
-        self._awake = False
+        self.awake = False
 
     def wake(self) -> None:
         """Park as the stored config says. If a soft reset interrupted that very config, resume it."""
-        if self._awake:
+        if self.awake:
             return
-        self._awake = True
+        self.awake = True
         for path in (store.CURRENT, store.PREVIOUS, store.PARKING):
             try:
                 config = store.read(path)

@@ -69,9 +69,16 @@ def apply(config_base64: str, save: bool) -> None:
 
 
 def status() -> "dict[str, object]":
-    """Counts are since the design started, and stand still once it is parked."""
-    with Undisturbed():
-        monitor = device.monitor
+    """Counts are since the design started, and stand still once it is parked.
+
+    Ctrl-C is left on, or a loop around this call could not be stopped. MicroPython raises it only
+    at a jump, and no count is updated across one.
+    """
+    if not device.awake:
+        wake()
+    monitor = device.monitor
+    try:
+        monitor.busy = True
         monitor.check()
         config, kernel = device.config, device.kernel
         ticks = config.ticks if config else 1
@@ -89,6 +96,8 @@ def status() -> "dict[str, object]":
             "pauses": device.pauses,
             "paused_us": device.paused_us,
         }
+    finally:
+        monitor.busy = False
 
 
 def free_bytes() -> int:

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from viper_types import ptr32
 
 _ENTRY_CYCLES = const(30)  # exception entry and return
+_BUS_CYCLES = const(5)  # the ADC and the PWM are slower to reach than the RAM that stands in for them
 _MASK = const(0xFFFFFFF)
 _START_SLACK_US = const(4)  # the first conversion, and the timer's own step
 
@@ -69,7 +70,7 @@ class Rp2(Driver):
 
     def cycles(self, kernel: Kernel) -> int:
         assert isinstance(kernel, Handler)
-        return kernel.timed_step() + _ENTRY_CYCLES
+        return kernel.timed_step() + _ENTRY_CYCLES + _BUS_CYCLES
 
     def run(self, kernel: Kernel, cycles: int, seamless: bool) -> None:
         assert isinstance(kernel, Handler)
