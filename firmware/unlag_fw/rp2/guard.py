@@ -75,10 +75,10 @@ class Guard:
         table[_ADC_CS], table[_ADC_EXPECTED] = reg.ADC_CS, adc_cs
         table[_ADC_MASK] = reg.ADC_CS_AINSEL | reg.ADC_CS_START_MANY | reg.ADC_CS_EN
         table[_TIMER] = reg.TIMER_TIMERAWL
-        # A gap that is short beside the stages' delays does less harm than a hold would.
-        table[_GAP_US] = min(
-            max(4 * _PERIOD_US, config.history * config.ticks * config.tick_us // 16), 1 << 29
-        )
+        # The FIFO and the slots bridge a few ticks, and a gap that is short beside the stages' delays
+        # does less harm than a hold would.
+        harmless_us = config.tick_us * max(3, config.history * config.ticks // 16)
+        table[_GAP_US] = min(max(4 * _PERIOD_US, harmless_us), 1 << 29)
         table[_COUNT], table[_SINK] = kernel.address_of(at.COUNT), kernel.address_of(at.SINK)
         table[_LIVE], table[_SPARE] = output, kernel.address_of(at.SPARE_OUT)
         table[_HOLD] = table[_RELEASE] = 4 * config.settle_samples
