@@ -61,7 +61,7 @@ def c_cycles(device: Device, design: Design) -> int:
     code = compile_c(config, dict(zip(("STATE", "RING", *STATE_WORDS), values, strict=True)))
     repl.run(
         f"import uctypes; from unlag_fw.rp2 import calls; code = bytearray({code!r})\n"
-        "k.entry = uctypes.addressof(code) | 1; k.step = lambda: calls.call(k.entry); k.self_test()"
+        "k.entry = uctypes.addressof(code) | 1; k.step = lambda: calls.call(k.entry); k.self_test(int)"
     )
     return int(repl.evaluate("api.device._typical(k, True)"))
 

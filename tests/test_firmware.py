@@ -10,7 +10,7 @@ import pytest
 from helpers import PICO, design_for, needs_unix
 from hostile_configs import assert_all_refused
 from unlag.config import Config
-from unlag.design import Output
+from unlag.design import Impossible, Output
 from unlag.errors import BoardError
 from unlag.install import bundle
 from unlag.jobs.capture import capture
@@ -188,3 +188,31 @@ def test_a_config_stored_by_the_first_release_still_runs(power_up):
     design, _ = loaded_design(device)
     assert [stage.kind for stage in design.stages] == ["pole", "pole", "resonance", "smoothing"]
     assert (design.gain, design.average, design.output.safe_v) == (-1, 2, 1.0)
+
+
+def test_an_upload_that_fails_to_start_is_not_left_stored(power_up, stored):
+    device = power_up(stored)
+    device.stop()
+    device.repl.run("def fail(*_): raise MemoryError\nunlag_fw.api.device.driver.run = fail")
+    with pytest.raises(BoardError, match="memory"):
+        device.apply(config_for(OLD), save=True)
+    assert device.repl.transport.serial.files()["unlag.config"] == stored["unlag.config"]
+    assert device.call("api.device.driver.recall()") == 0
+
+
+def test_the_fallback_is_still_reported_after_stop_and_start(power_up, stored):
+    device = power_up(stored | {"unlag.config": b"damaged"})
+    device.stop()
+    device.start()
+    assert "previous" in device.status().problem
+    device.apply(config_for(NEW), save=False)
+    assert device.status().problem == ""
+
+
+def test_the_adc_is_never_paced_within_a_clock_of_its_limit():
+    """The chip would ignore most triggers. The emulator does not, so only this test would tell."""
+    design = design_for(0.05, rate_hz=2600)
+    clocks = 48 * design.period_us / design.oversample
+    assert clocks == 96 or clocks >= 97
+    with pytest.raises(Impossible):
+        compile_design(replace(design, period_us=385, oversample=192))

@@ -126,6 +126,24 @@ def test_a_long_gap_is_counted_and_the_output_is_held_through_it(board):
     device.stop()
 
 
+def test_blocks_that_follow_a_gap_leave_no_spike_held(board):
+    """DMA carries on through the gap, so the kernel's first blocks after it do not fit its history."""
+    pico, device = board
+    design = design_for(5e-3, rate_hz=20e3, oversample=4, output=LIMITS)
+    device.apply(config_for(design), save=False)
+    pico.wire(Bench(Plant((5e-3,)), ((5e-3, 1.2), (5e-3, 2.0)), noise_codes=0).spec())
+    device.repl.run("import machine, time")
+    pico.run(2e-3)
+    with tracing(pico) as trace:
+        for extra_us in (130, 230, 330):  # so that different numbers of blocks are waiting
+            pause = f"time.sleep_us(900); time.sleep_us({extra_us}); "
+            device.repl.run(f"s = machine.disable_irq(); {pause}machine.enable_irq(s); time.sleep_us(900)")
+    lasting = np.diff([time_s for time_s, _ in trace.writes]) > 40e-6
+    held_v = 3.3 * trace.words[:-1][lasting] / LEVELS
+    assert 1.15 < held_v.min() < held_v.max() < 2.05
+    assert 3.3 * np.ptp(trace.words) / LEVELS > 1.0  # the kernel did write a spike
+
+
 def test_hostile_configs_are_refused(board):
     _, device = board
     assert_all_refused(device, compile_design(DESIGN), 1000 if SOAK else 24, seed=2)
@@ -134,18 +152,34 @@ def test_hostile_configs_are_refused(board):
 def test_a_design_that_is_too_heavy_is_refused_and_the_old_one_carries_on(board):
     pico, device = board
     heavy = compile_design(design_for(2e-4, 1e-4, rate_hz=250e3, oversample=1, kernel="viper"))
+    samples = device.status().samples
     with pytest.raises(BoardError, match="too heavy"):
         device.apply(replace(heavy, tick_us=2), save=True)
-    assert device.status().running
+    state = device.status()
+    assert state.running
+    assert state.samples > samples + 1000
     assert device.config() == CONFIG
     pico.run(2e-3)
     assert pico.duty() == pytest.approx(2.0 / 3.3, abs=2 / LEVELS)
 
 
-def test_other_code_taking_the_adc_parks_the_output(board):
+@pytest.mark.parametrize(
+    "intrusion",
+    [
+        "machine.mem32[0x4004C000] = 0x4009",  # the ADC, turned to the temperature sensor
+        "machine.PWM(machine.Pin(1), freq=50, duty_u16=1000)",  # the output's slice
+        "for _ in range(18): s = machine.disable_irq(); time.sleep_us(900); time.sleep_us(300); "
+        "machine.enable_irq(s)",  # gaps that would keep the output held for ever
+    ],
+    ids=["adc", "pwm", "gaps"],
+)
+def test_other_code_that_gets_in_the_way_parks_the_output(board, intrusion):
     pico, device = board
-    device.repl.run("import machine; machine.mem32[0x4004C000] = 0x4009")  # the temperature sensor's channel
+    device.load("scope")
+    device.call("scope.begin(2, 0, True)")
+    device.repl.run("import machine, time\n" + intrusion)
     pico.run(1e-3)
+    assert not pico.rp2040.gpio[DESIGN.pins.stimulus].output_enable
     assert pico.duty() == pytest.approx(SAFE, abs=1 / LEVELS)
     state = device.status()
     assert not state.running

@@ -17,6 +17,9 @@ from .monitor import Monitor
 _MAX_LOAD = const(85)
 _MAX_LOAD_RECORDING = const(97)
 
+_DESIGNS = (store.CURRENT, store.PREVIOUS)
+_FALLBACK = "this is the previous design"
+
 
 class Amplifier:
     def __init__(self, driver: Driver) -> None:
@@ -24,14 +27,15 @@ class Amplifier:
         self.monitor = Monitor(driver, self._fault)
         self.config: Config | None = None  # the one that says how to park; it may have no stages
         self.kernel: Kernel | None = None  # None while parked
-        self.problem = ""  # why it is parked, or why it is not running the current config
+        self.problem = ""  # why it is parked
+        self.fallback = ""  # why `config` is the previous one
         self.cycles = 0  # for each sample
         self.pauses = self.paused_us = 0
         self._tick_cycles = 0
         self.awake = False
 
     def wake(self) -> None:
-        """Park as the stored config says. If a soft reset interrupted that very config, resume it."""
+        """Park as the stored config says. If a soft reset interrupted a stored config, resume that one."""
         if self.awake:
             return
         self.awake = True
@@ -41,22 +45,27 @@ class Amplifier:
                 if config:
                     self.driver.check(config)
                     self._park(config)
+                    self.fallback = _FALLBACK if path == store.PREVIOUS else ""
                     break
             except (Refused, ValueError):
                 pass
-        if self.config and self.driver.recall() == _token(self.config):
-            self.power_up()
+        token = self.driver.recall()
+        for path in _DESIGNS if token else ():
+            config = store.intact(path)
+            if config and _token(config) == token:
+                self.power_up((path,))
+                break
         if not self.kernel:
             self.stop()
 
-    def power_up(self) -> None:
+    def power_up(self, paths: "tuple[str, ...]" = _DESIGNS) -> None:
         pin = self.config.skip_pin if self.config else NO_PIN
         if self.kernel:
             return
         if pin != NO_PIN and _held_low(pin):
             self.problem = "the skip pin was held at power-up"
         else:
-            self._start_stored()
+            self._start_stored(paths)
 
     def start(self) -> None:
         if self.kernel:
@@ -64,7 +73,7 @@ class Amplifier:
         if self.config and self.config.stages:
             self.apply(self.config, False)
         else:
-            self._start_stored()
+            self._start_stored(_DESIGNS)
             require(self.kernel, self.problem)
 
     def stop(self) -> None:
@@ -79,7 +88,7 @@ class Amplifier:
         require(config.stages, "the config has no stages")
         self.driver.check(config)
         kernel = self.build(config)
-        kernel.self_test()
+        kernel.self_test(self.monitor.count)
 
         before, paused_at = self.kernel, time.ticks_us()
         if not self.config:
@@ -87,17 +96,19 @@ class Amplifier:
         self.monitor.count()
         self.driver.hold()
         self.end_sweep()
+        replaced = False
         try:
             cycles = self._measure(kernel)
-            if save:
-                store.save(config)
+            replaced = save and store.save(config)
             self._run(kernel, cycles, before)
             self.problem = ""
         except Exception:
+            if replaced:
+                store.revert()
             if before:
                 self._run(before, (self._tick_cycles, self.cycles), before)
-            elif self.config:
-                self._park(self.config)
+            else:
+                self.stop()
             raise
         finally:
             if before:
@@ -127,15 +138,15 @@ class Amplifier:
             Pin(self.kernel.config.stimulus_pin, Pin.OUT, value=0)
             Pin(self.kernel.config.stimulus_pin, Pin.IN)
 
-    def _start_stored(self) -> None:
-        """The current config, or else the last good one."""
+    def _start_stored(self, paths: "tuple[str, ...]") -> None:
+        """The first of these configs that the board accepts."""
         problem = ""
-        for path in (store.CURRENT, store.PREVIOUS):
+        for path in paths:
             try:
                 config = store.read(path)
                 if config:
                     self.apply(config, False)
-                    self.problem = problem and problem + "; running the previous one"
+                    self.fallback = (problem and problem + "; ") + _FALLBACK if path == store.PREVIOUS else ""
                     return
                 problem = problem or "no design is stored"
             except Exception as error:
@@ -188,6 +199,7 @@ class Amplifier:
         """A watchdog is left running and unfed, so that it restarts the board."""
         assert self.config
         self._park(self.config)
+        self.driver.remember(0)
         self.problem = "fault: " + reason
 
 

@@ -66,6 +66,7 @@ def apply(config_base64: str, save: bool) -> None:
         raise Refused("this is not a config")  # noqa: B904 (MicroPython does not chain exceptions)
     with Undisturbed():
         device.apply(Config(blob), save)
+        device.fallback = ""
 
 
 def status() -> "dict[str, object]":
@@ -84,7 +85,7 @@ def status() -> "dict[str, object]":
         ticks = config.ticks if config else 1
         return {
             "running": kernel is not None,
-            "problem": device.problem,
+            "problem": device.problem or device.fallback,
             "kernel": kernel.name if kernel else "",
             "period_us": config.tick_us * ticks if config and config.stages else 0,
             "cpu_hz": config.cpu_hz if config else 0,
@@ -129,7 +130,7 @@ def play(*vectors_base64: str) -> None:
     assert device.config
     twin = device.build(device.config)
     for vector in vectors_base64:
-        print_bytes(twin.play(a2b_base64(vector)))
+        print_bytes(twin.play(a2b_base64(vector), lambda: None))
 
 
 def print_bytes(data: "bytes | bytearray") -> None:

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
     from viper_types import ptr16, ptr32
 
+_SAMPLES_AT_ONCE = 128
+
 
 class Kernel:
     """`step()` runs the code once. Until a driver connects it, it reads and writes only its own memory."""
@@ -73,8 +75,11 @@ class Kernel:
         words[at.LENGTH], words[at.HALF], words[at.TAKE] = 8 * rows, 8 * (rows // 2), take
         words[at.CURSOR] = 8 * rows
 
-    def play(self, vector: bytes) -> bytearray:
-        """The output register after each sample of a test vector, from a cold start."""
+    def play(self, vector: bytes, meanwhile: "Callable[[], object]") -> bytearray:
+        """The output register after each sample of a test vector, from a cold start.
+
+        A long vector takes seconds, so `meanwhile` is called now and then.
+        """
         rows = [struct.unpack_from("<4i", vector, start) for start in range(0, len(vector), 4 * ROW_WORDS)]
         config = self.config
         sound = all(
@@ -88,14 +93,18 @@ class Kernel:
         for count, code, extra, preload in rows:
             self.offer(code)
             _fill(self.slots, config.block, code, extra)
-            _repeat(self.step, self.address, address, count, preload, min(config.ticks, 2))
-            address += 4 * count
+            while count:
+                part = min(count, _SAMPLES_AT_ONCE)
+                _repeat(self.step, self.address, address, part, preload, min(config.ticks, 2))
+                address, count = address + 4 * part, count - part
+                if part > 1:
+                    meanwhile()
         self.reset()
         return outputs
 
-    def self_test(self) -> None:
+    def self_test(self, meanwhile: "Callable[[], object]") -> None:
         """Viper has had emitter bugs, so no kernel is trusted until it has given the host's answer."""
-        answer = digest(self.play(self.config.vector))
+        answer = digest(self.play(self.config.vector, meanwhile))
         require(answer == self.config.answer, "the kernel gave the wrong answer to its test vector")
 
 

@@ -23,7 +23,7 @@ class Total:
     """A count that never wraps, kept as two small integers so that adding to it allocates nothing."""
 
     def __init__(self) -> None:
-        self._high = self._low = 0
+        self._high = self._low = self.seen = 0
 
     def add(self, amount: int) -> None:
         self._low += amount
@@ -32,7 +32,7 @@ class Total:
 
     def follow(self, counter: int) -> int:
         """Catch up with a counter that wraps, and return how far it had moved."""
-        moved = counter - self._low & _MASK
+        moved, self.seen = counter - self.seen & _MASK, counter
         self.add(moved)
         return moved
 
@@ -51,10 +51,10 @@ class Monitor:
         self._led: Pin | None = None
         self._parked = False
         self._beat = self._clip_beats = self._advanced_ms = 0
-        self.restart_counts()
+        self._restart_counts()
         self._timer = driver.every(_PERIOD_MS, self._on_timer)
 
-    def restart_counts(self) -> None:
+    def _restart_counts(self) -> None:
         self.ticks, self.lost, self.late, self.clipped = Total(), Total(), Total(), Total()
 
     def watch(self, config: Config, kernel: "Kernel | None") -> None:
@@ -65,11 +65,12 @@ class Monitor:
         self._led = (
             None if pin == NO_PIN else Pin("LED" if pin == NAMED_LED else pin, Pin.OUT, value=bool(kernel))
         )
+        if kernel and kernel is not self._kernel:
+            self._restart_counts()
+        self.ticks.seen = self.clipped.seen = 0  # a kernel always starts from zero, even the same one again
         self._kernel, self._parked = kernel, not kernel
         self._advanced_ms = time.ticks_ms()
         self._clip_beats = 0
-        if kernel:
-            self.restart_counts()
 
     def count(self) -> bool:
         """Bring the totals up to date. True if the kernel has run since the last time."""
@@ -91,7 +92,7 @@ class Monitor:
     def check(self) -> None:
         kernel = self._kernel
         if (kernel or self._parked) and not self._driver.healthy():
-            self._on_fault("other code took over the ADC, the PWM or a timer")
+            self._on_fault("other code took the ADC, the PWM or a timer, or kept writing to the flash")
         elif kernel and not self.count():
             patience_ms = 2 * _PERIOD_MS + 3 * kernel.config.tick_us // 1000
             if time.ticks_diff(time.ticks_ms(), self._advanced_ms) > patience_ms:

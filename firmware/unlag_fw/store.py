@@ -9,7 +9,7 @@ from .config import MAX_BYTES, Config, Refused
 CURRENT = "/unlag.config"
 PREVIOUS = "/unlag.previous"  # the last good one
 PARKING = "/unlag.parking"  # the output pin and its safe level, for when both are lost
-_SCRATCH = "/unlag.new"
+_NEW = ".new"
 
 
 def read(path: str) -> "Config | None":
@@ -29,23 +29,40 @@ def intact(path: str) -> "Config | None":
         return None
 
 
-def save(config: Config) -> None:
-    """Flash wears and stalls the board, so a file that is already right is left alone."""
+def save(config: Config) -> bool:
+    """True if this replaced the current config. Flash wears, so a file that is right is left alone."""
     current, parking = intact(CURRENT), intact(PARKING)
-    if not current or current.blob != config.blob:
-        _write(config.blob)
+    new_design = not current or current.blob != config.blob
+    new_parking = not parking or _parks(parking) != _parks(config)
+    # Everything is written before anything is renamed, so that a full flash changes nothing.
+    if new_design:
+        _write(CURRENT + _NEW, config.blob)
+    if new_parking:
+        _write(PARKING + _NEW, config.parking_only())
+    if new_design:
         if current:
             os.rename(CURRENT, PREVIOUS)
-        os.rename(_SCRATCH, CURRENT)
-    if not parking or _parks(parking) != _parks(config):
-        _write(config.parking_only())
-        os.rename(_SCRATCH, PARKING)
+        os.rename(CURRENT + _NEW, CURRENT)
+    if new_parking:
+        os.rename(PARKING + _NEW, PARKING)
+    return new_design
+
+
+def revert() -> None:
+    """Undo a `save` of a config that then failed to start."""
+    if intact(PREVIOUS):
+        os.rename(PREVIOUS, CURRENT)
+    else:
+        os.remove(CURRENT)
 
 
 def _parks(config: Config) -> "tuple[int, ...]":
     return config.chip, config.output_pin, config.fine_pin, config.led_pin, config.levels, config.safe
 
 
-def _write(blob: bytes) -> None:
-    with open(_SCRATCH, "wb") as file:
-        file.write(blob)
+def _write(path: str, blob: bytes) -> None:
+    try:
+        with open(path, "wb") as file:
+            file.write(blob)
+    except OSError as error:
+        raise Refused("the design could not be stored; is the flash full? " + repr(error))  # noqa: B904

@@ -8,13 +8,14 @@ from array import array
 
 import machine
 import micropython
-from machine import Pin, mem32
+from machine import mem32
 from micropython import const
 
 from .. import state as at
 from ..config import CHIPS, NO_PIN, Config, require
 from ..driver import Driver
 from ..kernel import Kernel
+from . import pwm
 from . import registers as reg
 from .guard import Guard
 from .handlers import Handler, write_at_once
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 _ENTRY_CYCLES = const(30)  # exception entry and return
 _BUS_CYCLES = const(5)  # the ADC and the PWM are slower to reach than the RAM that stands in for them
+_CONVERSION_AND_MARGIN_NS = const(2500)
 _MASK = const(0xFFFFFFF)
 _START_SLACK_US = const(4)  # the first conversion, and the timer's own step
 
@@ -45,7 +47,6 @@ class Rp2(Driver):
 
     def check(self, config: Config) -> None:
         require(CHIPS[config.chip] == reg.CHIP, "the design is for another chip")
-        require(config.cpu_hz == machine.freq(), "the design is for another CPU clock")
         pins = (config.output_pin, config.fine_pin, config.stimulus_pin, config.skip_pin, config.led_pin)
         require(max(pins) < reg.GPIO_COUNT and 0 <= config.input_pin - reg.ADC_FIRST_GPIO < 4, "no such pin")
         require(not config.dac and config.lane == config.output_pin & 1, "no such output")
@@ -55,16 +56,20 @@ class Rp2(Driver):
         divider(config)
 
     def build(self, config: Config) -> Kernel:
+        """The clock is checked here, since a wrong one is no reason not to park."""
+        require(config.cpu_hz == machine.freq(), "the design is for another CPU clock")
         return Handler(config)
 
     def park(self, config: Config) -> None:
         self.hold()
-        self._take_output(config, config.safe, self._new_guard(config, []), [])
+        parked = [pwm.slice_of(config.output_pin) + reg.PWM_CC, 0xFFFF << 16 * config.lane]
+        parked.append(config.word(config.safe) & parked[1])
+        self._take_output(config, config.safe, _new_guard(config, parked, []), [])
 
     def hold(self) -> None:
         if self._sampler and self._config:
             # One step, or the guard would take the stopped ADC for a fault.
-            guard = self._new_guard(self._config, [])
+            guard = _new_guard(self._config, [], [])
             write_at_once(self._sampler.stopping + guard.arming)
             self._guard, self._sampler = guard, None
 
@@ -75,26 +80,23 @@ class Rp2(Driver):
     def run(self, kernel: Kernel, cycles: int, seamless: bool) -> None:
         assert isinstance(kernel, Handler)
         config, before = kernel.config, self._config
-        output = _slice(config) + reg.PWM_CC
+        base = pwm.slice_of(config.output_pin)
         level = config.safe
         if seamless and before:
-            level = self._held_level(before, config)
+            level = pwm.held_level(before, config)
         else:
-            kernel.point(at.SINK, output)
-        if config.stimulus_pin != NO_PIN:
-            kernel.point(at.TOGGLE, reg.SIO_GPIO_OUT_XOR)
+            kernel.point(at.SINK, base + reg.PWM_CC)
 
         sampler = Sampler(kernel)
-        guard = self._new_guard(config, sampler.stopping)
-        guard.watch(kernel, output, sampler.control)
-        # A compare value takes effect at the next wrap, so put a wrap just after each write.
-        cycles_per_us = config.cpu_hz // 1_000_000
-        written = (
-            (config.tick_us * (config.block - 1) * cycles_per_us) // config.block + 2 * cycles_per_us + cycles
-        )
-        written += config.tick_us * (config.ticks - 1) * cycles_per_us
-        self._phase = -(written + cycles_per_us // 2) % config.levels
-        starting = sampler.starting + [_slice(config) + reg.PWM_CTR, self._phase]
+        stopping = sampler.stopping
+        if config.stimulus_pin != NO_PIN:
+            kernel.point(at.TOGGLE, reg.SIO_GPIO_OUT_XOR)
+            bit = 1 << config.stimulus_pin
+            stopping = stopping + [reg.SIO_GPIO_OUT_CLR, bit, reg.SIO_GPIO_OE_CLR, bit]
+        guard = _new_guard(config, sampler.expected, stopping)
+        guard.watch(kernel, base + reg.PWM_CC)
+        self._phase = _phase(config, cycles)
+        starting = sampler.starting + [base + reg.PWM_CTR, self._phase]
 
         self._clock[1] = kernel.address_of(at.TICKS if config.ticks > 1 else at.COUNT)
         self._ticks = self._behind = 0
@@ -120,7 +122,9 @@ class Rp2(Driver):
         from . import latency
 
         assert isinstance(kernel, Handler)
-        return latency.measure(kernel, _slice(kernel.config) + reg.PWM_CTR, self._phase, count)
+        return latency.measure(
+            kernel, pwm.slice_of(kernel.config.output_pin) + reg.PWM_CTR, self._phase, count
+        )
 
     def healthy(self) -> bool:
         return bool(_read_low_half(self._syst_csr) & reg.SYST_CSR_TICKINT)
@@ -144,59 +148,26 @@ class Rp2(Driver):
         token: int = mem32[reg.WATCHDOG_SCRATCH0]
         return token
 
-    def _new_guard(self, config: Config, stopping: "list[int]") -> Guard:
-        base = _slice(config)
-        parking = [base + reg.PWM_CC, config.word(config.safe), base + reg.PWM_CSR, reg.PWM_CSR_EN]
-        return Guard(config.cpu_hz, _sentinel(config), stopping + parking)
-
     def _take_output(self, config: Config, level: int, guard: Guard, also: "list[int]") -> int:
         """Sets the PWM to `level` under a new guard, and returns the time just after."""
-        base = _slice(config)
-        # The period and the level change together, while the slice is stopped for a few cycles.
-        writes = [
-            base + reg.PWM_CSR,
-            0,
-            base + reg.PWM_DIV,
-            reg.PWM_DIV_1,
-            base + reg.PWM_TOP,
-            config.levels - 1,
-        ]
-        writes += [
-            base + reg.PWM_CC,
-            config.word(level),
-            base + reg.PWM_CTR,
-            0,
-            base + reg.PWM_CSR,
-            reg.PWM_CSR_EN,
-        ]
-        writes += [_sentinel(config) + reg.ALIAS_SET, reg.PWM_CSR_EN]
-        writes += [reg.WATCHDOG_SCRATCH1, base + reg.PWM_CSR]  # for loader.py
-        now_us = write_at_once(writes + guard.arming + also)
-        before, self._config, self._guard = self._config, config, guard
-        pins = [pin for pin in (config.output_pin, config.fine_pin) if pin != NO_PIN]
-        for pin in pins:
-            Pin(pin, Pin.ALT, alt=Pin.ALT_PWM)
-        for pin in (before.output_pin, before.fine_pin) if before else ():
-            if pin != NO_PIN and pin not in pins and pin != config.input_pin:
-                Pin(pin, Pin.OUT, value=0)  # a pull-down cannot lower a high pin (erratum RP2350-E9)
-                Pin(pin, Pin.IN, Pin.PULL_DOWN)
+        now_us = write_at_once(pwm.setting(config, level) + guard.arming + also)
+        self._config, self._guard = config, guard
+        pwm.take_pins(config)
         return now_us
 
-    def _held_level(self, before: Config, config: Config) -> int:
-        """The present output in the steps of `config`, within its limits."""
-        word = mem32[_slice(before) + reg.PWM_CC]
-        coarse = word >> 16 * before.lane & 0xFFFF
-        level = (coarse * config.levels << config.fine_bits) // before.levels
-        return min(max(level, config.low), config.high)
+
+def _new_guard(config: Config, expected: "list[int]", stopping: "list[int]") -> Guard:
+    return Guard(
+        config.cpu_hz, pwm.expectations(config) + expected, stopping + pwm.setting(config, config.safe)
+    )
 
 
-def _slice(config: Config) -> int:
-    return reg.PWM_BASE + reg.PWM_STRIDE * (config.output_pin >> 1 & 7)
-
-
-def _sentinel(config: Config) -> int:
-    """The CSR of a slice that a soft reset stops: the output's, if it is one of those."""
-    return _slice(config) if config.output_pin >> 1 & 7 < 4 else reg.PWM_BASE
+def _phase(config: Config, cycles: int) -> int:
+    """Where to start the PWM's counter. A level takes effect at the next wrap, so one follows each write."""
+    cycles_per_us = config.cpu_hz // 1_000_000
+    tick = config.tick_us * cycles_per_us
+    last_conversion = config.ticks * tick - tick // config.block
+    return -(last_conversion + _CONVERSION_AND_MARGIN_NS * cycles_per_us // 1000 + cycles) % config.levels
 
 
 @micropython.viper

@@ -5,10 +5,11 @@ ADC interrupt and DMA are still using it. Nothing written in Python runs in betw
 can keep even boot.py from running. The guard sees the stopped slice within a quarter of a
 millisecond, while MicroPython is still sweeping the heap and before it reuses any. It then makes a
 list of register writes, which stop sampling, park the output and remove the guard itself. It does
-the same on a hard fault, or if other code takes over the ADC.
+the same on a hard fault, or if other code takes over the ADC or the slice.
 
 It also holds the output while the history is no good: after a change of design, and after
-interrupts have been off for long, as they are during a flash write.
+interrupts have been off for long, as they are during a flash write. A hold that gaps keep renewing
+would freeze the output, so it ends in parking.
 """
 
 from array import array
@@ -28,37 +29,39 @@ if TYPE_CHECKING:
     from viper_types import ptr32
 
 _PERIOD_US = const(250)
+_MOST_RENEWALS = const(16)
 _PRIORITY = const(0x40)  # below the kernel, above everything else
 
 # The words of the guard's table.
 _ICSR = const(0)
-_SLICE_CSR = const(1)
-_ADC_CS = const(2)
-_ADC_MASK = const(3)
-_ADC_EXPECTED = const(4)
-_TIMER = const(5)
-_THEN_US = const(6)
-_GAP_US = const(7)
-_COUNT = const(8)  # the address of the kernel's COUNT,
-_SINK = const(9)  # and of its SINK, which is pointed
-_LIVE = const(10)  # here,
-_SPARE = const(11)  # or here while holding
-_HOLD = const(12)  # how far COUNT must move in a hold
-_RELEASE = const(13)  # the COUNT that ends this one
-_WRITES = const(14)  # address, value, ..., 0
+_EXPECTED = const(1)  # the address of a list: address, mask, value, ..., 0
+_WRITES = const(2)  # the address of a list: address, value, ..., 0
+_TIMER = const(3)  # 0 while there is no kernel to look after
+_THEN_US = const(4)
+_GAP_US = const(5)
+_COUNT = const(6)  # the address of the kernel's COUNT,
+_SINK = const(7)  # and of its SINK, which is pointed
+_LIVE = const(8)  # here,
+_SPARE = const(9)  # or here while holding
+_HOLD = const(10)  # how far COUNT must move in a hold
+_RELEASE = const(11)  # the COUNT that ends this one
+_RENEWALS = const(12)
+_GOOD = const(13)  # the output before any gap
+_WORDS = const(14)
 
 _STOCK_VECTORS = [(vector_address(n), mem32[vector_address(n)]) for n in (reg.SYSTICK, reg.HARDFAULT)]
 
 
 class Guard:
-    """Once `arming` is written, makes `writes` if the PWM slice whose CSR is at `slice_csr` stops."""
+    """Once `arming` is written, makes `writes` as soon as a register is not as `expected`."""
 
-    def __init__(self, cpu_hz: int, slice_csr: int, writes: "list[int]") -> None:
+    def __init__(self, cpu_hz: int, expected: "list[int]", writes: "list[int]") -> None:
         removal = [reg.SYST_CSR, 0]
         for address, handler in _STOCK_VECTORS:
             removal += [address, handler]
-        table = self._table = array("I", [0] * _WRITES + writes + removal + [0])
-        table[_ICSR], table[_SLICE_CSR], table[_ADC_CS] = reg.ICSR, slice_csr, slice_csr
+        table = self._table = array("I", [0] * _WORDS + expected + [0] + writes + removal + [0])
+        table[_ICSR], table[_EXPECTED] = reg.ICSR, addressof(table) + 4 * _WORDS
+        table[_WRITES] = table[_EXPECTED] + 4 * (len(expected) + 1)
         self._trampoline = Trampoline(_check, addressof(table))
 
         reload = cpu_hz // 1_000_000 * _PERIOD_US - 1
@@ -69,11 +72,9 @@ class Guard:
             self.arming += [reg.SYST_CVR, 0]
         self.arming += [reg.SYST_CSR, reg.SYST_CSR_ENABLE | reg.SYST_CSR_TICKINT | reg.SYST_CSR_CLKSOURCE]
 
-    def watch(self, kernel: Kernel, output: int, adc_cs: int) -> None:
+    def watch(self, kernel: Kernel, output: int) -> None:
         """Also look after a kernel that is about to run, writing to `output` once it is not held."""
         table, config = self._table, kernel.config
-        table[_ADC_CS], table[_ADC_EXPECTED] = reg.ADC_CS, adc_cs
-        table[_ADC_MASK] = reg.ADC_CS_AINSEL | reg.ADC_CS_START_MANY | reg.ADC_CS_EN
         table[_TIMER] = reg.TIMER_TIMERAWL
         # The FIFO and the slots bridge a few ticks, and a gap that is short beside the stages' delays
         # does less harm than a hold would.
@@ -81,20 +82,23 @@ class Guard:
         table[_GAP_US] = min(max(4 * _PERIOD_US, harmless_us), 1 << 29)
         table[_COUNT], table[_SINK] = kernel.address_of(at.COUNT), kernel.address_of(at.SINK)
         table[_LIVE], table[_SPARE] = output, kernel.address_of(at.SPARE_OUT)
-        table[_HOLD] = table[_RELEASE] = 4 * config.settle_samples
+        table[_RELEASE] = 4 * config.settle_samples
+        table[_HOLD] = table[_RELEASE] + 4  # one sample may straddle the gap
 
 
 @micropython.viper
 def _check(table: int) -> object:
     """Uses no globals and no objects, since it must outlive them."""
     t = ptr32(table)
+    item = ptr32(t[_EXPECTED])
+    while item[0] and not ptr32(item[0])[0] & item[1] ^ item[2]:
+        item = ptr32(int(item) + 12)
     faulted = ptr32(t[_ICSR])[0] & 0x1FF == 3
-    adc_changed = ptr32(t[_ADC_CS])[0] & t[_ADC_MASK] != t[_ADC_EXPECTED]
-    if faulted or adc_changed or not ptr32(t[_SLICE_CSR])[0] & 1:
-        t = ptr32(table + 4 * _WRITES)
-        while t[0]:
-            ptr32(t[0])[0] = t[1]
-            t = ptr32(int(t) + 8)
+    if faulted or item[0] or t[_RENEWALS] > _MOST_RENEWALS:
+        item = ptr32(t[_WRITES])
+        while item[0]:
+            ptr32(item[0])[0] = item[1]
+            item = ptr32(int(item) + 8)
         while faulted:  # there is nothing to return to; the watchdog, if it is on, restarts the board
             pass
     elif t[_TIMER]:
@@ -102,8 +106,13 @@ def _check(table: int) -> object:
         count = ptr32(t[_COUNT])[0]
         if t[_THEN_US] and now_us - t[_THEN_US] > t[_GAP_US]:
             ptr32(t[_SINK])[0] = t[_SPARE]
+            ptr32(t[_LIVE])[0] = t[_GOOD]  # the kernel ran first, and may have written a spike
             t[_RELEASE] = count + t[_HOLD]
-        elif count - t[_RELEASE] >= 0:
-            ptr32(t[_SINK])[0] = t[_LIVE]
+            t[_RENEWALS] = t[_RENEWALS] + 1
+        else:
+            t[_GOOD] = ptr32(t[_LIVE])[0]
+            if count - t[_RELEASE] >= 0:
+                ptr32(t[_SINK])[0] = t[_LIVE]
+                t[_RENEWALS] = 0
         t[_THEN_US] = now_us
     return None

@@ -12,12 +12,12 @@ from machine import Timer, mem32
 
 import unlag_fw
 
+from . import pwm
 from . import registers as reg
 
 _PAUSE_MS = 10
 _VIEW = "/.unlag"
 _MODULES = [
-    "config",
     "kernel",
     "rp2.handlers",
     "rp2.guard",
@@ -32,10 +32,10 @@ _timer = Timer(-1)
 
 def resume_in_background() -> bool:
     """False after a hard reset, which leaves the PWM as it is at power-up."""
-    csr = mem32[reg.WATCHDOG_SCRATCH1]
-    if not reg.PWM_BASE <= csr < reg.PWM_BASE + 8 * reg.PWM_STRIDE or mem32[csr + reg.PWM_TOP] == 0xFFFF:
+    pins = pwm.taken_pins()
+    if not pins or mem32[pwm.slice_of(pins[0]) + reg.PWM_TOP] == 0xFFFF:
         return False
-    mem32[csr] = reg.PWM_CSR_EN
+    mem32[pwm.slice_of(pins[0]) + reg.PWM_CSR] = reg.PWM_CSR_EN
     _later()
     return True
 

@@ -16,6 +16,7 @@ from ..config import Config, require
 from . import registers as reg
 from .handlers import Handler, vector_address
 
+_FREE_RUNNING = 256 * reg.ADC_CONVERSION_CLOCKS
 _TABLE_BYTES = 4 * at.SLOTS
 _FIFO_SETUP = reg.ADC_FCS_EN | reg.ADC_FCS_THRESH_1 | reg.ADC_FCS_OVER  # writing OVER clears it
 
@@ -24,12 +25,14 @@ _channels: "list[rp2.DMA]" = []
 
 
 def divider(config: Config) -> int:
-    """The period of the conversions, in 256ths of an ADC clock."""
+    """The period of the conversions, in 256ths of an ADC clock.
+
+    The ADC ignores a trigger that comes as a conversion ends. So it runs free at the full rate, and
+    any other period is at least one whole clock longer than a conversion.
+    """
     period, left_over = divmod(256 * reg.ADC_CLOCKS_PER_US * config.tick_us, config.block)
-    require(
-        not left_over and 256 * reg.ADC_CONVERSION_CLOCKS <= period <= 1 << 24,
-        "the ADC cannot run at this rate",
-    )
+    paced = _FREE_RUNNING + 256 <= period <= 1 << 24
+    require(not left_over and (paced or period == _FREE_RUNNING), "the ADC cannot run at this rate")
     return period
 
 
@@ -42,7 +45,8 @@ class Sampler:
         word, bit = 4 * (irq >> 5), 1 << (irq & 31)
         vector, priority = vector_address(reg.IRQ_0 + irq), reg.NVIC_IPR + (irq & ~3)
         channel = config.input_pin - reg.ADC_FIRST_GPIO
-        self.control = reg.ADC_CS_EN | reg.ADC_CS_START_MANY | channel << reg.ADC_CS_AINSEL_LSB
+        control = reg.ADC_CS_EN | reg.ADC_CS_START_MANY | channel << reg.ADC_CS_AINSEL_LSB
+        self.expected = [reg.ADC_CS, reg.ADC_CS_AINSEL | control, control]
         self.stopping = [
             reg.NVIC_ICER + word,
             bit,
@@ -70,11 +74,10 @@ class Sampler:
             self.starting = [reg.ADC_FCS, _FIFO_SETUP, reg.ADC_INTE, 1]
         self.starting += [vector, kernel.entry, priority, mem32[priority] & ~(0xFF << 8 * (irq & 3))]
         self.starting += [reg.NVIC_ICPR + word, bit, reg.NVIC_ISER + word, bit]
-        # Writing DIV restarts the divider, so the conversions are timed from here. At the full rate
-        # the ADC must run free: with the divider at one conversion's length it can miss a trigger.
+        # Writing DIV restarts the divider, so the conversions are timed from here.
         period = divider(config)
-        pacing = period - 256 if period > 256 * reg.ADC_CONVERSION_CLOCKS else 0
-        self.starting += [reg.ADC_DIV, pacing, reg.ADC_CS, self.control]
+        pacing = 0 if period == _FREE_RUNNING else period - 256
+        self.starting += [reg.ADC_DIV, pacing, reg.ADC_CS, control]
 
     def _connect_dma(self, kernel: Handler) -> "list[int]":
         while len(_channels) < 2:

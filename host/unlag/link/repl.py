@@ -28,7 +28,7 @@ class RemoteError(BoardError):
     """Code on the board raised an exception: `kind` is its name and `detail` its message."""
 
     def __init__(self, traceback: str) -> None:
-        self.kind, _, self.detail = traceback.strip().splitlines()[-1].partition(": ")
+        self.kind, _, self.detail = map(str.strip, traceback.strip().splitlines()[-1].partition(":"))
         if self.kind == "Refused":
             super().__init__(f"The board refused: {self.detail}.", "`unlag status` shows what it is doing.")
         elif self.kind == "MemoryError":

@@ -76,7 +76,9 @@ def block_size(board: Board, period_us: int, oversample: int) -> int:
             "Change one of them.",
         )
     divider_is_exact = adc.clock_hz * 256 * period_us % (1_000_000 * oversample) == 0
-    if divider_is_exact:
+    # A trigger that comes as a conversion ends is lost, so the ADC runs flat out or has a clock to spare.
+    spare_clocks = adc.clock_hz / conversions_hz - adc.clock_hz / adc.max_rate_hz
+    if divider_is_exact and not 1e-6 < spare_clocks < 1 - 1e-6:
         for block in range(min(oversample, config_format.MAX_BLOCK if adc.clock_hz else 1), 0, -1):
             ticks, left_over = divmod(oversample, block)
             whole = not left_over and period_us % ticks == 0 and ticks <= MAX_TICKS
