@@ -20,7 +20,7 @@ from unlag.jobs.connect import connect
 from unlag.jobs.probing import parked_design
 from unlag.link.device import Device
 from unlag.maths.compiler import compile_design
-from unlag.maths.planning import Wishes
+from unlag.maths.wishes import Wishes
 from unlag.stages import Pole
 from unlag.virtual.probes import ENTRY_CYCLES, tracing
 

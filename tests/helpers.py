@@ -9,7 +9,8 @@ import pytest
 
 from unlag.files.boards import load_board
 from unlag.install.stock import cached_image_path
-from unlag.maths.planning import Wishes, plan
+from unlag.maths.planning import plan
+from unlag.maths.wishes import Wishes
 from unlag.plant import Plant
 from unlag.virtual import unix
 

@@ -8,8 +8,9 @@ from unlag.design import Impossible, Output
 from unlag.errors import InputError
 from unlag.files.boards import board_names, load_board
 from unlag.maths.compiler import compile_design
-from unlag.maths.planning import Wishes, plan
+from unlag.maths.planning import plan
 from unlag.maths.report import assess, ratio
+from unlag.maths.wishes import Wishes
 from unlag.plant import Plant, Resonance
 from unlag.quantity import parse_quantity
 

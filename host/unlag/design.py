@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from unlag.board import Board, Pins
 from unlag.errors import InputError
 from unlag.plant import Plant
-from unlag.quantity import format_quantity
+from unlag.quantity import require_within
 from unlag.resources import config_format
 from unlag.stages import Pole, Resonator, Smoother, Stage, reach_samples
 
@@ -187,12 +187,3 @@ class Design:
 def check_resonance(frequency_hz: float, damping: float, key: str = "") -> None:
     require_within(f"{key}frequency_hz", frequency_hz, 1 / (2 * math.pi * MAX_TAU_S), MAX_RESONANCE_HZ, "Hz")
     require_within(f"{key}damping", damping, MIN_DAMPING, 0.999)
-
-
-def require_within(name: str, value: float, least: float, greatest: float, unit: str = "") -> None:
-    if not least <= value <= greatest:
-        value = max(min(value, 1e308), -1e308)  # a longer integer cannot be formatted
-        shown, low, high = (
-            format_quantity(x, unit) if unit else f"{x:.8g}" for x in (value, least, greatest)
-        )
-        raise InputError(f"`{name}` is {shown}.", f"It must be from {low} to {high}.")

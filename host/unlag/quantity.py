@@ -58,3 +58,12 @@ def format_quantity(value: float, unit: str, digits: int = 4) -> str:
     exponent = min(max(exponent, 0 if unit in ("S/s", "Hz") else -12), 0 if unit == "s" else 9)
     prefix = {-12: "p", -9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G"}[exponent]
     return f"{rounded / 10.0**exponent:.{max(digits, 6)}g} {prefix}{unit}".strip()
+
+
+def require_within(name: str, value: float, least: float, greatest: float, unit: str = "") -> None:
+    if not least <= value <= greatest:
+        value = max(min(value, 1e308), -1e308)  # a longer integer cannot be formatted
+        shown, low, high = (
+            format_quantity(x, unit) if unit else f"{x:.8g}" for x in (value, least, greatest)
+        )
+        raise InputError(f"`{name}` is {shown}.", f"It must be from {low} to {high}.")

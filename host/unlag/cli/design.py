@@ -12,7 +12,7 @@ from unlag.cli.common import Json, optional_quantity, print_json, print_warnings
 from unlag.cli.design_options import Repeated, Text, option, quantities
 from unlag.errors import InputError
 from unlag.plant import Plant, Resonance
-from unlag.quantity import parse_quantity
+from unlag.quantity import parse_quantity, require_within
 
 
 def design(
@@ -140,7 +140,7 @@ def design(
 
 def _plant(tau: Repeated, resonance: Repeated, zero: Repeated, path: Path | None) -> Plant:
     """The poles stay in the order typed, which is the order of --ratio and --delay."""
-    from unlag.design import MAX_TAU_S, MIN_TAU_S, check_resonance, require_within
+    from unlag.design import MAX_TAU_S, MIN_TAU_S, check_resonance
     from unlag.files.plant import read_plant
 
     if path is not None:

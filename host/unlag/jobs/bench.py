@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 
-from unlag.design import MAX_POLES, Design, Impossible, require_within
+from unlag.design import MAX_POLES, Design, Impossible
 from unlag.errors import BoardError
 from unlag.files.design import design_from_note
 from unlag.jobs.connect import Port, connect
@@ -13,9 +13,10 @@ from unlag.jobs.probing import parked_design
 from unlag.link.device import Device
 from unlag.link.repl import RemoteError
 from unlag.maths.compiler import compile_design
-from unlag.maths.planning import Wishes
 from unlag.maths.timing import schedule
+from unlag.maths.wishes import Wishes
 from unlag.progress import Progress, no_progress
+from unlag.quantity import require_within
 from unlag.stages import Pole
 
 POLE_COUNTS = (1, 2, 4, 8)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from unlag.board import Board
 from unlag.config import Config
-from unlag.design import Design, require_within
+from unlag.design import Design
 from unlag.errors import BoardError, InputError
 from unlag.files.design import write_design
 from unlag.files.plant import write_plant
@@ -18,12 +18,12 @@ from unlag.link.device import Device
 from unlag.maths.edges import rise_time_s
 from unlag.maths.fitting import Fit
 from unlag.maths.fitting.fit import require_valid_poles
-from unlag.maths.planning import Wishes
 from unlag.maths.report import Report
+from unlag.maths.wishes import Wishes
 from unlag.plots.figure import new_figure, save_figure
 from unlag.plots.recovery import draw_recovery
 from unlag.progress import Progress, no_progress
-from unlag.quantity import format_quantity
+from unlag.quantity import format_quantity, require_within
 from unlag.recording import Floats
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from unlag.config import Config
-from unlag.design import Design, require_within
+from unlag.design import Design
 from unlag.errors import InputError
 from unlag.files.recordings import writing_recording
 from unlag.jobs.connect import Port, connect
@@ -17,6 +17,7 @@ from unlag.link import scope
 from unlag.link.device import Device
 from unlag.maths.fixed_point import quantise
 from unlag.progress import Progress, no_progress
+from unlag.quantity import require_within
 from unlag.recording import Floats
 
 USUAL_SAMPLES = 2000

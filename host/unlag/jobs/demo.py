@@ -14,8 +14,9 @@ from unlag.jobs.connect import VIRTUAL_PORTS, connect
 from unlag.jobs.control import upload
 from unlag.jobs.verify import Verdict, verify
 from unlag.maths.edges import rise_time_s
-from unlag.maths.planning import Wishes, plan
+from unlag.maths.planning import plan
 from unlag.maths.response import respond
+from unlag.maths.wishes import Wishes
 from unlag.plant import Plant
 from unlag.plots.figure import new_figure, save_figure
 from unlag.plots.recovery import draw_recovery

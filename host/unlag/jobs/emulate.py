@@ -4,11 +4,11 @@ import socket
 import threading
 from collections.abc import Callable
 
-from unlag.design import require_within
 from unlag.errors import InputError
 from unlag.files.boards import load_board
 from unlag.install.bundle import firmware_files
 from unlag.install.stock import stock_image
+from unlag.quantity import require_within
 from unlag.virtual.bench import Bench
 from unlag.virtual.pico import Pico
 from unlag.virtual.server import serve

@@ -12,7 +12,8 @@ from unlag.jobs.capture import Capture, averaged, most_repeats, require_stimulus
 from unlag.jobs.control import config_for, require_board
 from unlag.link.device import Device
 from unlag.maths.fitting import Fit, fit_plant
-from unlag.maths.planning import Wishes, plan
+from unlag.maths.planning import plan
+from unlag.maths.wishes import Wishes
 from unlag.plant import Plant
 from unlag.progress import Progress
 from unlag.quantity import format_quantity

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import get_args
 
-from unlag.design import MAX_TAU_S, Design, require_within
+from unlag.design import MAX_TAU_S, Design
 from unlag.errors import InputError
 from unlag.jobs.connect import Port, connect
 from unlag.jobs.control import config_for, loaded_design
@@ -13,6 +13,7 @@ from unlag.jobs.tuner import Trigger, Tuner, tuning
 from unlag.maths.compensation import Judgement
 from unlag.plots.tune import Panel
 from unlag.plots.window import Window, open_window
+from unlag.quantity import require_within
 from unlag.virtual.bench import Bench
 
 

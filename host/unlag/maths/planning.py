@@ -14,8 +14,7 @@ from unlag.design import (
 from unlag.maths import clocks
 from unlag.maths.report import COARSE, SWAMPED, assess
 from unlag.maths.timing import output_levels, schedule
-from unlag.maths.wishes import NO_WISHES, USUAL_RATIO, removable, stages_for, wanted_delays_s
-from unlag.maths.wishes import Wishes as Wishes
+from unlag.maths.wishes import NO_WISHES, USUAL_RATIO, Wishes, removable, stages_for, wanted_delays_s
 from unlag.plant import Plant
 from unlag.quantity import format_quantity
 from unlag.resources import config_format

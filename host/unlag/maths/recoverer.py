@@ -9,8 +9,9 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unlag.design import Design, require_within
+from unlag.design import Design
 from unlag.errors import InputError
+from unlag.quantity import require_within
 from unlag.recording import Floats
 from unlag.resources import config_format
 from unlag.stages import Smoother, Stage, reach_samples

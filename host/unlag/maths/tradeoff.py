@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from unlag.board import Board
-from unlag.design import MAX_PERIOD_US, Design, Impossible, require_within
+from unlag.design import MAX_PERIOD_US, Design, Impossible
 from unlag.maths import clocks
 from unlag.maths.allocation import Freedom, allocate
 from unlag.maths.planning import clocked, periods_us, plan
@@ -20,7 +20,7 @@ from unlag.maths.report import Report, adc_noise_v, assess, settling_s
 from unlag.maths.timing import schedule
 from unlag.maths.wishes import NO_WISHES, Wishes, removable, time_scales_s, wanted_delays_s
 from unlag.plant import Plant
-from unlag.quantity import format_quantity
+from unlag.quantity import format_quantity, require_within
 from unlag.resources import config_format
 from unlag.stages import Smoother
 

@@ -5,10 +5,11 @@ import math
 from dataclasses import dataclass, replace
 
 from unlag.board import Pins
-from unlag.design import MAX_PERIOD_US, MAX_TAU_S, MIN_TAU_S, Output, check_resonance, require_within
+from unlag.design import MAX_PERIOD_US, MAX_TAU_S, MIN_TAU_S, Output, check_resonance
 from unlag.errors import InputError
 from unlag.maths.report import ADVISED_RATIOS, too_fast
 from unlag.plant import Plant
+from unlag.quantity import require_within
 from unlag.resources import config_format
 from unlag.stages import Pole, Resonator, Smoother, Stage
 
