@@ -46,6 +46,11 @@ class Drive:
     pwm_levels: int = 0
     dac_levels: int = 0
 
+    @property
+    def lsb_v(self) -> float:
+        """The unit of errors and noise at the output: 1/4096 of its full scale, on every board."""
+        return self.full_scale_v / 4096
+
 
 @dataclass(frozen=True)
 class Cycles:

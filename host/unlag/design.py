@@ -15,8 +15,11 @@ MAX_TAU_S = 1000.0
 MAX_RESONANCE_HZ = 50e3
 MAX_POLES = 8
 MAX_PERIOD_US = 100_000_000
+MAX_OVERSAMPLE = 50_000_000
+MIN_SMOOTHING_S = 1e-7
 MAX_SMOOTHING_SAMPLES = 20_000
 MIN_DAMPING = 0.001
+MAX_DAMPING = 0.999
 KERNELS = ("auto", "viper", "assembler")
 
 
@@ -87,12 +90,11 @@ class Design:
 
     @property
     def lsb_v(self) -> float:
-        """The unit of errors and noise at the output: 1/4096 of its full scale, on every board."""
-        return self.board.output.full_scale_v / 4096
+        return self.board.output.lsb_v
 
     def _check_settings(self) -> None:
         require_within("rate_hz", 1e6 / max(self.period_us, 1e-3), 1e6 / MAX_PERIOD_US, 1e6, "S/s")
-        require_within("oversample", self.oversample, 1, 50_000_000)
+        require_within("oversample", self.oversample, 1, MAX_OVERSAMPLE)
         require_within("average", self.average, 1, config_format.MAX_HISTORY - 1)
         require_within("gain", self.gain, *((1e-3, 1e3) if self.gain >= 0 else (-1e3, -1e-3)))
         require_within("offset_v", self.offset_v, -1e4, 1e4, "V")
@@ -168,7 +170,7 @@ class Design:
             if isinstance(stage, Resonator):
                 check_resonance(stage.frequency_hz, stage.damping, key)
             else:
-                least_s = 1e-7 if isinstance(stage, Smoother) else MIN_TAU_S
+                least_s = MIN_SMOOTHING_S if isinstance(stage, Smoother) else MIN_TAU_S
                 require_within(f"{key}tau_s", stage.tau_s, least_s, MAX_TAU_S, "s")
             if not isinstance(stage, Smoother) and stage.delay_samples < 1:
                 raise InputError(f"`{key}delay_samples` is {stage.delay_samples}.", "It must be at least 1.")
@@ -186,4 +188,4 @@ class Design:
 
 def check_resonance(frequency_hz: float, damping: float, key: str = "") -> None:
     require_within(f"{key}frequency_hz", frequency_hz, 1 / (2 * math.pi * MAX_TAU_S), MAX_RESONANCE_HZ, "Hz")
-    require_within(f"{key}damping", damping, MIN_DAMPING, 0.999)
+    require_within(f"{key}damping", damping, MIN_DAMPING, MAX_DAMPING)

@@ -136,7 +136,7 @@ def noise_budget_v(text: Text, board: Board) -> float | None:
         return None
     text = text.strip()
     if text.lower().endswith("lsb"):
-        return parse_quantity(text[:-3], "", "--max-noise") * board.output.full_scale_v / 4096
+        return parse_quantity(text[:-3], "", "--max-noise") * board.output.lsb_v
     noise_v = parse_quantity(text, "V", "--max-noise")
     if noise_v >= 1 and not text.lower().endswith("v"):
         raise InputError(

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 
-from unlag.design import MAX_POLES, Design, Impossible
+from unlag.design import MAX_POLES, MIN_TAU_S, Design, Impossible
 from unlag.errors import BoardError
 from unlag.files.design import design_from_note
 from unlag.jobs.connect import Port, connect
@@ -74,7 +74,7 @@ def bench_designs(parked: Design, poles: int, kernel: str) -> Iterator[Design]:
     """The designs with this many poles that the board should hold, fastest first."""
     period_us = round(1e6 / parked.board.adc.max_rate_hz)
     while period_us < 1e6 / parked.board.adc.min_rate_hz:
-        stages = tuple(Pole(max(m * period_us / 1e6 / RATIO, 1e-5), m) for m in DELAYS[:poles])
+        stages = tuple(Pole(max(m * period_us / 1e6 / RATIO, MIN_TAU_S), m) for m in DELAYS[:poles])
         output = replace(parked.output, min_v=0.0, max_v=None)
         design = replace(parked, period_us=period_us, oversample=1, stages=stages, kernel=kernel)
         try:

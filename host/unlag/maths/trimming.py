@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from unlag.design import MIN_DAMPING, Design, Impossible
+from unlag.design import MAX_DAMPING, MIN_DAMPING, Design, Impossible
 from unlag.maths.planning import plan
 from unlag.maths.report import ratio
 from unlag.maths.wishes import Wishes
@@ -65,7 +65,9 @@ def _stage_knobs(stage: Stage, number: int) -> Iterator[Knob]:
     if isinstance(stage, Resonator):
         frequency_hz, damping = stage.frequency_hz, stage.damping
         yield Knob(f"frequency {number}", "Hz", frequency_hz, frequency_hz / 2, frequency_hz * 2)
-        yield Knob(f"damping {number}", "", damping, max(damping / 4, MIN_DAMPING), min(damping * 4, 0.999))
+        yield Knob(
+            f"damping {number}", "", damping, max(damping / 4, MIN_DAMPING), min(damping * 4, MAX_DAMPING)
+        )
     elif stage.kind != "output-pole":
         name = "τ" if isinstance(stage, Pole) else stage.kind
         yield Knob(f"{name} {number}", "s", stage.tau_s, stage.tau_s / 4, stage.tau_s * 4)

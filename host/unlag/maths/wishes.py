@@ -5,7 +5,15 @@ import math
 from dataclasses import dataclass, replace
 
 from unlag.board import Pins
-from unlag.design import MAX_PERIOD_US, MAX_TAU_S, MIN_TAU_S, Output, check_resonance
+from unlag.design import (
+    MAX_OVERSAMPLE,
+    MAX_PERIOD_US,
+    MAX_TAU_S,
+    MIN_SMOOTHING_S,
+    MIN_TAU_S,
+    Output,
+    check_resonance,
+)
 from unlag.errors import InputError
 from unlag.maths.report import ADVISED_RATIOS, too_fast
 from unlag.plant import Plant
@@ -124,12 +132,12 @@ def _check_ranges(plant: Plant, wishes: Wishes) -> None:
     for resonance in plant.resonances:
         check_resonance(resonance.frequency_hz, resonance.damping)
     for zero_s in plant.zeros_s:
-        require_within("zero", zero_s, 1e-7, MAX_TAU_S, "s")
+        require_within("zero", zero_s, MIN_SMOOTHING_S, MAX_TAU_S, "s")
     for flag, value, least, greatest, unit in (
         ("--output-tau", wishes.output_tau_s, MIN_TAU_S, MAX_TAU_S, "s"),
-        ("--smoothing", wishes.smoothing_s or None, 1e-7, MAX_TAU_S, "s"),
+        ("--smoothing", wishes.smoothing_s or None, MIN_SMOOTHING_S, MAX_TAU_S, "s"),
         ("--rate", wishes.rate_hz, 1e6 / MAX_PERIOD_US, 1e12, "S/s"),
-        ("--oversample", wishes.oversample, 1, 50_000_000, ""),
+        ("--oversample", wishes.oversample, 1, MAX_OVERSAMPLE, ""),
         ("--moving-average", wishes.average, 1, config_format.MAX_HISTORY - 1, ""),
     ):
         if value is not None:
