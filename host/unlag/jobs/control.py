@@ -1,7 +1,7 @@
 """upload, start, stop and status."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 
 from unlag.board import Board
 from unlag.config import Config
@@ -65,15 +65,20 @@ def running_design(device: Device) -> tuple[Design, Config]:
 
 
 @contextmanager
-def restored_on_failure(device: Device) -> Iterator[None]:
-    """If the block raises, or Ctrl-C ends it, the board goes back to what it was doing."""
-    config, running = device.config(), device.status().running
+def undone_on_failure(undo: Callable[[], None]) -> Iterator[None]:
+    """Call `undo` if the block raises, or Ctrl-C ends it."""
     try:
         yield
     except BaseException:
         with suppress(BoardError):  # if the board has gone, the first error is the one to report
-            restore(device, config, running)
+            undo()
         raise
+
+
+def restored_on_failure(device: Device) -> AbstractContextManager[None]:
+    """If the block fails, the board goes back to what it is doing now."""
+    config, running = device.config(), device.status().running
+    return undone_on_failure(lambda: restore(device, config, running))
 
 
 def restore(device: Device, config: Config | None, running: bool) -> None:
@@ -94,16 +99,13 @@ def attached_board(device: Device) -> Board:
 
 
 def require_board(device: Device, design: Design) -> None:
-    """Pins differ between boards with the same chip, so the board itself must match, where it can be told."""
     attached, wanted = device.board, design.board
     if not attached and " with " in device.machine:
         raise BoardError(
             f"The board on {device.repl.name} is a {device.machine!r}, and unlag has no driver for its chip.",
             "`unlag boards` lists the ones that it supports. An RP2350 needs MicroPython's Arm build.",
         )
-    if attached and (
-        attached.chip != wanted.chip or (device.is_exactly(attached) and not device.is_exactly(wanted))
-    ):
+    if attached and not device.could_be(wanted):
         raise InputError(
             f"The design is for a {wanted.title}, and the board on {device.repl.name} is a {attached.title}.",
             f"Make it again with --board {attached.name}.",

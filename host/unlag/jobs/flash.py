@@ -128,7 +128,7 @@ def _identify(device: Device, named: Board | None) -> Board:
             f"The board on {device.repl.name} is a {device.machine!r}, and unlag has no driver for its chip.",
             "`unlag boards` lists the ones that it supports.",
         )
-    if named and (named.chip != found.chip or (device.is_exactly(found) and not device.is_exactly(named))):
+    if named and not device.could_be(named):
         raise InputError(
             f"--board names a {named.title}, and the board on {device.repl.name} is a {found.title}.",
             "Leave --board out.",

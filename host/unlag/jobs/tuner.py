@@ -8,10 +8,10 @@ from typing import Literal
 
 from unlag.config import Config
 from unlag.design import Design
-from unlag.errors import BoardError, InputError
+from unlag.errors import InputError
 from unlag.files.design import write_design
 from unlag.jobs.capture import from_sweep, require_stimulus
-from unlag.jobs.control import config_for, require_board, restore
+from unlag.jobs.control import config_for, require_board, restore, undone_on_failure
 from unlag.link import scope
 from unlag.link.device import Device
 from unlag.link.repl import RemoteError
@@ -202,12 +202,8 @@ def tuning(
         if not (running and _is_running(device, config)):
             restore(device, config, running)
 
-    try:
+    with undone_on_failure(put_back):
         yield tuner
-    except BaseException:
-        with suppress(BoardError):  # if the board has gone, the first error is the one to report
-            put_back()
-        raise
     put_back()
 
 

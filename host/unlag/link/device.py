@@ -60,6 +60,13 @@ class Device:
         """Releases differ in whether they write ESP32S3 or ESP32-S3."""
         return self.machine.replace("-", "") == board.machine.replace("-", "")
 
+    def could_be(self, board: Board) -> bool:
+        """Pins differ between boards with one chip, so the board itself must match, where it can be told."""
+        found = self.board
+        if found is None:
+            return True
+        return found.chip == board.chip and (self.is_exactly(board) or not self.is_exactly(found))
+
     def call(self, expression: str) -> object:
         """The value of `unlag_fw.<expression>`."""
         self._greet()
