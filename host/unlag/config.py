@@ -1,6 +1,7 @@
 """A config: a design as the integers that the board executes."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,6 +61,6 @@ class Config:
     def unpack(cls, blob: bytes) -> "Config":
         """Raises `config_format.Refused` for anything that the board would refuse on sight."""
         parsed = config_format.Config(blob)
-        values = {field.name: getattr(parsed, field.name, None) for field in fields(cls)}
+        values: dict[str, Any] = {field.name: getattr(parsed, field.name, None) for field in fields(cls)}
         values |= {"stages": tuple(parsed.stages), "note": blob[len(blob) - 4 - parsed.note_bytes : -4]}
-        return cls(**values)  # type: ignore[arg-type]
+        return cls(**values)

@@ -7,6 +7,7 @@ added. That is the worst case to first order. It errs on the safe side, since a 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -110,4 +111,5 @@ def _ends(value: float, width: float) -> tuple[float, float]:
 def _with(plant: Plant, field: str, index: int, value: float | Resonance) -> Plant:
     values = list(getattr(plant, field))
     values[index] = value
-    return replace(plant, **{field: tuple(values)})  # type: ignore[arg-type]
+    change: dict[str, Any] = {field: tuple(values)}
+    return replace(plant, **change)

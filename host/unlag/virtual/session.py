@@ -1,6 +1,6 @@
 """Powering up a virtual board for one command."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
@@ -15,6 +15,8 @@ from unlag.link.repl import Repl
 from unlag.virtual import unix
 from unlag.virtual.bench import Bench
 from unlag.virtual.memory import Memory, keep, recall
+
+Files = dict[str, bytes]
 
 _PATIENCE_S = 600
 # A real board has been running for a while by the time it is asked. This much is cheap to simulate.
@@ -39,14 +41,7 @@ def virtual_device(
 
     firmware = bundle.firmware_files(memory.board.family, None if name == "sim" else memory.board.arch)
     files = firmware | memory.files
-    if name == "sim":
-        serial = machine = unix.UnixBoard(memory.board, files, memory.bench)
-    else:
-        from unlag.virtual.pico import Pico, PicoSerial
-
-        machine = Pico(stock_image(load_board("pico")), files, memory.bench)  # type: ignore[assignment]
-        serial = PicoSerial(machine)  # type: ignore[assignment,arg-type]
-
+    serial, stored_files = _power_up(name, memory, files)
     device = Device(Repl(serial, name, _PATIENCE_S), memory.board, virtual=name)
     try:
         _restore(device, memory)
@@ -55,18 +50,28 @@ def virtual_device(
         try:
             yield device
         finally:
-            with suppress(BoardError):
-                if not scratch:
-                    live, running = device.config(), device.status().running
-                    stored = {
-                        path: contents for path, contents in machine.files().items() if not _is_firmware(path)
-                    }
-                    keep(
-                        name,
-                        replace(memory, files=stored, live=live.pack() if live else b"", running=running),
-                    )
+            if not scratch:
+                with suppress(BoardError):
+                    keep(name, _remembered(device, memory, stored_files))
     finally:
         device.repl.close()
+
+
+def _power_up(name: str, memory: Memory, files: Files) -> tuple[object, Callable[[], Files]]:
+    """The board's serial port, and a way to read its filesystem from outside."""
+    if name == "sim":
+        board = unix.UnixBoard(memory.board, files, memory.bench)
+        return board, board.files
+    from unlag.virtual.pico import Pico, PicoSerial
+
+    pico = Pico(stock_image(load_board("pico")), files, memory.bench)
+    return PicoSerial(pico), pico.files
+
+
+def _remembered(device: Device, memory: Memory, stored_files: Callable[[], Files]) -> Memory:
+    live, running = device.config(), device.status().running
+    files = {path: contents for path, contents in stored_files().items() if not _is_firmware(path)}
+    return replace(memory, files=files, live=live.pack() if live else b"", running=running)
 
 
 def _restore(device: Device, memory: Memory) -> None:
