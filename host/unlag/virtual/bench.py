@@ -1,11 +1,9 @@
 """What is wired to a virtual board: a signal, a sensor, and the ADC's noise."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
+from unlag.maths.modes import Modes
 from unlag.plant import Plant
 
 Wave = tuple[tuple[float, float], ...]  # (seconds, volts) steps, repeated for ever
@@ -34,11 +32,11 @@ class Bench:
 
     def spec(self) -> dict[str, Any]:
         """As plain numbers, for `Sensor` and for storing as JSON."""
-        poles = _poles(self.sensor)
-        slowest_s = max((-1 / pole.real for pole in poles), default=1e-3)
+        modes = Modes(self.sensor.taus_s, self.sensor.resonances, self.sensor.zeros_s)
+        slowest_s = max((-1 / pole.real for pole in modes.poles), default=1e-3)
         return {
             "modes": [
-                [p.real, p.imag, w.real, w.imag] for p, w in zip(poles, self._weights(poles), strict=True)
+                [p.real, p.imag, w.real, w.imag] for p, w in zip(modes.poles, modes.weights, strict=True)
             ],
             "gain": self.sensor.gain,
             "offset_v": self.sensor.offset,
@@ -50,30 +48,3 @@ class Bench:
             "wide_codes": self.wide_codes,
             "seed": self.seed,
         }
-
-    def _weights(self, poles: list[complex]) -> list[complex]:
-        """Partial fractions: the step response is 1 − Σ weight·exp(pole·t)."""
-        return [
-            complex(
-                np.prod([1 + pole * zero_s for zero_s in self.sensor.zeros_s])
-                / np.prod([1 - pole / other for other in poles if other != pole])
-            )
-            for pole in poles
-        ]
-
-
-def _poles(plant: Plant) -> list[complex]:
-    """Equal poles are moved 0.5% apart, about their mean, since partial fractions need them distinct."""
-    poles = [complex(-1 / tau_s) for tau_s in plant.taus_s]
-    for resonance in plant.resonances:
-        pole = (
-            2
-            * math.pi
-            * resonance.frequency_hz
-            * complex(-resonance.damping, math.sqrt(1 - resonance.damping**2))
-        )
-        poles += [pole, pole.conjugate()]
-    return [
-        pole / (1 + 0.005 * (poles[:index].count(pole) - (poles.count(pole) - 1) / 2))
-        for index, pole in enumerate(poles)
-    ]

@@ -14,7 +14,7 @@ from unlag.maths.fitting.model import Model
 from unlag.maths.fitting.samples import Samples
 from unlag.maths.fitting.solver import POOR_MISFIT, Solution
 from unlag.maths.fitting.stimulus import RecordedInput, Stimulus
-from unlag.maths.response import Modes
+from unlag.maths.modes import Modes
 from unlag.plant import Resonance
 from unlag.recording import Floats
 

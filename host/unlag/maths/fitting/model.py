@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unlag.maths.response import Modes
+from unlag.maths.modes import Modes
 from unlag.plant import Resonance
 from unlag.recording import Floats
 

@@ -13,7 +13,8 @@ from unlag.errors import InputError
 from unlag.maths.fitting.edges import Edge
 from unlag.maths.fitting.samples import BIN_BUDGET, Samples, bin_means, bin_starts
 from unlag.maths.fitting.signals import white_noise
-from unlag.maths.response import Drive, Modes
+from unlag.maths.modes import Modes
+from unlag.maths.response import Drive
 from unlag.recording import Floats
 
 
