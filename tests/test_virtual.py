@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from unlag import Bench, Plant, Resonance
+import unlag
+from helpers import design_for, needs_unix
+from unlag import Bench, InputError, Plant, Resonance
+from unlag.cli.common import bench_for
 from unlag.virtual.sensor import Sensor
 
 
@@ -28,3 +31,18 @@ def test_the_simulated_sensor_s_step_is_scipy_s(plant):
     time_s, expected = signal.step((numerator, denominator), T=np.linspace(0, 20, 201))
     sensor = Sensor(Bench(plant, ((1.0, 0.0), (100.0, 1.0))).spec())
     assert [sensor.volts(1 + each_s) for each_s in time_s] == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("text", ["1e-300", "1e300", "2ms,,1ms", "slow", "2ms;300us"])
+def test_a_nonsensical_sensor_is_refused(text):
+    with pytest.raises(InputError, match="--sensor"):
+        bench_for(text)
+
+
+@needs_unix
+def test_a_sensor_far_faster_than_the_samples_can_be_captured():
+    with unlag.connect("sim", bench=bench_for("1ns"), scratch=True) as device:
+        unlag.upload(design_for(1e-3), device)
+        input_v = unlag.capture(device, 40).input_v
+    assert input_v.mean() == pytest.approx(1.55, abs=0.05)
+    assert np.ptp(input_v) > 0.5

@@ -3,10 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
+from unlag.design import MIN_TAU_S
 from unlag.maths.modes import Modes
+from unlag.maths.wishes import NO_WISHES, time_scales_s
 from unlag.plant import Plant
+from unlag.quantity import require_within
 
 Wave = tuple[tuple[float, float], ...]  # (seconds, volts) steps, repeated for ever
+
+_TIME_SCALES_S = (1e-9, 1e6)
 
 
 def square_wave(period_s: float, low_v: float = 0.8, high_v: float = 2.3) -> Wave:
@@ -30,6 +35,10 @@ class Bench:
     wide_codes: bool = False
     seed: int = 1
 
+    def __post_init__(self) -> None:
+        for scale_s in (*time_scales_s(self.sensor, NO_WISHES), *self.sensor.zeros_s):
+            require_within("--sensor", scale_s, *_TIME_SCALES_S, "s")
+
     def spec(self) -> dict[str, Any]:
         """As plain numbers, for `Sensor` and for storing as JSON."""
         modes = Modes(self.sensor.taus_s, self.sensor.resonances, self.sensor.zeros_s)
@@ -41,7 +50,7 @@ class Bench:
             "gain": self.sensor.gain,
             "offset_v": self.sensor.offset,
             "dead_time_s": self.sensor.dead_time_s,
-            "wave": [list(step) for step in self.wave or square_wave(16 * slowest_s)],
+            "wave": [list(step) for step in self.wave or square_wave(16 * max(slowest_s, MIN_TAU_S))],
             "noise_codes": self.noise_codes,
             "stimulus_v": list(self.stimulus_v),
             "feedback": self.feedback,
