@@ -46,3 +46,14 @@ def test_a_sensor_far_faster_than_the_samples_can_be_captured():
         input_v = unlag.capture(device, 40).input_v
     assert input_v.mean() == pytest.approx(1.55, abs=0.05)
     assert np.ptp(input_v) > 0.5
+
+
+@needs_unix
+def test_a_second_command_is_refused_rather_than_undone():
+    with unlag.connect("sim"):
+        with pytest.raises(unlag.BoardError, match="in use"):
+            unlag.upload(design_for(1e-3), "sim")
+        with unlag.connect("sim", scratch=True) as other:
+            assert not other.status().running
+    unlag.upload(design_for(1e-3), "sim")
+    assert unlag.status("sim").running

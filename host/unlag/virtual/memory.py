@@ -34,6 +34,14 @@ def state_dir() -> Path:
     return Path(os.environ.get("UNLAG_STATE_DIR") or platformdirs.user_state_path("unlag"))
 
 
+def made_state_dir() -> Path:
+    try:
+        state_dir().mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make {state_dir()}: {error.strerror}.", "Set UNLAG_STATE_DIR.") from error
+    return state_dir()
+
+
 def recall(name: str) -> Memory:
     path = state_dir() / f"{name}.json"
     if not path.exists():
@@ -64,9 +72,5 @@ def keep(name: str, memory: Memory) -> None:
         "live": base64.b64encode(memory.live).decode(),
         "running": memory.running,
     }
-    try:
-        state_dir().mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make {state_dir()}: {error.strerror}.", "Set UNLAG_STATE_DIR.") from error
-    with replacing(state_dir() / f"{name}.json") as file:
+    with replacing(made_state_dir() / f"{name}.json") as file:
         file.write(json.dumps(kept).encode())

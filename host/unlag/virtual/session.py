@@ -1,7 +1,7 @@
 """Powering up a virtual board for one command."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 
 from unlag.board import Board
@@ -14,6 +14,7 @@ from unlag.link.device import Device
 from unlag.link.repl import Repl
 from unlag.virtual import unix
 from unlag.virtual.bench import Bench
+from unlag.virtual.lock import exclusive
 from unlag.virtual.memory import Memory, keep, recall
 
 Files = dict[str, bytes]
@@ -31,6 +32,12 @@ def virtual_device(
     """`sim` becomes `board`, if one is given. A `scratch` board starts blank and is forgotten afterwards."""
     if name == "sim" and not unix.available():
         name = "sim-pico"
+    with nullcontext() if scratch else exclusive(name), _powered(name, board, bench, scratch) as device:
+        yield device
+
+
+@contextmanager
+def _powered(name: str, board: Board | None, bench: Bench | None, scratch: bool) -> Iterator[Device]:
     memory = Memory() if scratch else recall(name)
     if name == "sim" and board and board != memory.board:
         memory = (
