@@ -279,3 +279,11 @@ def test_any_other_os_error_is_one_message(monkeypatch, capsys):
     with pytest.raises(SystemExit, match="1"):
         cli.main()
     assert capsys.readouterr().err.startswith("error: design.toml: Too many open files.")
+
+
+def test_a_number_printed_by_other_code_is_not_taken_for_the_status():
+    with connect.connect("sim", scratch=True) as device:
+        device.status()
+        device.repl.run("unlag_fw.api.reply = lambda text: print(text, 21.5, sep='\\n')")
+        with pytest.raises(BoardError, match="garbled"):
+            device.status()

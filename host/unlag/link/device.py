@@ -4,6 +4,7 @@ import base64
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from unlag.errors import BoardError
 from unlag.files.boards import board_names, load_board
 from unlag.link.repl import RemoteError, Repl
 from unlag.resources import config_format
+
+_Answer = TypeVar("_Answer")
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,13 @@ class Device:
         self._greet()
         return self.repl.evaluate(f"unlag_fw.{expression}", "unlag_fw.api.reply")
 
+    def ask(self, expression: str, kind: type[_Answer]) -> _Answer:
+        """`call`, for an answer of a known type. Another means that other code has printed after it."""
+        answer = self.call(expression)
+        if not isinstance(answer, kind):
+            raise self.repl.garbled()
+        return answer
+
     def fetch(self, expression: str) -> bytes:
         """The bytes that `unlag_fw.<expression>` prints."""
         self._greet()
@@ -97,8 +107,7 @@ class Device:
         self.call("api.stop()")
 
     def status(self) -> Status:
-        raw = self.call("api.status()")
-        assert isinstance(raw, dict)
+        raw = self.ask("api.status()", dict)
         period_us, cpu_hz, paused_us = raw.pop("period_us"), raw.pop("cpu_hz"), raw.pop("paused_us")
         return Status(
             **raw,
@@ -124,9 +133,7 @@ class Device:
 
     def latency_cycles(self, samples: int) -> tuple[int, ...]:
         """The least, the median and the most, from the start of a conversion to the end of the handler."""
-        cycles = self.call(f"api.latency({samples:d})")
-        assert isinstance(cycles, tuple)
-        return cycles
+        return self.ask(f"api.latency({samples:d})", tuple)
 
     def wait(self, seconds: float) -> None:
         """Let the board's own time pass, which on a virtual board is not the clock on the wall."""

@@ -114,14 +114,14 @@ class Repl:
         try:
             return ast.literal_eval(printed.strip().splitlines()[-1])
         except (ValueError, SyntaxError, IndexError) as error:
-            raise self._garbled() from error
+            raise self.garbled() from error
 
     def fetch(self, code: str) -> bytes:
         """The bytes that `code` printed as lines of base64."""
         try:
             return b"".join(binascii.a2b_base64(line) for line in self.run(code).split())
         except binascii.Error as error:
-            raise self._garbled() from error
+            raise self.garbled() from error
 
     def close(self) -> None:
         """Leaves the board at its ordinary prompt, if it is still there."""
@@ -159,7 +159,7 @@ class Repl:
             raise BoardError(f"{self.name} {silence}", remedy) from error
         self._in_step = True
 
-    def _garbled(self) -> BoardError:
+    def garbled(self) -> BoardError:
         return BoardError(
             f"The reply from {self.name} was garbled.", "Stop any other code on the board that prints."
         )

@@ -38,9 +38,7 @@ class Scope:
         self._device.call(f"scope.take({self._rows * repeats})")
 
     def samples_left(self) -> int:
-        left = self._device.call("scope.left()")
-        assert isinstance(left, int)
-        return left
+        return self._device.ask("scope.left()", int)
 
     def collect(self, repeats: int, progress: Progress = no_progress, snapshot_at: int = 1) -> Sweep:
         """Wait for the sweeps that are being taken, and fetch them."""
