@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -200,3 +202,13 @@ def test_sections_stay_accurate_however_long_the_delays(scale, average):
     np.testing.assert_allclose(sosfilt(sections, x), expected, atol=1e-7 * expected.std())
     frequency_hz, response = sosfreqz(sections, 37, fs=made.rate_hz)
     np.testing.assert_allclose(export.frequency_response(made, frequency_hz), response, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
+def test_symbols_are_spelt_out_where_they_cannot_be_printed(monkeypatch, encoding):
+    monkeypatch.setenv("PYTHONIOENCODING", encoding)
+    command = [sys.executable, "-m", "unlag", "design", "--tau", "1ms", "--ratio", "0.5", "-o", "温.toml"]
+    done = subprocess.run(command, capture_output=True, encoding=encoding, check=True)
+    assert "gamma" in done.stdout
+    assert "\\u6e29.toml" in done.stdout
+    assert "T/tau is 0.5" in done.stderr

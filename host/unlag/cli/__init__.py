@@ -14,6 +14,7 @@ import typer
 from unlag.cli.bench import bench
 from unlag.cli.boards import boards
 from unlag.cli.calibrate import calibrate
+from unlag.cli.console import spell_out_symbols
 from unlag.cli.control import start, status, stop, upload
 from unlag.cli.demo import demo
 from unlag.cli.design import design
@@ -66,6 +67,7 @@ def main() -> None:
     # The matrices are small. On a busy machine, BLAS threads that wait for each other make a fit several
     # times slower. NumPy reads this when it is first imported.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    spell_out_symbols()
     for name in ("SIGTERM", "SIGHUP"):  # by default these would leave a stimulus on, or a scratch file
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
