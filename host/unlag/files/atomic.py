@@ -1,8 +1,9 @@
 """Writing a file so that it is whole or absent, never half written."""
 
 import os
+import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,15 +13,16 @@ from unlag.errors import InputError
 @contextmanager
 def replacing(path: Path | str) -> Iterator[BinaryIO]:
     """Yield a file that takes the place of `path` only if the block finishes."""
-    target = Path(path).resolve()
-    scratch = target.with_name(f".{target.name}.{os.getpid()}.part")
+    target = _real(path)
+    scratch = target.parent / f".{target.name}.{os.getpid()}.part"
     try:
-        if target.exists() and not target.is_file():
-            raise InputError(f"Cannot write {path}: it is not a regular file.", "Give a file name.")
+        _require_replaceable(path)
         with open(scratch, "wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        with suppress(OSError):  # there is no earlier file, or the filesystem has no modes
+            shutil.copymode(target, scratch)
         os.replace(scratch, target)
     except OSError as error:
         raise InputError(
@@ -34,14 +36,37 @@ def replacing(path: Path | str) -> Iterator[BinaryIO]:
 
 def require_writable(path: Path | str) -> None:
     """For work that takes long: refuse a hopeless file name before it, rather than after."""
-    target = Path(path).resolve()
-    if target.is_dir() or not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
+    target = _real(path)
+    _require_replaceable(path)
+    if not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
         raise InputError(f"Cannot write {path}.", "Give a file name in a folder that exists and is writable.")
 
 
 def require_distinct(paths: Mapping[str, Path | str | None]) -> None:
     """Refuse to let one of a command's files overwrite another. The keys are what the user calls them."""
-    seen: dict[Path, str] = {}
+    seen: dict[object, str] = {}
     for name, path in paths.items():
-        if path is not None and (other := seen.setdefault(Path(path).resolve(), name)) != name:
+        if path is not None and (other := seen.setdefault(_identity(path), name)) != name:
             raise InputError(f"{path} is given as both {other} and {name}.", f"Give {name} another name.")
+
+
+def _require_replaceable(path: Path | str) -> None:
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise InputError(f"Cannot write {path}: it is not a regular file.", "Give a file name.")
+    # A rename asks only the folder's permission.
+    if os.path.exists(path) and not os.access(path, os.W_OK):
+        raise InputError(f"Cannot write {path}: it is read-only.", "Give another name, or make it writable.")
+
+
+def _identity(path: Path | str) -> object:
+    """On macOS, Log.csv and log.csv are one file with two real paths."""
+    with suppress(OSError, ValueError):
+        status = os.stat(path)
+        if status.st_ino:
+            return status.st_dev, status.st_ino
+    return _real(path)
+
+
+def _real(path: Path | str) -> Path:
+    """Unlike `Path.resolve`, this does not raise at a loop of links."""
+    return Path(os.path.realpath(path))
