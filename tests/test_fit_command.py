@@ -78,7 +78,7 @@ def test_a_guess_among_several_responses_is_flagged(write):
         ({"column": "a", "input_column": 1}, "both a"),
         ({"input_column": 1}, "only signal"),
         ({"window_s": (1.0, 2.0)}, "--window"),
-        ({"output": "scope.csv"}, "different files"),
+        ({"output": "scope.csv"}, "both the recording and -o"),
     ],
 )
 def test_bad_requests(write, flags, words):

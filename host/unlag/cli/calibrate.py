@@ -13,6 +13,7 @@ from unlag.cli.common import (
     Sensor,
     bench_for,
     optional_quantity,
+    plot_beside,
     print_json,
     print_table,
     print_warnings,
@@ -70,14 +71,18 @@ def calibrate(
       unlag calibrate --port sim --max-noise 10mV -o probe.toml
     """
     from unlag.cli.design_report import design_as_json, print_design
-    from unlag.files.atomic import require_writable
+    from unlag.files.atomic import require_distinct
     from unlag.files.boards import load_board
+    from unlag.files.design import require_design_path
+    from unlag.files.plant import require_plant_path
     from unlag.jobs.calibrate import calibrate as calibrate_board
     from unlag.jobs.connect import connect
     from unlag.jobs.control import attached_board
 
-    plant_file, plot_file = (output.parent / f"{output.stem}{ending}" for ending in ("-plant.toml", ".png"))
-    require_writable(output)
+    plant_file, plot_file = output.parent / f"{output.stem}-plant.toml", plot_beside(output, "-o")
+    require_distinct({"--sensor": sensor, "the plant file": plant_file, "the plot": plot_file, "-o": output})
+    require_design_path(output)
+    require_plant_path(plant_file)
     period_s, settling_s = (
         optional_quantity(period, "s", "--period"),
         optional_quantity(settling, "s", "--settling"),

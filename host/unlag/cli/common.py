@@ -11,11 +11,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from unlag.errors import InputError
 from unlag.progress import Progress
 from unlag.quantity import parse_quantity
 
 if TYPE_CHECKING:
     from unlag.virtual.bench import Bench
+
+_PLOT_MARK = b"Software\0Matplotlib"  # in the text chunk that follows a PNG's header
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, in SI units.")]
 Port = Annotated[
@@ -47,6 +50,18 @@ def bench_for(sensor: str | None) -> "Bench | None":
     if sensor.lower().endswith(".toml") or Path(sensor).is_file():
         return Bench(replace(read_plant(sensor), gain=1.0, offset=0.0, uncertainty=None))
     return Bench(Plant(tuple(parse_quantity(tau, "s", "--sensor") for tau in sensor.split(","))))
+
+
+def plot_beside(output: Path, flag: str) -> Path:
+    """A plot's default name. Scopes save screenshots under such names, so only a plot may be replaced."""
+    plot = output.parent / f"{output.stem}.png"
+    if plot.is_file():
+        with open(plot, "rb") as file:
+            if _PLOT_MARK not in file.read(256):
+                raise InputError(
+                    f"{plot} is not a plot, and would be lost.", f"Give another name with {flag}, or move it."
+                )
+    return plot
 
 
 def optional_quantity(text: str | None, unit: str, flag: str) -> float | None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from unlag.cli import reading
-from unlag.cli.common import Json, print_json, print_table, print_warnings
+from unlag.cli.common import Json, plot_beside, print_json, print_table, print_warnings
 from unlag.quantity import format_quantity, parse_quantity
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ def fit(
     window_s = None
     if window is not None:
         window_s = (parse_quantity(window[0], "s", "--window"), parse_quantity(window[1], "s", "--window"))
-    plot = plot or output.parent / f"{output.stem}.png"
+    plot = plot or plot_beside(output, "--plot")
     report = fit_file(
         file,
         column=column,

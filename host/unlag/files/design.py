@@ -12,7 +12,15 @@ from unlag.design import Design, Output
 from unlag.errors import InputError
 from unlag.files import boards
 from unlag.files.plant import plant_from_table, plant_to_table
-from unlag.files.toml import MAX_BYTES, Table, new_document, parse_table, read_table, write_document
+from unlag.files.toml import (
+    MAX_BYTES,
+    Table,
+    new_document,
+    parse_table,
+    read_table,
+    require_same_kind,
+    write_document,
+)
 from unlag.maths.report import ratio
 from unlag.quantity import format_quantity
 from unlag.stages import Pole, Resonator, Smoother, Stage
@@ -25,7 +33,13 @@ def read_design(path: Path | str) -> Design:
     return _from_table(read_table(path, "design", VERSION), path)
 
 
+def require_design_path(path: Path | str) -> None:
+    """Raises `InputError` now, if `write_design` would refuse `path` later."""
+    require_same_kind(path, "design", ("stages",))
+
+
 def write_design(design: Design, path: Path | str) -> None:
+    require_design_path(path)
     write_document(_to_document(design), path)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import tomlkit
 from tomlkit import items
 
-from unlag.files.toml import Table, new_document, read_table, write_document
+from unlag.files.toml import Table, new_document, read_table, require_same_kind, write_document
 from unlag.plant import Plant, Resonance, Uncertainty
 
 VERSION = 1
@@ -23,7 +23,13 @@ def read_plant(path: Path | str) -> Plant:
     return plant
 
 
+def require_plant_path(path: Path | str) -> None:
+    """Raises `InputError` now, if `write_plant` would refuse `path` later."""
+    require_same_kind(path, "plant", ("taus_s", "resonances"))
+
+
 def write_plant(plant: Plant, path: Path | str) -> None:
+    require_plant_path(path)
     document = new_document("plant", VERSION, 'A sensor, for `unlag design`. Times are seconds, or "300 us".')
     document.update(plant_to_table(plant))
     write_document(document, path)

@@ -10,11 +10,12 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
 from unlag.errors import InputError
-from unlag.files.atomic import replacing
+from unlag.files.atomic import replacing, require_writable
 from unlag.quantity import parse_quantity
 
 MAX_BYTES = 64 * 1024
 REQUIRED: Any = object()
+_TOML_ERRORS = (TOMLKitError, RecursionError, ValueError)
 
 
 class Table:
@@ -102,7 +103,7 @@ def parse_table(text: str, path: Path, kind: str, version: int) -> Table:
     """`read_table` for text that has been read already. `path` is for error messages."""
     try:
         values = tomlkit.parse(text).unwrap()
-    except (TOMLKitError, RecursionError, ValueError) as error:
+    except _TOML_ERRORS as error:
         raise InputError(
             f"{path} is not valid TOML: {error}.",
             f'Mend that line (a value with a unit needs quotes: "1 ms"), or give a {kind} file.',
@@ -127,6 +128,28 @@ def new_document(kind: str, version: int, comment: str) -> tomlkit.TOMLDocument:
     document["format"] = f"unlag-{kind}"
     document["version"] = version
     return document
+
+
+def require_same_kind(path: Path | str, kind: str, telling_keys: Sequence[str]) -> None:
+    """Refuse to write a `kind` file over a file of another kind, such as a recording.
+
+    One written by hand may have no `format`, and is then known by any of `telling_keys`. A .toml that does
+    not parse may be replaced, since making it again is one way to mend it.
+    """
+    require_writable(path)
+    if not Path(path).is_file():
+        return
+    try:
+        values = tomlkit.parse(_read_text(Path(path))).unwrap()
+    except _TOML_ERRORS:
+        alike = Path(path).suffix.lower() == ".toml"
+    else:
+        looks_alike = not values or any(key in values for key in telling_keys)
+        alike = values["format"] == f"unlag-{kind}" if "format" in values else looks_alike
+    if not alike:
+        raise InputError(
+            f"{path} is not a {kind} file, and would be lost.", "Give another name with -o, or delete it."
+        )
 
 
 def write_document(document: tomlkit.TOMLDocument, path: Path | str) -> None:

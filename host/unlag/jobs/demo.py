@@ -49,7 +49,7 @@ class Demo:
 
 
 def demo(port: str = "sim", folder: Path | str = "unlag-demo", progress: Progress = no_progress) -> Demo:
-    """Leaves demo.png, capture.csv and design.toml in `folder`. The user's own virtual board is untouched."""
+    """Leaves demo.png, demo.csv and demo.toml in `folder`. The user's own virtual board is untouched."""
     if port not in VIRTUAL_PORTS:
         raise InputError("The demo needs a simulated sensor.", "Use --port sim or --port sim-pico.")
     folder = Path(folder)
@@ -89,8 +89,8 @@ def demo(port: str = "sim", folder: Path | str = "unlag-demo", progress: Progres
     )
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     save_figure(figure, folder / "demo.png")
-    captured.save(folder / "capture.csv")
-    write_design(design, folder / "design.toml")
+    captured.save(folder / "demo.csv")
+    write_design(design, folder / "demo.toml")
     return Demo(device.virtual, design, rise_before_s, rise_after_s, verdict, folder / "demo.png")
 
 

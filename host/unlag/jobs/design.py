@@ -9,7 +9,7 @@ from unlag.board import Board
 from unlag.design import Design
 from unlag.files.atomic import require_distinct
 from unlag.files.boards import load_board
-from unlag.files.design import write_design
+from unlag.files.design import require_design_path, write_design
 from unlag.maths import tradeoff
 from unlag.maths.report import Report, assess
 from unlag.maths.sensitivity import StepBand, step_band
@@ -47,6 +47,8 @@ def design(
     failure leaves an earlier one as it was.
     """
     require_distinct({"-o": output, "--plot": plot, "--export": export})
+    if output is not None:
+        require_design_path(output)
     board = board or load_board()
     progress("Designing", 0.0)
     made = tradeoff.optimise(plant, board, wishes, max_noise_v, settling_s)

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Literal
 
 from unlag.errors import InputError
-from unlag.files.plant import write_plant
+from unlag.files.atomic import require_distinct
+from unlag.files.plant import require_plant_path, write_plant
 from unlag.files.recordings import ReadOptions, read_recording, select_column
 from unlag.maths.fitting import Fit
 from unlag.maths.fitting.channels import Channels, fit_recording
@@ -52,7 +53,9 @@ def fit(
     "none" says that the input was not recorded. `window_s` is on the file's own time axis.
     """
     require_valid_poles(poles)
-    _require_distinct(path, output, plot)
+    require_distinct({"the recording": path, "-o": output, "--plot": plot})
+    if output is not None:
+        require_plant_path(output)
     whole = read_recording(path, options or ReadOptions())
     recording = whole if window_s is None else _within(whole, *window_s)
     response = None if column is None else select_column(recording, column, "--column")
@@ -82,15 +85,6 @@ def fit(
     if output is not None:
         write_plant(result.plant, output)
     return report
-
-
-def _require_distinct(*paths: Path | str | None) -> None:
-    resolved = [Path(path).resolve() for path in paths if path is not None]
-    if len(set(resolved)) < len(resolved):
-        raise InputError(
-            "The recording, the plant file and the plot must be three different files.",
-            "Give another name with -o or --plot.",
-        )
 
 
 def _within(recording: Recording, start_s: float, end_s: float) -> Recording:

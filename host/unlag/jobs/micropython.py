@@ -42,6 +42,8 @@ def write_uf2(
     path: Path | str, design: Design | None = None, *, board: Board | None = None, image: Path | None = None
 ) -> SingleUf2:
     """One file with MicroPython, the firmware and `design`. It replaces all of a board's files."""
+    if Path(path).suffix.lower() != ".uf2":
+        raise InputError(f"--uf2 is the file to write, and {path} is not a UF2's name.", "End it in .uf2.")
     if design and board and board.name != design.board.name:
         raise InputError(
             f"The design is for a {design.board.title}, not a {board.title}.", "Leave --board out."

@@ -7,6 +7,7 @@ from typing import get_args
 
 from unlag.design import MAX_TAU_S, Design
 from unlag.errors import InputError
+from unlag.files.design import require_design_path
 from unlag.jobs.connect import Port, connect
 from unlag.jobs.control import config_for, loaded_design
 from unlag.jobs.tuner import Trigger, Tuner, tuning
@@ -52,8 +53,7 @@ def _check(output: Path | str, trigger: str, span_s: float | None) -> None:
         raise InputError(f"There is no trigger called {trigger!r}.", f"Use {', '.join(get_args(Trigger))}.")
     if span_s is not None:
         require_within("span", span_s, 1e-6, 100 * MAX_TAU_S, "s")
-    if Path(output).is_dir() or not Path(output).resolve().parent.is_dir():
-        raise InputError(f"Could not save to {output}.", "Give -o a file name in a folder that exists.")
+    require_design_path(output)
 
 
 def _show(window: Window, tuner: Tuner, file_name: str) -> None:
