@@ -89,7 +89,12 @@ def calibrate(
     )
     ratios = () if ratio is None else (parse_quantity(ratio, "", "--ratio"),)
     chosen = None if board is None else load_board(board)
-    with progress_bar() as progress, connect(port, board=chosen, bench=bench_for(sensor)) as device:
+    bench = bench_for(sensor)
+    with (
+        progress_bar() as progress,
+        connect(port, board=chosen, bench=bench) as device,
+        options.naming_flags(),
+    ):
         chosen = chosen or attached_board(device)
         wishes, notes = options.board_wishes(
             chosen,

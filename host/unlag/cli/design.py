@@ -115,9 +115,10 @@ def design(
         smoothing_s=optional_quantity(smoothing, "s", "--smoothing"),
     )
     require_distinct({"the plant file": plant_file, "--board": board, "-o": output, "--export": export})
-    with progress_bar() as progress:
+    plant = _plant(tau, resonance, zero, plant_file)
+    with progress_bar() as progress, options.naming_flags():
         result = make_design(
-            _plant(tau, resonance, zero, plant_file),
+            plant,
             chosen_board,
             wishes,
             max_noise_v=options.noise_budget_v(max_noise, chosen_board),
@@ -154,7 +155,7 @@ def _plant(tau: Repeated, resonance: Repeated, zero: Repeated, path: Path | None
     for tau_s in taus_s:
         require_within("--tau", tau_s, MIN_TAU_S, MAX_TAU_S, "s")
     for pair in resonances:
-        check_resonance(pair.frequency_hz, pair.damping)
+        check_resonance(pair.frequency_hz, pair.damping, "--resonance ")
     return Plant(taus_s, resonances, quantities(zero, "s", "--zero"))
 
 

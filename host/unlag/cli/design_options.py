@@ -1,5 +1,7 @@
 """The options of every command that makes a design: the board, its output and its pins."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -61,6 +63,33 @@ Watchdog = Annotated[Text, option("--watchdog", "TIME", "Reset the board if samp
 Kernel = Annotated[Text, option("--kernel", "NAME", "auto, viper or assembler.")]
 
 
+# A design's keys, as its own checks call them.
+_FLAGS = {
+    "gain": "--gain",
+    "offset_v": "--offset",
+    "output.min_v": "--output-min",
+    "output.max_v": "--output-max",
+    "output.safe_v": "--safe",
+    "carrier_hz": "--carrier",
+    "fine_ratio": "--fine-ratio",
+    "correct_adc": "--correct-adc",
+    "watchdog_s": "--watchdog",
+    "zero": "--zero",
+}
+
+
+@contextmanager
+def naming_flags() -> Iterator[None]:
+    """Refusals name the flag that was typed. Read no file in the block, since there a key is a key."""
+    try:
+        yield
+    except InputError as error:
+        cause, remedy = error.cause, error.remedy
+        for key, flag in _FLAGS.items():
+            cause, remedy = (text.replace(f"`{key}`", f"`{flag}`") for text in (cause, remedy))
+        raise type(error)(cause, remedy) from error
+
+
 def board_wishes(
     board: Board,
     *,
@@ -99,6 +128,8 @@ def board_wishes(
     pins, notes = _pins(
         board, {role: _pin(role, text) for role, text in typed.items() if text is not None}, dac
     )
+    if dac and not board.dac_pins:
+        raise InputError(f"--dac: the {board.name} has no DAC.", "Leave it out, or give another --board.")
     if fine_ratio is not None and pins.fine is None:
         raise InputError("--fine-ratio has no fine pin to apply to.", "Give --fine-pin too.")
     output = Output(

@@ -1,5 +1,6 @@
 """`unlag fit`."""
 
+import shlex
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
@@ -87,7 +88,7 @@ def fit(
     else:
         print(_source(report), *report.notes, "", sep="\n")
         print_table(_rows(report), ("", "value", "95% interval"))
-        print(f"\nWrote {output} and {plot}. Next: unlag design {output}")
+        print(f"\nWrote {output} and {plot}. Next: unlag design {shlex.quote(str(output))}")
     print_warnings(report.warnings)
 
 

@@ -70,14 +70,14 @@ def capture(
         design, config = running_design(device)
         if samples is None:
             samples = min(max(round(USUAL_LONGEST_S * design.rate_hz), 16), USUAL_SAMPLES)
-        require_within("samples", samples, 2, design.board.capture_rows)
+        require_within("--samples", samples, 2, design.board.capture_rows)
         missed = device.status().missed
         if average is None:
             captured = from_sweep(
                 design, config, scope.single_sweep(device, config, samples, progress), False
             )
         else:
-            require_within("average", average, 1, most_repeats(design, config, samples))
+            require_within("--average", average, 1, most_repeats(design, config, samples))
             require_stimulus(design)
             captured = averaged(device, design, config, samples, average, progress)
         return replace(captured, missed=device.status().missed - missed)

@@ -52,7 +52,7 @@ def _check(output: Path | str, trigger: str, span_s: float | None) -> None:
     if trigger not in get_args(Trigger):
         raise InputError(f"There is no trigger called {trigger!r}.", f"Use {', '.join(get_args(Trigger))}.")
     if span_s is not None:
-        require_within("span", span_s, 1e-6, 100 * MAX_TAU_S, "s")
+        require_within("--span", span_s, 1e-6, 100 * MAX_TAU_S, "s")
     require_design_path(output)
 
 
