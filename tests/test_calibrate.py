@@ -59,3 +59,14 @@ def test_the_output_is_parked_while_measuring_and_a_failure_puts_the_old_design_
         assert seen_v == pytest.approx([safe_v] * len(seen_v), abs=0.002)
         assert device.status().rate_hz == pytest.approx(old.rate_hz)
         assert device.repl.evaluate("__import__('wiring').levels[18]") is None
+
+
+@needs_unix
+@pytest.mark.parametrize(
+    "asked", [{"wishes": Wishes(gain=0)}, {"wishes": Wishes(ratios=(-1,))}, {"max_noise_v": 0.0}]
+)
+def test_a_bad_request_is_refused_before_the_sensor_is_measured(asked):
+    tasks = []
+    with pytest.raises(unlag.InputError):
+        unlag.calibrate("sim", progress=lambda task, _: tasks.append(task), **asked)
+    assert tasks == []

@@ -1,11 +1,12 @@
 """calibrate: measure the sensor, fit it, design for it, upload, and take the same step again."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from unlag.board import Board
 from unlag.config import Config
-from unlag.design import Design
+from unlag.design import Design, Impossible
 from unlag.errors import BoardError, InputError
 from unlag.files.design import write_design
 from unlag.files.plant import write_plant
@@ -18,8 +19,11 @@ from unlag.link.device import Device
 from unlag.maths.edges import rise_time_s
 from unlag.maths.fitting import Fit
 from unlag.maths.fitting.fit import require_valid_poles
+from unlag.maths.planning import plan
 from unlag.maths.report import Report
+from unlag.maths.tradeoff import check_budgets
 from unlag.maths.wishes import Wishes
+from unlag.plant import Plant
 from unlag.plots.figure import new_figure, save_figure
 from unlag.plots.recovery import draw_recovery
 from unlag.progress import Progress, no_progress
@@ -74,12 +78,14 @@ def calibrate(
     """
     wishes = wishes or Wishes()
     require_valid_poles(poles)
+    check_budgets(max_noise_v, settling_s)
     if period_s is not None:
         require_within("--period", period_s, 1e-4, probing.LONGEST_PERIOD_S, "s")
     if repeats is not None:
         require_within("--repeats", repeats, 1, 100_000)
     with connect(port, board=board) as device:
         board = board or attached_board(device)
+        _check_wishes(board, wishes)
         with restored_on_failure(device):
             probe, before = probing.measure(device, board, wishes, period_s, repeats, progress)
             progress("Fitting", 0.0)
@@ -101,6 +107,12 @@ def calibrate(
         rise_after_s=_rise_s(after, after.output_v),
         warnings=(*fit.warnings, *made.report.warnings),
     )
+
+
+def _check_wishes(board: Board, wishes: Wishes) -> None:
+    """A slow sensor takes an hour to measure, so what would suit no sensor at all is refused first."""
+    with suppress(Impossible):
+        plan(Plant((1.0,)), board, replace(wishes, ratios=wishes.ratios[:1], delays_s=wishes.delays_s[:1]))
 
 
 def _fit(probe: Design, captured: Capture, poles: int | None) -> Fit:

@@ -53,14 +53,19 @@ def optimise(
     With both it is the quietest, and has to meet both. With neither it is `plan`'s. Whatever `wishes`
     fix stays fixed. Raises `Impossible`, with the best figure found, if a budget cannot be met.
     """
-    if max_noise_v is not None:
-        require_within("--max-noise", max_noise_v, 1e-9, 1e3, "V")
+    check_budgets(max_noise_v, settling_s)
     if settling_s is not None:
-        require_within("--settling", settling_s, 1e-9, 1e6, "s")
         return _Frontier(plant, board, wishes).quietest(settling_s, max_noise_v or math.inf).design
     if max_noise_v is not None:
         return _Frontier(plant, board, wishes).fastest(max_noise_v).design
     return plan(plant, board, wishes)
+
+
+def check_budgets(max_noise_v: float | None, settling_s: float | None) -> None:
+    if max_noise_v is not None:
+        require_within("--max-noise", max_noise_v, 1e-9, 1e3, "V")
+    if settling_s is not None:
+        require_within("--settling", settling_s, 1e-9, 1e6, "s")
 
 
 def curve(plant: Plant, board: Board, wishes: Wishes, around_s: float) -> list[Point]:
