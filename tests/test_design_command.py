@@ -218,3 +218,9 @@ def test_symbols_are_spelt_out_where_they_cannot_be_printed(monkeypatch, encodin
     assert "gamma" in done.stdout
     assert "\\u6e29.toml" in done.stdout
     assert "T/tau is 0.5" in done.stderr
+
+
+@pytest.mark.parametrize(("output_tau", "warned"), [("20us", True), ("1ms", False)])
+def test_removing_a_short_output_filter_is_advised_against(output_tau, warned):
+    warnings = design(f"--tau 2ms --tau 300us --output-tau {output_tau}")["warnings"]
+    assert any("without --output-tau" in warning for warning in warnings) == warned

@@ -17,6 +17,7 @@ from unlag.stages import Smoother, Stage, reach_samples
 ADVISED_RATIOS = (0.03, 0.3)
 SETTLING_TAUS = math.log(100)  # an exponential is within 1% after this many time constants
 COARSE = 1 / 50  # a fixed-point error bound, over the output's full scale, that is worth a warning
+SHORT_FILTER = 1 / 4  # of the settling time: an output filter under this is hardly worth removing
 SWAMPED = 1 / 20  # rms noise over the output's range: its peaks then span a third of it
 
 
@@ -49,7 +50,11 @@ def assess(design: Design) -> Report:
         noise_lsb=noise_v / design.lsb_v,
         effective_bits=max(0.0, math.log2(full_scale_v / (noise_v * math.sqrt(12)))),
         error_bound_lsb=error_bound_v / design.lsb_v,
-        warnings=(*_stage_warnings(design), *_output_warnings(design, noise_v, error_bound_v)),
+        warnings=(
+            *_stage_warnings(design),
+            *_filter_warnings(design),
+            *_output_warnings(design, noise_v, error_bound_v),
+        ),
     )
 
 
@@ -124,6 +129,22 @@ def _stage_warnings(design: Design) -> Iterator[str]:
             for resonance in filter(too_fast, design.plant.resonances)
         ]
         yield from (f"{part} is too fast for a board to remove, and is left in." for part in left)
+
+
+def _filter_warnings(design: Design) -> Iterator[str]:
+    filters = [stage for stage in design.stages if stage.kind == "output-pole"]
+    if not filters or filters[0].tau_s >= SHORT_FILTER * settling_s(design):
+        return
+    others = [stage for stage in design.stages if stage.kind != "output-pole"]
+    with_it, without = (
+        float(np.linalg.norm(impulse_response(stages, design.interval_s, design.average)))
+        for stages in (design.stages, others)
+    )
+    if with_it > 1.5 * without:
+        yield (
+            f"Removing the output filter multiplies the noise at the pin by {with_it / without:.2g}, and its "
+            f"τ of {format_quantity(filters[0].tau_s, 's')} adds little lag. Try without --output-tau."
+        )
 
 
 def _output_warnings(design: Design, noise_v: float, error_bound_v: float) -> Iterator[str]:
