@@ -139,6 +139,12 @@ LAYOUTS = {
         1e-3,
         units=("V",),
     ),
+    "channel named on the left": Layout(
+        beside(["Record Length,1.2e+02,", ",,", "Source,CH2,", "Vertical Units,V,"], rows("{t:.3f},{y},")),
+        1e-3,
+        ("CH2",),
+        units=("V",),
+    ),
     "metadata and headings side by side": Layout(
         beside(
             ["Record Length,120,", "Sample Interval,CH1:0.001 CH2:0.001,", "Vertical Scale,CH1:0.50,"],

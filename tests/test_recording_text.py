@@ -272,3 +272,13 @@ def test_bad_option_names_its_flag(option, flag):
 def test_flags_become_options():
     options = read_options(rate="100kHz", separator="Tab", decimal="comma", date_order="DMY")
     assert options == ReadOptions(rate_hz=1e5, separator="\t", decimal=",", date_order="dmy")
+
+
+def test_channels_side_by_side_take_the_names_beside_them(tmp_path):
+    settings = {0: "Record Length,100", 6: "Source,{}"}
+    lines = (
+        "".join(f"{settings.get(n, ',').format(name)},,{n / 1e3:.3f},{n % 7}.5," for name in ("CH1", "CH3"))
+        for n in range(100)
+    )
+    (tmp_path / "all.csv").write_text("\n".join(lines))
+    assert read_recording(tmp_path / "all.csv").names == ("CH1", "CH3")

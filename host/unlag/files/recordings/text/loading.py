@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from itertools import pairwise, zip_longest
 from typing import BinaryIO
 
@@ -23,7 +24,7 @@ from unlag.files.recordings.text.dialect import (
     detect_dialect,
 )
 from unlag.files.recordings.text.layout import SIDE_ROWS, Field, Layout, find_layout
-from unlag.files.recordings.text.metadata import stated_signal_unit, stated_timing
+from unlag.files.recordings.text.metadata import stated_signal_unit, stated_sources, stated_timing
 from unlag.files.recordings.text.stamps import parts_of
 
 # The layout is judged on this many lines, so the data must be the larger part of them.
@@ -48,10 +49,11 @@ def load_text(file: BinaryIO, table: Table, options: ReadOptions, limit: Limits)
     metadata = _metadata_lines(head, dialect, layout)
     table.timing = stated_timing(metadata, decimal or ".")
     table.notes += layout.notes
+    fields = _named(layout.fields, stated_sources(metadata))
 
     parser = BodyParser(dialect, layout, decimal, _pairs_are_hours(layout, options))
     with closing(Table()) as stamp_parts:
-        columns = _add_columns(layout.fields, stated_signal_unit(metadata), table, stamp_parts)
+        columns = _add_columns(fields, stated_signal_unit(metadata), table, stamp_parts)
         for lines in _without_cut_end(first_chunk[layout.start :], chunks, dialect, layout, table.notes):
             for column, values in zip(columns, parser.parse(lines), strict=True):
                 column.append(values)
@@ -119,6 +121,16 @@ def _pairs_are_hours(layout: Layout, options: ReadOptions) -> bool:
         f"a time like {cell!r} may be hours and minutes, or minutes and seconds.",
         "Give the unit of its last part: --time-unit min or --time-unit s.",
     )
+
+
+def _named(fields: Sequence[Field], sources: Sequence[str]) -> Sequence[Field]:
+    """With no headings, and a time and a value for each of `sources`, the values take those names."""
+    if len(fields) != 2 * len(sources) or any(field.label.name for field in fields):
+        return fields
+    return [
+        replace(field, label=Label(sources[index // 2], field.label.unit)) if index % 2 else field
+        for index, field in enumerate(fields)
+    ]
 
 
 def _add_columns(fields: Sequence[Field], signal_unit: str, table: Table, stamp_parts: Table) -> list[Column]:

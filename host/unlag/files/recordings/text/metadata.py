@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from unlag.files.recordings.labels import is_unit, seconds_per
+from unlag.files.recordings.labels import is_unit, printable, seconds_per
 from unlag.files.recordings.table import StatedTiming
 from unlag.files.recordings.text.cells import OTHER_MARK, parse_number
 from unlag.quantity import PREFIX_EXPONENTS
@@ -40,6 +40,7 @@ _TIME_UNIT = re.compile(r"(?:^|[\t#])\s*(?:horizontal|x|time)[ _]?units?[\s:=]+(
 _SIGNAL_UNITS = re.compile(
     r"(?:^|[\t#])\s*(?:vertical[ _]?|y[ _]?)?units?(?:_label)?[ :=]*(.*)", re.IGNORECASE
 )
+_SOURCE = re.compile(r"(?:^|\t)source\t([^\t]+)", re.IGNORECASE)
 
 
 def stated_timing(lines: Sequence[str], decimal: str) -> StatedTiming:
@@ -65,6 +66,11 @@ def stated_signal_unit(lines: Sequence[str]) -> str:
     words = (word for match in _find(_SIGNAL_UNITS, lines) for word in re.split(r"[\s:]+", match[1]))
     units = set(filter(is_unit, words))
     return units.pop() if len(units) == 1 and not any(map(seconds_per, units)) else ""
+
+
+def stated_sources(lines: Sequence[str]) -> list[str]:
+    """The channels that `lines` name, as in `Source,CH1`, from left to right."""
+    return [printable(match[1]) for match in _find(_SOURCE, lines)]
 
 
 def _find(pattern: re.Pattern[str], lines: Sequence[str]) -> list[re.Match[str]]:
