@@ -224,3 +224,10 @@ def test_symbols_are_spelt_out_where_they_cannot_be_printed(monkeypatch, encodin
 def test_removing_a_short_output_filter_is_advised_against(output_tau, warned):
     warnings = design(f"--tau 2ms --tau 300us --output-tau {output_tau}")["warnings"]
     assert any("without --output-tau" in warning for warning in warnings) == warned
+
+
+def test_an_output_filter_alone_can_be_plotted_but_not_for_tex(tmp_path):
+    run("--output-tau 1ms --rate 10k --plot plot.png")
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+    with pytest.raises(InputError, match=r"\.png, \.svg or \.pdf"):
+        run("--output-tau 1ms --rate 10k --plot plot.pgf")

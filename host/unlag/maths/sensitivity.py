@@ -44,7 +44,8 @@ def step_band(design: Design, plant: Plant) -> StepBand:
     settled_s = settling_s(design)
     phases = min(math.ceil(POINTS_TO_SETTLE * design.interval_s / settled_s), 32)
     step_s = design.interval_s / phases
-    slowest_s = max((*plant.taus_s, *(1 / (r.damping * r.frequency_hz * math.tau) for r in plant.resonances)))
+    ringing_s = (1 / (r.damping * r.frequency_hz * math.tau) for r in plant.resonances)
+    slowest_s = max((*plant.taus_s, *ringing_s), default=0.0)
     points = math.ceil(2 * settled_s / step_s + min(3 * slowest_s / step_s, MOST_POINTS)) + 2 * phases
     time_s = np.arange(-phases, points - phases, dtype=float) * step_s
     step = (time_s >= 0).astype(float)

@@ -30,7 +30,7 @@ def time_unit(span_s: float) -> tuple[float, str]:
 
 def save_figure(figure: Figure, path: Path | str) -> None:
     kind = Path(path).suffix.lower().lstrip(".")
-    if kind not in FigureCanvasAgg.get_supported_filetypes():
+    if kind == "pgf" or kind not in FigureCanvasAgg.get_supported_filetypes():  # PGF would need TeX
         raise InputError(f"Cannot save a plot as {path}.", "End the name with .png, .svg or .pdf.")
     with replacing(path) as file:
         figure.savefig(file, format=kind)
