@@ -70,3 +70,12 @@ def test_a_bad_request_is_refused_before_the_sensor_is_measured(asked):
     with pytest.raises(unlag.InputError):
         unlag.calibrate("sim", progress=lambda task, _: tasks.append(task), **asked)
     assert tasks == []
+
+
+@needs_unix
+def test_a_stimulus_wired_straight_to_the_input_is_explained():
+    with (
+        unlag.connect("sim", bench=Bench(Plant((1e-9,))), scratch=True) as device,
+        pytest.raises(BoardError, match="through the sensor"),
+    ):
+        unlag.calibrate(device, repeats=1)

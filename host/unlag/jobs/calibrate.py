@@ -6,7 +6,7 @@ from pathlib import Path
 
 from unlag.board import Board
 from unlag.config import Config
-from unlag.design import Design, Impossible
+from unlag.design import MIN_TAU_S, Design, Impossible
 from unlag.errors import BoardError, InputError
 from unlag.files.design import write_design
 from unlag.files.plant import write_plant
@@ -20,7 +20,7 @@ from unlag.maths.edges import rise_time_s
 from unlag.maths.fitting import Fit
 from unlag.maths.fitting.fit import require_valid_poles
 from unlag.maths.planning import plan
-from unlag.maths.report import Report
+from unlag.maths.report import Report, too_fast
 from unlag.maths.tradeoff import check_budgets
 from unlag.maths.wishes import Wishes
 from unlag.plant import Plant
@@ -127,6 +127,11 @@ def _fit(probe: Design, captured: Capture, poles: int | None) -> Fit:
         raise BoardError(
             f"The response to the stimulus cannot be fitted. {error.cause}", "Check the wiring."
         ) from error
+    if all(map(too_fast, fit.plant.taus_s)) and all(map(too_fast, fit.plant.resonances)):
+        raise BoardError(
+            f"The response has no lag of {format_quantity(MIN_TAU_S, 's')} or more to remove.",
+            "Check that the stimulus reaches the input through the sensor, and not directly.",
+        )
     if fit.is_poor and poles is None:
         raise BoardError(
             "Nothing was uploaded. " + " ".join(fit.warnings),
