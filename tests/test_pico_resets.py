@@ -70,15 +70,16 @@ def test_plain_mpremote_resets_the_board_and_it_carries_on():
     assert (state.running, state.missed, state.problem) == (True, 0, "")
 
 
-def test_soft_resets_and_ctrl_c_at_random_moments():
-    rng = np.random.default_rng(6)
+@pytest.mark.parametrize("seed", range(5 if SOAK else 1))
+def test_soft_resets_and_ctrl_c_at_random_moments(seed):
+    rng = np.random.default_rng(6 + seed)
     pico, device = power_up(steady(2.0), full_rate_design(output=OUTPUT))
 
     def send_after(longest_s, keys):
         pico.run(longest_s * 10 ** rng.uniform(-3, 0))
         pico.to_board += keys
 
-    for _ in range(100 if SOAK else 2):
+    for _ in range(20 if SOAK else 2):
         device.start()
         assert settled(pico) == "running"
         pico.to_board += b"while 1: unlag_fw.api.status()\n\x04"
