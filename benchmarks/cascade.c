@@ -9,9 +9,18 @@
 
 #define HISTORY(offset) (*(int32_t *)((char *)s + (offset)))
 
+/* Hides a constant from gcc. It would turn each multiply into shifts and adds, and load each state
+ * word's address by itself. Both are slower on this chip, and would make the baseline too easy to beat.
+ */
+static inline int32_t opaque(int32_t value)
+{
+    __asm__("" : "+l"(value));
+    return value;
+}
+
 void handler(void)
 {
-    int32_t *s = (int32_t *)STATE;
+    int32_t *s = (int32_t *)opaque(STATE);
     int32_t x = *(volatile int32_t *)s[SOURCE];
 
     if (__builtin_expect(s[FRESH], 0)) {
@@ -30,7 +39,7 @@ void handler(void)
 #define REMOVE_POLE(m, a, b, shift) \
     HISTORY(i) = x;                 \
     i = (i - 4 * m) | RING;         \
-    x = (x * a + HISTORY(i) * b) >> shift;
+    x = (x * opaque(a) + HISTORY(i) * opaque(b)) >> shift;
     STAGES(REMOVE_POLE)
 
     x -= s[WINDOW];
@@ -38,7 +47,7 @@ void handler(void)
         s[CLIPPED]++;
         x = x < 0 ? 0 : TOP;
     } else {
-        x *= GAIN;
+        x *= opaque(GAIN);
     }
     x += s[RESIDUE];
     s[RESIDUE] = x & ((1 << GAIN_SHIFT) - 1);
