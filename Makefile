@@ -27,6 +27,7 @@ bench: .venv/installed image
 	@command -v arm-none-eabi-gcc >/dev/null || \
 		{ echo "The C baseline needs arm-none-eabi-gcc: apt-get install gcc-arm-none-eabi"; exit 2; }
 	$(BIN)/python benchmarks/handler.py
+	$(BIN)/python benchmarks/live.py
 	$(BIN)/python benchmarks/fit.py
 	$(BIN)/python benchmarks/recover.py
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from unlag.maths.fixed_point import Row
 from unlag.resources import config_format
 
 Ints = NDArray[np.int64]
+Row = tuple[int, int, int, int, int, int]  # a stage: (kind, m, a, b, c, shift)
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from typing import Any
 
 import numpy as np
 
+from unlag.config import Row
 from unlag.design import Design, Impossible
 from unlag.maths.reference import impulse_response
 from unlag.quantity import format_quantity
@@ -32,8 +33,6 @@ MAX_DC_GAIN = 4096
 NEGLIGIBLE = 2e-6  # a relative error below which smaller taps, which load faster, are preferred
 MAX_RELATIVE_ERROR = 0.05
 MIN_OUTPUT_STEPS = 8
-
-Row = tuple[int, int, int, int, int, int]  # (kind, m, a, b, c, shift), as the config defines it
 
 
 @dataclass(frozen=True)
