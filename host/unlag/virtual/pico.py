@@ -28,7 +28,7 @@ _FUNCTION_PWM = 4
 
 
 class Pico:
-    """Time passes only inside `run`, so a session is repeatable.
+    """Time passes only inside `run`, so a run is repeatable.
 
     `on_conversion(time_s, code)` and `on_output(time_s, register)` are probes on the ADC and on the
     compare register of the PWM slice that drives `output_pin`.
