@@ -1,6 +1,7 @@
 """Measures the [cycles] tables of boards/pico.toml on the emulator: python benchmarks/costs.py
 
 Each design adds one part to a plain one, and least squares shares the cycles out among the parts.
+Each is timed on its quickest path and on its slowest, so the tables give the middle.
 """
 
 from dataclasses import fields, replace
@@ -31,7 +32,7 @@ def designs(kernel: str) -> list[Design]:
         replace(blocks[-1], period_us=4000, oversample=2000),
         replace(plain, period_us=5210, oversample=521),
     ]
-    return [
+    quick = [
         *(replace(plain, stages=poles[:count]) for count in (1, 4, 8)),
         plain,
         replace(plain, stages=(*plain.stages, Resonator(30, 0.2, 2))),
@@ -40,9 +41,16 @@ def designs(kernel: str) -> list[Design]:
         replace(plain, output=Output(shaping=False)),
         replace(plain, pins=replace(PICO.pins, fine=17)),
         *blocks,
-        replace(blocks[1], correct_adc=True),
+        *(replace(design, correct_adc=True) for design in (plain, *blocks[:2])),
         *(several_blocks if kernel == "viper" else []),
     ]
+    return quick + [on_the_slow_path(design) for design in quick]
+
+
+def on_the_slow_path(design: Design) -> Design:
+    """With what the tables have no entry for: a lower limit, clamping to it, and a PWM's second channel."""
+    pins = replace(design.pins, output=17, fine=design.pins.fine and 16)
+    return replace(design, pins=pins, output=replace(design.output, min_v=2.0))
 
 
 def measure(device: Device, design: Design) -> tuple[int, int]:

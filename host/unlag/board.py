@@ -66,7 +66,8 @@ class Cycles:
     fine: float
     block: float  # finding a block that DMA has filled
     conversion: float  # adding one conversion of a block
-    correction: float  # correcting one conversion for wide codes
+    correction: float  # correcting for wide codes, in each run of the handler
+    wide_count: float  # counting the wide codes below one conversion of a block
     accumulate: float  # adding a block to a sample that takes several
     recording: float  # a capture's extra work for each sample
 

@@ -111,8 +111,9 @@ def output_levels(design: Design) -> int:
 
 
 def _cycles_per_tick(design: Design, costs: Cycles, block: int, ticks: int) -> float:
-    tick = costs.call + design.correct_adc * block * costs.correction + (ticks > 1) * costs.accumulate
-    return tick + (block > 1) * (costs.block + block * costs.conversion)
+    tick = costs.call + design.correct_adc * costs.correction + (ticks > 1) * costs.accumulate
+    conversion = costs.conversion + design.correct_adc * costs.wide_count
+    return tick + (block > 1) * (costs.block + block * conversion)
 
 
 def cycles_per_sample(design: Design, costs: Cycles, block: int, ticks: int) -> float:
