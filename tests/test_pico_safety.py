@@ -168,8 +168,10 @@ def test_a_design_that_is_too_heavy_is_refused_and_the_old_one_carries_on(board)
     [
         "machine.mem32[0x4004C000] = 0x4009",  # the ADC, turned to the temperature sensor
         "machine.PWM(machine.Pin(1), freq=50, duty_u16=1000)",  # the output's slice
-        "for _ in range(18): s = machine.disable_irq(); time.sleep_us(900); time.sleep_us(300); "
-        "machine.enable_irq(s)",  # gaps that would keep the output held for ever
+        # Gaps that would keep the output held for ever. The monitor may run once in their midst, and for
+        # long enough to end a hold, so there are twice as many as it takes.
+        "for _ in range(36): s = machine.disable_irq(); time.sleep_us(900); time.sleep_us(300); "
+        "machine.enable_irq(s)",
     ],
     ids=["adc", "pwm", "gaps"],
 )
