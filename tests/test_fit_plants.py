@@ -171,6 +171,22 @@ def test_a_slew_limited_edge_is_a_poor_fit_for_one_pole():
     assert warned(fit_plant(TIME_S, np.clip(TIME_S - 2, 0, 3) + noise(0.01), poles=1), "poor")
 
 
+@pytest.mark.parametrize("edge_s", [1.001, 1.006, 1.012])
+@pytest.mark.parametrize("drive", [None, (TIME_S > 1) * 1.0], ids=["alone", "driven"])
+def test_a_jump_gives_its_zero_to_about_one_sample(edge_s, drive):
+    response = (edge_s <= TIME_S) * (1 - 0.5 * np.exp(edge_s - TIME_S))
+    fit = fit_plant(TIME_S, response + noise(0.003), drive)
+    (zero_s,), (width_s,) = fit.plant.zeros_s, fit.plant.uncertainty.zeros_s
+    assert abs(zero_s - 0.5) < width_s < 2 * TIME_S[1]
+    assert fit.plant.uncertainty.dead_time_s <= 1.01 * TIME_S[1]
+    assert fit.warnings == ()
+
+
+def test_a_zero_of_about_one_sample_is_called_uncertain():
+    fit = fit_plant(TIME_S, record(Plant((0.03,), zeros_s=(0.015,))))
+    assert any("zero" in warning and "uncertain" in warning for warning in fit.warnings)
+
+
 def test_a_decay_whose_edge_was_missed():
     fit = fit_plant(TIME_S, np.exp(-TIME_S / 2) + noise(0.003))
     assert (*fit.plant.taus_s, fit.plant.gain) == pytest.approx((2, 1), rel=0.02)

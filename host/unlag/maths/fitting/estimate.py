@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from unlag.maths.fitting.solver import Solution, evaluate
+from unlag.maths.fitting.solver import Solution, evaluate, regress
 from unlag.maths.fitting.stimulus import RecordedInput
 from unlag.plant import Plant, Uncertainty
 from unlag.recording import Floats
@@ -20,7 +20,8 @@ def estimate(solution: Solution) -> Plant:
     model, stimulus = solution.model, solution.stimulus
     model = replace(model, taus_s=tuple(sorted(model.taus_s, reverse=True)))
     apart = evaluate(replace(model, taus_s=_held_apart(model.taus_s)), stimulus)
-    influence = _influence(apart.jacobian)
+    jacobian, slack = _holding_a_jump(apart)
+    influence = _influence(jacobian)
     shape, linear = len(model.logarithms()), len(solution.coefficients)
 
     def half_widths(influences: Floats) -> Floats:
@@ -29,6 +30,8 @@ def estimate(solution: Solution) -> Plant:
         return widths
 
     log_widths = half_widths(influence[:, :shape])
+    if slack is not None:
+        log_widths = np.hypot(log_widths, slack @ influence[:, :shape])
     log_widths[: len(model.taus_s)] = _allow_for_close_poles(log_widths, apart.model.taus_s)
     # The interval is even in the logarithm, so its upper half is the wider one.
     factors = np.expm1(np.minimum(log_widths, np.log(_WIDEST_FACTOR)))
@@ -41,7 +44,9 @@ def estimate(solution: Solution) -> Plant:
     dead_time_s = dead_time_width_s = 0.0
     if isinstance(stimulus, RecordedInput):
         dead_time_s = max(float(model.timing_s[0]), 0.0)
-        dead_time_width_s = min(float(half_widths(influence[:, shape])), stimulus.latest_s)
+        dead_time_width_s = stimulus.samples.interval_s
+        if slack is None:
+            dead_time_width_s = min(float(half_widths(influence[:, shape])), stimulus.latest_s)
         # The input's levels are means of noisy samples too, and their error leaves no residual.
         input_noise = abs(gain) * stimulus.removed_noise / stimulus.samples.swing
         from_input = special.ndtri(0.975) * input_noise * np.linalg.norm(level_influence, axis=0)
@@ -58,6 +63,22 @@ def estimate(solution: Solution) -> Plant:
             widths.taus_s, widths.resonances, widths.zeros_s, gain_width, offset_width, dead_time_width_s
         ),
     )
+
+
+def _holding_a_jump(solution: Solution) -> tuple[Floats, Floats | None]:
+    """The Jacobian without the time of a jump, and what moving that by one sample does to the fit.
+
+    With as many zeros as poles, the response jumps at an edge. A later edge with a larger zero then fits
+    just as well, and what limits both is not in the Jacobian: the jump must stay between its two samples.
+    """
+    model, samples = solution.model, solution.stimulus.samples
+    seen = isinstance(solution.stimulus, RecordedInput) or model.timing_s[-1] > samples.time_s[0]
+    if seen and len(model.zeros_s) == model.order:
+        column = solution.derivatives.shape[1] - 1
+        by_time, others = solution.jacobian[:, column], np.delete(solution.jacobian, column, axis=1)
+        if np.linalg.norm(by_time - others @ regress(others, by_time)) < 1e-3 * np.linalg.norm(by_time):
+            return others, by_time * samples.interval_s
+    return solution.jacobian, None
 
 
 def _influence(jacobian: Floats) -> Floats:

@@ -15,6 +15,8 @@ from unlag.plant import Plant
 from unlag.quantity import format_quantity
 from unlag.recording import Floats
 
+_UNCERTAIN = "is uncertain by more than half. Use a larger step, or average repeats."
+
 
 def no_step(reason: str) -> InputError:
     return InputError(
@@ -75,7 +77,13 @@ def warnings_for(solution: Solution, plant: Plant) -> Iterator[str]:
         elif tau_s > samples.duration_s:
             yield f"{subject} is longer than the record, so it is an extrapolation. Record for longer."
         elif width_s > 0.5 * tau_s:
-            yield f"{subject} is uncertain by more than half. Use a larger step, or average repeats."
+            yield f"{subject} {_UNCERTAIN}"
+    for zero_s, width_s in zip(plant.zeros_s, plant.uncertainty.zeros_s, strict=True):
+        if width_s > 0.5 * zero_s:
+            yield f"The zero of {format_quantity(zero_s, 's', 3)} {_UNCERTAIN}"
+    for found, width in zip(plant.resonances, plant.uncertainty.resonances, strict=True):
+        if width.frequency_hz > 0.5 * found.frequency_hz or width.damping > 0.5 * found.damping:
+            yield f"The resonance at {format_quantity(found.frequency_hz, 'Hz', 3)} {_UNCERTAIN}"
 
 
 def _cost(samples: Samples, columns: list[Floats]) -> float:
