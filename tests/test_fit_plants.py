@@ -187,6 +187,12 @@ def test_a_zero_of_about_one_sample_is_called_uncertain():
     assert any("zero" in warning and "uncertain" in warning for warning in fit.warnings)
 
 
+@pytest.mark.parametrize(("rms", "uncertain"), [(0.003, False), (0.06, True)])
+def test_a_damping_that_the_noise_hides_is_called_uncertain(rms, uncertain):
+    fit = fit_plant(TIME_S, record(Plant((), resonances=(Resonance(0.3, 0.002),)), rms=rms), STEP)
+    assert warned(fit, "The resonance at 0.3 Hz is uncertain") == uncertain
+
+
 def test_a_decay_whose_edge_was_missed():
     fit = fit_plant(TIME_S, np.exp(-TIME_S / 2) + noise(0.003))
     assert (*fit.plant.taus_s, fit.plant.gain) == pytest.approx((2, 1), rel=0.02)
