@@ -33,6 +33,7 @@ DESIGN = design_for(1e-3, rate_hz=20e3, oversample=1, output=LIMITS)
 CONFIG = config_for(DESIGN)
 LEVELS = CONFIG.levels
 LED = 25
+SYSTICK, ICSR, PENDSTSET = 15, 0xE000ED04, 1 << 26
 
 
 @pytest.fixture(scope="module")
@@ -186,6 +187,25 @@ def test_other_code_that_gets_in_the_way_parks_the_output(board, intrusion):
     state = device.status()
     assert not state.running
     assert state.problem.startswith("fault")
+
+
+def test_a_tick_that_falls_due_while_the_guard_removes_itself_is_dropped(board):
+    """It would go to SysTick's stock handler, which is a breakpoint."""
+    pico, device = board
+    chip, pended = pico.rp2040, []
+
+    def tick_while_parking(*_):
+        if chip.core.ipsr == SYSTICK:
+            chip.write_uint32(ICSR, PENDSTSET)
+            pended.append(chip.core.pending_systick)
+
+    pico.on_output = tick_while_parking
+    chip.write_uint32(0x4004C000, 0x4009)  # the ADC, turned to the temperature sensor
+    pico.run(1e-3)
+    pico.on_output = None
+    assert pended == [True]
+    assert chip.core.ipsr != SYSTICK
+    assert device.status().problem.startswith("fault")
 
 
 def test_the_watchdog_restarts_a_board_after_a_hard_fault_but_not_after_stop(board):

@@ -59,6 +59,8 @@ class Guard:
         removal = [reg.SYST_CSR, 0]
         for address, handler in _STOCK_VECTORS:
             removal += [address, handler]
+        # A tick that fell due meanwhile would go to the stock handler, which is a breakpoint.
+        removal += [reg.ICSR, reg.ICSR_PENDSTCLR]
         table = self._table = array("I", [0] * _WORDS + expected + [0] + writes + removal + [0])
         table[_ICSR], table[_EXPECTED] = reg.ICSR, addressof(table) + 4 * _WORDS
         table[_WRITES] = table[_EXPECTED] + 4 * (len(expected) + 1)
