@@ -33,7 +33,7 @@ DESIGN = design_for(1e-3, rate_hz=20e3, oversample=1, output=LIMITS)
 CONFIG = config_for(DESIGN)
 LEVELS = CONFIG.levels
 LED = 25
-SYSTICK, ICSR, PENDSTSET = 15, 0xE000ED04, 1 << 26
+GUARD_EXCEPTION, ICSR, PENDSTSET = 16 + 26, 0xE000ED04, 1 << 26
 
 
 @pytest.fixture(scope="module")
@@ -120,29 +120,33 @@ def test_a_long_gap_is_counted_and_the_output_is_held_through_it(board):
     with tracing(pico) as trace:
         device.repl.run("s = machine.disable_irq(); " + "time.sleep_us(900); " * 3 + "machine.enable_irq(s)")
         pico.run(2e-3)
-    lost = len(trace.conversions) - len(trace.writes) - CONFIG.settle_samples
+    held = (
+        4 + 1 + CONFIG.settle_samples
+    )  # those in the FIFO, one that may straddle the gap, and a new history
+    lost = len(trace.conversions) - len(kernel_words(trace)) - held
     assert 40 < lost < 65
     assert lost - 8 <= device.status().missed - before <= lost
     assert 1.1 < 3.3 * trace.words.min() / LEVELS < 3.3 * trace.words.max() / LEVELS < 2.1
     device.stop()
 
 
-def test_blocks_that_follow_a_gap_leave_no_spike_held(board):
-    """DMA carries on through the gap, so the kernel's first blocks after it do not fit its history."""
+@pytest.mark.parametrize("oversample", [1, 4], ids=["fifo", "dma"])
+def test_no_wrong_value_is_written_wherever_a_gap_ends(board, oversample):
+    """The samples that wait at the end of a gap, or come just then, do not fit the kernel's history."""
     pico, device = board
-    design = design_for(5e-3, rate_hz=20e3, oversample=4, output=LIMITS)
+    design = design_for(5e-3, rate_hz=20e3, oversample=oversample, output=LIMITS)
     device.apply(config_for(design), save=False)
     pico.wire(Bench(Plant((5e-3,)), ((5e-3, 1.2), (5e-3, 2.0)), noise_codes=0).spec())
     device.repl.run("import machine, time")
     pico.run(2e-3)
+    extras_us = range(130, 430, 1 if SOAK else 7)
     with tracing(pico) as trace:
-        for extra_us in (130, 230, 330):  # so that different numbers of blocks are waiting
-            pause = f"time.sleep_us(900); time.sleep_us({extra_us}); "
-            device.repl.run(f"s = machine.disable_irq(); {pause}machine.enable_irq(s); time.sleep_us(900)")
-    lasting = np.diff([time_s for time_s, _ in trace.writes]) > 40e-6
-    held_v = 3.3 * trace.words[:-1][lasting] / LEVELS
-    assert 1.15 < held_v.min() < held_v.max() < 2.05
-    assert 3.3 * np.ptp(trace.words) / LEVELS > 1.0  # the kernel did write a spike
+        device.repl.run(
+            f"for extra in {extras_us}: s = machine.disable_irq(); time.sleep_us(900); "
+            "time.sleep_us(extra); machine.enable_irq(s); time.sleep_us(900); time.sleep_us(900)"
+        )
+    assert (np.diff([time_s for time_s, _ in trace.writes]) > 1e-3).sum() == len(extras_us)
+    assert 1.15 < 3.3 * trace.words.min() / LEVELS < 3.3 * trace.words.max() / LEVELS < 2.05
 
 
 def test_hostile_configs_are_refused(board):
@@ -190,12 +194,12 @@ def test_other_code_that_gets_in_the_way_parks_the_output(board, intrusion):
 
 
 def test_a_tick_that_falls_due_while_the_guard_removes_itself_is_dropped(board):
-    """It would go to SysTick's stock handler, which is a breakpoint."""
+    """It would end in a stock handler, which is a breakpoint."""
     pico, device = board
     chip, pended = pico.rp2040, []
 
     def tick_while_parking(*_):
-        if chip.core.ipsr == SYSTICK:
+        if chip.core.ipsr == GUARD_EXCEPTION:
             chip.write_uint32(ICSR, PENDSTSET)
             pended.append(chip.core.pending_systick)
 
@@ -204,7 +208,7 @@ def test_a_tick_that_falls_due_while_the_guard_removes_itself_is_dropped(board):
     pico.run(1e-3)
     pico.on_output = None
     assert pended == [True]
-    assert chip.core.ipsr != SYSTICK
+    assert chip.core.ipsr not in (15, GUARD_EXCEPTION)
     assert device.status().problem.startswith("fault")
 
 

@@ -73,3 +73,36 @@ def stopwatch() -> int:
     label(FULL)
     pop({r4, pc})
     label(END)
+
+
+@micropython.asm_thumb
+def sentry() -> int:
+    # Returns the address of an interrupt handler, which has the address of a table 6 bytes into it:
+    # (timer, last reading, limit, address, value, flag, address, value). If the timer has moved by more
+    # than the limit, it makes the first write and sets the flag. It always makes the second write.
+    mov(r0, pc)
+    b(END)
+    data(2, 0x4801)  # ldr r0, [pc, #4]
+    ldr(r1, [r0, 0])
+    b(READ)
+    data(4, 0)
+    label(READ)
+    ldr(r1, [r1, 0])
+    ldr(r2, [r0, 4])
+    str(r1, [r0, 4])
+    sub(r1, r1, r2)
+    ldr(r3, [r0, 8])
+    cmp(r1, r3)
+    bls(ALWAYS)
+    cmp(r2, 0)  # there is no last reading yet
+    beq(ALWAYS)
+    ldr(r1, [r0, 12])
+    ldr(r2, [r0, 16])
+    str(r2, [r1, 0])
+    str(r2, [r0, 20])
+    label(ALWAYS)
+    ldr(r1, [r0, 24])
+    ldr(r2, [r0, 28])
+    str(r2, [r1, 0])
+    bx(lr)
+    label(END)

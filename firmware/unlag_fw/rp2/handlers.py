@@ -77,6 +77,19 @@ def vector_address(exception: int) -> int:
     return table + 4 * exception
 
 
+def irq_write(register: int, irq: int) -> "list[int]":
+    """The write of an interrupt's bit to one of the NVIC's set or clear registers."""
+    return [register + 4 * (irq >> 5), 1 << (irq & 31)]
+
+
+def connecting(irq: int, entry: int, priority: int) -> "list[int]":
+    """The writes that give an interrupt to a handler. Priority 0 is the highest."""
+    address, shift = reg.NVIC_IPR + (irq & ~3), 8 * (irq & 3)
+    writes = [vector_address(reg.IRQ_0 + irq), entry]
+    writes += [address, mem32[address] & ~(0xFF << shift) | priority << shift]
+    return writes + irq_write(reg.NVIC_ICPR, irq) + irq_write(reg.NVIC_ISER, irq)
+
+
 def write_at_once(writes: "list[int]") -> int:
     """Makes register writes, given as address, value, address, value..., with no interrupt between them.
 

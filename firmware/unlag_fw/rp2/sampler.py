@@ -14,7 +14,7 @@ from uctypes import addressof
 from .. import state as at
 from ..config import Config, require
 from . import registers as reg
-from .handlers import Handler, vector_address
+from .handlers import Handler, connecting, irq_write, vector_address
 
 _FREE_RUNNING = 256 * reg.ADC_CONVERSION_CLOCKS
 _TABLE_BYTES = 4 * at.SLOTS
@@ -42,22 +42,12 @@ class Sampler:
     def __init__(self, kernel: Handler) -> None:
         config = kernel.config
         irq = reg.DMA_IRQ_1 if config.block > 1 else reg.ADC_IRQ_FIFO
-        word, bit = 4 * (irq >> 5), 1 << (irq & 31)
-        vector, priority = vector_address(reg.IRQ_0 + irq), reg.NVIC_IPR + (irq & ~3)
+        vector = vector_address(reg.IRQ_0 + irq)
         channel = config.input_pin - reg.ADC_FIRST_GPIO
         control = reg.ADC_CS_EN | reg.ADC_CS_START_MANY | channel << reg.ADC_CS_AINSEL_LSB
         self.expected = [reg.ADC_CS, reg.ADC_CS_AINSEL | control, control]
-        self.stopping = [
-            reg.NVIC_ICER + word,
-            bit,
-            reg.ADC_CS,
-            reg.ADC_CS_EN,
-            reg.ADC_INTE,
-            0,
-            reg.ADC_FCS,
-            0,
-        ]
-        self.stopping += [vector, mem32[vector]]
+        self.stopping = irq_write(reg.NVIC_ICER, irq)
+        self.stopping += [reg.ADC_CS, reg.ADC_CS_EN, reg.ADC_INTE, 0, reg.ADC_FCS, 0, vector, mem32[vector]]
 
         ADC(Pin(config.input_pin))
         mem32[reg.ADC_CS] = reg.ADC_CS_EN
@@ -72,8 +62,7 @@ class Sampler:
         else:
             kernel.point(at.SOURCE, reg.ADC_FIFO)
             self.starting = [reg.ADC_FCS, _FIFO_SETUP, reg.ADC_INTE, 1]
-        self.starting += [vector, kernel.entry, priority, mem32[priority] & ~(0xFF << 8 * (irq & 3))]
-        self.starting += [reg.NVIC_ICPR + word, bit, reg.NVIC_ISER + word, bit]
+        self.starting += connecting(irq, kernel.entry, 0)
         # Writing DIV restarts the divider, so the conversions are timed from here.
         period = divider(config)
         pacing = 0 if period == _FREE_RUNNING else period - 256
