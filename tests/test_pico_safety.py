@@ -33,7 +33,8 @@ DESIGN = design_for(1e-3, rate_hz=20e3, oversample=1, output=LIMITS)
 CONFIG = config_for(DESIGN)
 LEVELS = CONFIG.levels
 LED = 25
-GUARD_EXCEPTION, ICSR, PENDSTSET = 16 + 26, 0xE000ED04, 1 << 26
+SYSTICK, GUARD_EXCEPTION = 15, 16 + 26
+ICSR, PENDSTSET = 0xE000ED04, 1 << 26
 
 
 @pytest.fixture(scope="module")
@@ -120,9 +121,8 @@ def test_a_long_gap_is_counted_and_the_output_is_held_through_it(board):
     with tracing(pico) as trace:
         device.repl.run("s = machine.disable_irq(); " + "time.sleep_us(900); " * 3 + "machine.enable_irq(s)")
         pico.run(2e-3)
-    held = (
-        4 + 1 + CONFIG.settle_samples
-    )  # those in the FIFO, one that may straddle the gap, and a new history
+    # Those in the FIFO, one that may straddle the gap, and a new history.
+    held = 4 + 1 + CONFIG.settle_samples
     lost = len(trace.conversions) - len(kernel_words(trace)) - held
     assert 40 < lost < 65
     assert lost - 8 <= device.status().missed - before <= lost
@@ -208,7 +208,7 @@ def test_a_tick_that_falls_due_while_the_guard_removes_itself_is_dropped(board):
     pico.run(1e-3)
     pico.on_output = None
     assert pended == [True]
-    assert chip.core.ipsr not in (15, GUARD_EXCEPTION)
+    assert chip.core.ipsr not in (SYSTICK, GUARD_EXCEPTION)
     assert device.status().problem.startswith("fault")
 
 

@@ -14,6 +14,7 @@ would freeze the output, so it ends in parking.
 The guard runs below the kernel, so that it delays no sample. But a hold must begin before the kernel
 runs again. So SysTick runs `calls.sentry`, which is short and has the kernel's priority: of the two,
 the lower exception number goes first. The sentry begins any hold, and raises the guard's interrupt.
+A sample that comes while the sentry runs waits for it.
 """
 
 from array import array
@@ -40,12 +41,12 @@ _PRIORITY = const(0x40)  # below the kernel, above everything else
 _IRQ = reg.SPARE_IRQ_0  # the SDK hands out spare interrupts from the other end
 
 # The words of the guard's table. The first eight are the sentry's.
-_TIMER = const(0)
+_TIMER = const(0)  # two words: its address, and its last reading
 _GAP_US = const(2)
 _SINK = const(3)  # the address of the kernel's SINK, or 0 while there is no kernel to look after
 _SPARE = const(4)  # where SINK points while holding
 _GAPPED = const(5)
-_RAISE = const(6)  # two words
+_RAISE = const(6)  # two words: the write that raises the guard's interrupt
 _ICSR = const(8)
 _EXPECTED = const(9)  # the address of a list: address, mask, value, ..., 0
 _WRITES = const(10)  # the address of a list: address, value, ..., 0
