@@ -15,8 +15,8 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 import untidy
 from test_fit_statistics import survey
-from unlag.fitting.response import respond
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
+from unlag.linear.response import respond
 
 ROWS = 1_000_000
 PLANTS = RECORDINGS = 200

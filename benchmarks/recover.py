@@ -15,7 +15,7 @@ from scipy.signal import lfilter
 
 from unlag.compiler.reference import impulse_response
 from unlag.recordings import writing_recording
-from unlag.recordings.recoverer import Recoverer
+from unlag.recovery.recoverer import Recoverer
 from unlag.stages import Pole
 
 SAMPLES = 2_000_000

@@ -10,7 +10,7 @@ from unlag.board_file import load_board
 from unlag.design.planning import plan
 from unlag.design.specification import Wishes
 from unlag.install.stock import cached_image_path
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
 from unlag.virtual import unix
 
 SOAK = os.environ.get("UNLAG_SOAK") == "1"

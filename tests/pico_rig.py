@@ -8,9 +8,9 @@ from helpers import IMAGE, PICO, design_for
 from unlag.compiler import integer_model
 from unlag.install import bundle
 from unlag.jobs.control import config_for
+from unlag.linear.plant import Plant
 from unlag.link.device import Device
 from unlag.link.repl import Repl
-from unlag.plant import Plant
 from unlag.virtual.bench import Bench, square_wave
 from unlag.virtual.pico import Pico, PicoSerial
 

@@ -20,7 +20,7 @@ from unlag.design.file import read_design
 from unlag.design.options import OPTIONS
 from unlag.design.sensitivity import step_band
 from unlag.errors import InputError
-from unlag.plant import Resonance
+from unlag.linear.plant import Resonance
 from unlag.plots.design import plot_design
 from unlag.quantity import format_quantity
 

@@ -13,7 +13,7 @@ from unlag.compiler.build import compile_design
 from unlag.design import Design, Output
 from unlag.design.file import pack_design, read_design, unpack_design, write_design
 from unlag.errors import InputError
-from unlag.plant import Plant, Resonance, Uncertainty
+from unlag.linear.plant import Plant, Resonance, Uncertainty
 from unlag.resources import config_format
 from unlag.stages import Pole, Resonator, Smoother
 

@@ -17,7 +17,7 @@ from unlag.jobs.capture import capture
 from unlag.jobs.connect import connect
 from unlag.jobs.control import config_for, upload
 from unlag.jobs.verify import verify
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
 from unlag.virtual.bench import Bench, square_wave
 
 pytestmark = needs_unix

@@ -18,9 +18,9 @@ from unlag.jobs.capture import capture
 from unlag.jobs.connect import connect
 from unlag.jobs.control import config_for, loaded_design, status, upload
 from unlag.jobs.verify import verify
+from unlag.linear.plant import Plant, Resonance
 from unlag.link.device import Device
 from unlag.link.repl import Repl
-from unlag.plant import Plant, Resonance
 from unlag.virtual.bench import Bench
 from unlag.virtual.unix import UnixBoard
 

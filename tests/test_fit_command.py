@@ -8,10 +8,10 @@ import pytest
 
 from unlag.cli import main
 from unlag.errors import InputError
-from unlag.fitting.plant_file import read_plant
-from unlag.fitting.response import respond
 from unlag.jobs.fit import fit
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
+from unlag.linear.response import respond
+from unlag.plant_file import read_plant
 
 TIME_S = np.arange(-40, 260) * 1e-5
 STEP = (TIME_S >= 0) * 1.0

@@ -6,8 +6,8 @@ from scipy.signal import lfilter
 
 from unlag.errors import InputError
 from unlag.fitting import fit_plant
-from unlag.fitting.response import respond
-from unlag.plant import Plant, Resonance
+from unlag.linear.plant import Plant, Resonance
+from unlag.linear.response import respond
 
 TIME_S = np.arange(800) / 80
 STEP = (TIME_S >= 1) * 1.0

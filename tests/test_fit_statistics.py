@@ -6,8 +6,8 @@ import numpy as np
 
 from helpers import SOAK
 from unlag.fitting import fit_plant
-from unlag.fitting.response import respond
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
+from unlag.linear.response import respond
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ import untidy
 from helpers import SOAK
 from unlag.errors import InputError
 from unlag.fitting import fit_plant
-from unlag.fitting.modes import Modes
-from unlag.fitting.response import respond
 from unlag.jobs.fit import fit
-from unlag.plant import Plant, Resonance
+from unlag.linear.modes import Modes
+from unlag.linear.plant import Plant, Resonance
+from unlag.linear.response import respond
 
 TIME_S = np.arange(1000.0)
 NOISE = np.random.default_rng(0).normal(0, 0.002, len(TIME_S))

@@ -17,8 +17,8 @@ from unlag.design.file import read_design
 from unlag.design.report import assess
 from unlag.jobs.control import config_for
 from unlag.jobs.micropython import write_uf2
-from unlag.plant import Plant
-from unlag.recordings.edges import rise_time_s
+from unlag.linear.plant import Plant
+from unlag.recovery.edges import rise_time_s
 from unlag.virtual.bench import Bench, square_wave
 from unlag.virtual.pico import Pico
 from unlag.virtual.server import serve

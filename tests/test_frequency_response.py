@@ -10,7 +10,7 @@ import unlag
 from helpers import SOAK, unlag_json
 from unlag.errors import InputError
 from unlag.fitting.frequency import fit_frequency_response
-from unlag.plant import Plant, Resonance
+from unlag.linear.plant import Plant, Resonance
 from unlag.recordings.reading import read_measurement
 
 HZ = np.geomspace(10, 20e3, 60)

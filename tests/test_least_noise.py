@@ -9,13 +9,13 @@ from scipy.signal import lfilter
 from helpers import unlag_json
 from unlag.design.specification import Wishes
 from unlag.errors import InputError
-from unlag.fitting.modes import Modes
-from unlag.fitting.plant_file import write_plant
 from unlag.jobs.recover import recover
-from unlag.plant import Plant, Resonance
+from unlag.linear.modes import Modes
+from unlag.linear.plant import Plant, Resonance
+from unlag.plant_file import write_plant
 from unlag.recordings import read_recording
-from unlag.recordings.least_noise import least_noise_filter
-from unlag.recordings.recoverer import Recoverer
+from unlag.recovery.least_noise import least_noise_filter
+from unlag.recovery.recoverer import Recoverer
 
 TIME_S = np.arange(20_000) / 100
 EDGE_S = 20.003

@@ -9,8 +9,8 @@ import pytest
 from helpers import design_for
 from unlag.compiler import reference
 from unlag.design import report
-from unlag.fitting.response import respond
-from unlag.plant import Plant, Resonance
+from unlag.linear.plant import Plant, Resonance
+from unlag.linear.response import respond
 from unlag.stages import Pole, Resonator, Smoother
 
 TIME_S = np.arange(-5, 300) * 1e-5

@@ -35,8 +35,8 @@ from unlag.design.advice import glitch_advice
 from unlag.design.output_choice import filter_of, filtered
 from unlag.design.output_filter import CAPACITORS_F
 from unlag.design.spice import netlist
-from unlag.fitting.response import respond
 from unlag.jobs.design import design as design_job
+from unlag.linear.response import respond
 from unlag.resources import config_format
 
 needs_ngspice = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")

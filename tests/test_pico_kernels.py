@@ -13,7 +13,7 @@ from unlag.design import Output
 from unlag.design.report import assess
 from unlag.jobs.control import config_for
 from unlag.jobs.verify import verify
-from unlag.plant import Resonance
+from unlag.linear.plant import Resonance
 from unlag.virtual.probes import handler_cycles, tracing
 
 pytestmark = pytest.mark.emulator

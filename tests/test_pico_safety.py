@@ -21,7 +21,7 @@ from unlag.compiler.build import compile_design
 from unlag.design import Output
 from unlag.errors import BoardError
 from unlag.jobs.control import config_for
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
 from unlag.virtual.bench import Bench
 from unlag.virtual.probes import tracing
 

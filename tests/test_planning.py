@@ -12,7 +12,7 @@ from unlag.design.planning import plan
 from unlag.design.report import assess, ratio
 from unlag.design.specification import Wishes
 from unlag.errors import InputError
-from unlag.plant import Plant, Resonance
+from unlag.linear.plant import Plant, Resonance
 from unlag.quantity import parse_quantity
 
 EXTREMES = [

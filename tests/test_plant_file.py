@@ -7,8 +7,8 @@ import pytest
 import tomlkit
 
 from unlag.errors import InputError
-from unlag.fitting.plant_file import plant_from_table, plant_to_table, read_plant, write_plant
-from unlag.plant import Plant, Resonance, Uncertainty
+from unlag.linear.plant import Plant, Resonance, Uncertainty
+from unlag.plant_file import plant_from_table, plant_to_table, read_plant, write_plant
 from unlag.toml import Table
 
 FULL = Plant(

@@ -10,11 +10,11 @@ from unlag.design import Output
 from unlag.design.file import write_design
 from unlag.design.specification import Wishes
 from unlag.errors import InputError
-from unlag.fitting.response import respond
 from unlag.jobs.recover import recover
-from unlag.plant import Plant, Resonance
-from unlag.recordings.recoverer import PIECE, Recoverer
-from unlag.recordings.regridding import find_grid, regrid
+from unlag.linear.plant import Plant, Resonance
+from unlag.linear.response import respond
+from unlag.recovery.recoverer import PIECE, Recoverer
+from unlag.recovery.regridding import find_grid, regrid
 from unlag.stages import Pole
 
 PLANT = Plant((1e-3, 300e-6))

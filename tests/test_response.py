@@ -7,8 +7,8 @@ import pytest
 from scipy import signal
 
 from unlag.errors import InputError
-from unlag.fitting.response import frequency_response, respond
-from unlag.plant import Plant, Resonance
+from unlag.linear.plant import Plant, Resonance
+from unlag.linear.response import frequency_response, respond
 
 PLANTS = [
     Plant((1.0,)),

@@ -15,8 +15,8 @@ from unlag.design.output_choice import choose_output
 from unlag.design.report import assess
 from unlag.design.sensitivity import step_band
 from unlag.design.specification import Wishes
-from unlag.fitting.response import respond
-from unlag.plant import Plant, Resonance, Uncertainty
+from unlag.linear.plant import Plant, Resonance, Uncertainty
+from unlag.linear.response import respond
 from unlag.quantity import parse_quantity
 from unlag.stages import Smoother
 

@@ -17,9 +17,9 @@ from unlag.design import Output, mains
 from unlag.design.file import write_design
 from unlag.design.output_filter import OutputFilter
 from unlag.design.report import ratio
-from unlag.fitting.response import respond
 from unlag.jobs.control import config_for
 from unlag.jobs.tuner import tuning
+from unlag.linear.response import respond
 from unlag.plots.tune import Panel
 from unlag.tuning import frames
 from unlag.tuning.trimming import knobs, trimmed

@@ -8,7 +8,7 @@ import sys
 
 import lazy_loader
 
-from unlag._moved import AliasImporter
+from unlag._compat import Importer
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-sys.meta_path.insert(0, AliasImporter())
+sys.meta_path.insert(0, Importer())

@@ -15,8 +15,6 @@ from .design.specification import Wishes as Wishes
 from .errors import BoardError as BoardError
 from .errors import InputError as InputError
 from .errors import UnlagError as UnlagError
-from .fitting.plant_file import read_plant as read_plant
-from .fitting.plant_file import write_plant as write_plant
 from .jobs.bench import bench as bench
 from .jobs.calibrate import calibrate as calibrate
 from .jobs.capture import capture as capture
@@ -35,11 +33,13 @@ from .jobs.recover import recover as recover
 from .jobs.selftest import selftest as selftest
 from .jobs.tune import tune as tune
 from .jobs.verify import verify as verify
-from .plant import Plant as Plant
-from .plant import Resonance as Resonance
+from .linear.plant import Plant as Plant
+from .linear.plant import Resonance as Resonance
+from .plant_file import read_plant as read_plant
+from .plant_file import write_plant as write_plant
 from .recordings import read_recording as read_recording
 from .recordings.curves import read_curve as read_curve
-from .recordings.edges import rise_time_s as rise_time_s
-from .recordings.recoverer import Recoverer as Recoverer
+from .recovery.edges import rise_time_s as rise_time_s
+from .recovery.recoverer import Recoverer as Recoverer
 from .virtual.bench import Bench as Bench
 from .virtual.bench import square_wave as square_wave

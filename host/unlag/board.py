@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from unlag._renamed import renamed_fields
 from unlag.plain import Plain
 
 
@@ -56,7 +55,6 @@ class Drive:
         return self.full_scale_v / 4096
 
 
-@renamed_fields(wide_count="lookup")
 @dataclass(frozen=True)
 class Cycles:
     """What each part of a kernel costs."""

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from unlag._renamed import renamed_fields
 from unlag.resources import config_format
 
 Ints = NDArray[np.int64]
@@ -26,7 +25,6 @@ else:
     )
 
 
-@renamed_fields(window="offset", answer="expected_crc", note="embedded_design")
 @dataclass(frozen=True)
 class Config(Fields):
     """The fields and the parts are those of firmware/unlag_fw/config.py, which says what each one means."""

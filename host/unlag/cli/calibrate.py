@@ -58,10 +58,10 @@ def calibrate(
     from unlag.board_file import load_board
     from unlag.cli.design_report import design_as_json, print_design
     from unlag.design.file import require_design_path
-    from unlag.fitting.plant_file import require_plant_path
     from unlag.jobs.calibrate import calibrate as calibrate_board
     from unlag.jobs.connect import connect
     from unlag.jobs.control import attached_board
+    from unlag.plant_file import require_plant_path
 
     plant_file, plot_file = output.parent / f"{output.stem}-plant.toml", plot_beside(output, "-o")
     require_distinct(

@@ -46,8 +46,8 @@ def bench_for(sensor: str | None) -> "Bench | None":
     """Make the bench for `--sensor`. A plant file gives only the lag, so that the ADC does not clip."""
     if sensor is None:
         return None
-    from unlag.fitting.plant_file import read_plant
-    from unlag.plant import Plant
+    from unlag.linear.plant import Plant
+    from unlag.plant_file import read_plant
     from unlag.virtual.bench import Bench, loopback_bench
 
     name, _, fault = sensor.partition(":")

@@ -14,7 +14,7 @@ from unlag.cli.design_options import Repeated, quantities
 from unlag.cli.flags import flag_group, option, output_option
 from unlag.design.options import BY_FIELD
 from unlag.errors import InputError
-from unlag.plant import Plant, Resonance
+from unlag.linear.plant import Plant, Resonance
 from unlag.quantity import parse_quantity, require_within
 
 if TYPE_CHECKING:
@@ -126,7 +126,7 @@ def _print(result: "DesignReport", file: Path, written: list[Path | None], json:
 def _plant(tau: Repeated, resonance: Repeated, zero: Repeated, path: Path | None) -> Plant:
     """Make the plant from a file or from flags. Poles keep the order typed, as --ratio and --delay do."""
     from unlag.design import MAX_TAU_S, MIN_TAU_S, check_resonance
-    from unlag.fitting.plant_file import read_plant
+    from unlag.plant_file import read_plant
 
     if path is not None:
         if tau or resonance or zero:

@@ -17,7 +17,7 @@ from unlag.quantity import format_quantity, parse_quantity
 if TYPE_CHECKING:
     from unlag.jobs.fit import FitReport
     from unlag.jobs.fit_frequency import FrequencyReport
-    from unlag.plant import Plant
+    from unlag.linear.plant import Plant
     from unlag.recordings import ReadOptions
 
 

@@ -20,12 +20,12 @@ from unlag.cli.design_options import (
 )
 from unlag.cli.flags import option, output_option
 from unlag.errors import InputError
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
 from unlag.quantity import format_quantity
 
 if TYPE_CHECKING:
     from unlag.recordings import ReadOptions
-    from unlag.recordings.methods import Figures
+    from unlag.recovery.methods import Figures
 
 
 def recover(
@@ -82,8 +82,8 @@ def recover(
     from unlag.cli.design_report import print_stages, stage_as_json
     from unlag.design.file import read_design
     from unlag.design.specification import Specification
-    from unlag.fitting.plant_file import read_plant
     from unlag.jobs.recover import recover as recover_file
+    from unlag.plant_file import read_plant
 
     if sum(map(bool, (design, plant, tau))) != 1:
         raise InputError("The lag to remove must be given once.", "Give one of --design, --plant and --tau.")

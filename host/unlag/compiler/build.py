@@ -5,7 +5,6 @@ import struct
 from dataclasses import replace
 from typing import Any
 
-from unlag._renamed import renamed_arguments
 from unlag.adc import dither
 from unlag.compiler import vectors
 from unlag.compiler.fixed_point import Arithmetic, quantise
@@ -18,7 +17,6 @@ from unlag.resources import config_format
 _DITHER_SETTLING_PERIODS = 6  # for its capacitor to charge
 
 
-@renamed_arguments(note="embedded_design")
 def compile_design(design: Design, embedded_design: bytes = b"") -> Config:
     """Compile `design`, or raise `Impossible` if the board cannot run it.
 

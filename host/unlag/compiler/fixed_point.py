@@ -18,7 +18,6 @@ from typing import Any
 
 import numpy as np
 
-from unlag._renamed import renamed_fields
 from unlag.compiler.inputs import CurveTable, curve_table, sum_scale
 from unlag.compiler.reference import impulse_response
 from unlag.config import Config, Row
@@ -49,7 +48,6 @@ class OutputRange:
     step_v: float
 
 
-@renamed_fields(window="offset")
 @dataclass(frozen=True)
 class Arithmetic:
     """The kernel's integers, and how far they can take it from the float reference."""

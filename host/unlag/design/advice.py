@@ -15,7 +15,7 @@ from unlag.design.analog import Analog
 from unlag.design.computed import settling_s
 from unlag.design.span import measurable
 from unlag.errors import InputError
-from unlag.plant import Resonance
+from unlag.linear.plant import Resonance
 from unlag.quantity import PREFIX_EXPONENTS, format_quantity
 
 ADVISED_RATIOS = (0.03, 0.3)

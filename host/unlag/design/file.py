@@ -11,12 +11,11 @@ from typing import Any
 import tomlkit
 
 from unlag import board_file
-from unlag._renamed import renamed_arguments
 from unlag.design import Design, Output
 from unlag.design.options import FILTER, RANGE, STORED
 from unlag.design.output_filter import OutputFilter, Section
 from unlag.errors import InputError
-from unlag.fitting.plant_file import curve_in, curve_to_table, plant_from_table, plant_to_table
+from unlag.plant_file import curve_in, curve_to_table, plant_from_table, plant_to_table
 from unlag.quantity import format_quantity
 from unlag.stages import KINDS, Stage
 from unlag.toml import (
@@ -57,7 +56,6 @@ def pack_design(design: Design) -> bytes:
     return zlib.compress(design_to_text(design).encode(), 9)
 
 
-@renamed_arguments(note="embedded")
 def unpack_design(embedded: bytes) -> Design:
     """Read the design that `pack_design` compressed."""
     source = Path("The design on the board")

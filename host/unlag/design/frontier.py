@@ -21,7 +21,7 @@ from unlag.design.planning import plan
 from unlag.design.report import Report, assess
 from unlag.design.specification import Specification, removable
 from unlag.design.starting_points import FEWEST_UPDATES, Start, StartingPoints
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
 from unlag.resources import config_format
 
 PROMISING = 1.25  # the thorough pass seldom brings the noise down by more than this

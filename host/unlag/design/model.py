@@ -12,8 +12,8 @@ from unlag.design.output_filter import OutputFilter
 from unlag.design.pins import check_pins
 from unlag.design.span import Span, checked_span, steepest
 from unlag.errors import InputError
+from unlag.linear.plant import Plant
 from unlag.plain import Plain
-from unlag.plant import Plant
 from unlag.quantity import require_within
 from unlag.recording import Floats
 from unlag.resources import config_format

@@ -11,7 +11,7 @@ from unlag.design.options import BY_FIELD
 from unlag.design.output_choice import choose_output, noise_exponent
 from unlag.design.planning import plan
 from unlag.design.specification import UNSPECIFIED, Specification, removable, stages_for, time_scales_s
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
 from unlag.quantity import format_quantity
 
 __all__ = ["Point", "check_budgets", "curve", "optimise"]

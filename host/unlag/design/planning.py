@@ -27,7 +27,7 @@ from unlag.design.specification import (
     stages_for,
     wanted_delays_s,
 )
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
 from unlag.quantity import format_quantity
 from unlag.resources import config_format
 

@@ -15,7 +15,7 @@ from unlag.compiler.reference import cascade, recover
 from unlag.design import Design
 from unlag.design.computed import settling_s
 from unlag.design.specification import Specification, stages_for
-from unlag.plant import Plant, Resonance
+from unlag.linear.plant import Plant, Resonance
 from unlag.recording import Floats
 from unlag.stages import Pole
 

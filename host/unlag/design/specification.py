@@ -9,8 +9,8 @@ from unlag.design import MAX_TAU_S, MIN_SMOOTHING_S, MIN_TAU_S, Design, Output, 
 from unlag.design.advice import ADVISED_RATIOS, too_fast
 from unlag.design.options import BUDGETS, BY_FIELD, OPTIONS, PIN, check_options
 from unlag.errors import InputError
+from unlag.linear.plant import Plant
 from unlag.plain import Plain
-from unlag.plant import Plant
 from unlag.quantity import require_within
 from unlag.resources import config_format
 from unlag.stages import Pole, Resonator, Smoother, Stage

@@ -13,7 +13,7 @@ from unlag.design import MAX_PERIOD_US, Design, Impossible, clocks, mains
 from unlag.design.allocation import FreeParameters
 from unlag.design.planning import clocked, periods_us
 from unlag.design.specification import Specification, wanted_delays_s
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
 from unlag.resources import config_format
 from unlag.stages import Smoother
 

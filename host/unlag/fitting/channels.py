@@ -22,8 +22,8 @@ from unlag.fitting.steps import StepFinder
 from unlag.fitting.verdict import clarity
 from unlag.recording import Recording
 from unlag.recordings.curves import Conversion
-from unlag.recordings.measures import find_spikes
-from unlag.recordings.settling import lag_s
+from unlag.recovery.measures import find_spikes
+from unlag.recovery.settling import lag_s
 
 # A faster channel may be just another sensor. A stimulus is at least this much faster, or jumps.
 _STIMULUS_SPEEDUP = 8

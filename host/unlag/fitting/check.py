@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from unlag.fitting.fit import Fit
-from unlag.fitting.modes import Modes
 from unlag.fitting.prepare import present
+from unlag.linear.modes import Modes
 from unlag.recording import Floats
-from unlag.recordings.methods import Figures, Method, least_noise_method
-from unlag.recordings.regridding import Piece, find_grid, regrid
-from unlag.recordings.settling import JUDGED_LAGS, lag_s
+from unlag.recovery.methods import Figures, Method, least_noise_method
+from unlag.recovery.regridding import Piece, find_grid, regrid
+from unlag.recovery.settling import JUDGED_LAGS, lag_s
 
 _HELPS = 0.9  # the most error after recovery, as a share of that before
 _HOPELESS = 0.25  # of the step

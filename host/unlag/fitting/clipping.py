@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from unlag.recording import Floats
-from unlag.recordings.measures import Mask, quantum, white_noise
+from unlag.recovery.measures import Mask, quantum, white_noise
 
 _SHORTEST_RUN = 5
 

@@ -9,7 +9,7 @@ from unlag.fitting.intervals import allow_for_close_poles, as_shares, held_apart
 from unlag.fitting.sensor import slow_pair
 from unlag.fitting.solver import Solution, evaluate, regress
 from unlag.fitting.stimulus import InferredEdges, RecordedInput
-from unlag.plant import Plant, Uncertainty
+from unlag.linear.plant import Plant, Uncertainty
 from unlag.recording import Floats
 
 _LEAST_DEAD_TIME = 1e-3  # samples; less is the optimiser stopping just short of zero

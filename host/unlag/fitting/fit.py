@@ -15,7 +15,7 @@ from unlag.fitting.solver import CLOSE_MISFIT, POOR_MISFIT, Solution
 from unlag.fitting.stimulus import RecordedInput
 from unlag.fitting.unrecorded import Finding, Step, fit_unrecorded
 from unlag.fitting.verdict import require_a_step
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
 from unlag.recording import Floats
 
 

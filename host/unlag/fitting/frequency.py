@@ -12,7 +12,7 @@ from unlag.errors import InputError
 from unlag.fitting.fit import require_valid_poles
 from unlag.fitting.intervals import allow_for_close_poles, as_shares, held_apart, influence_of
 from unlag.fitting.transfer import Form, Sweep, Transfer, aligned, extensions, solve
-from unlag.plant import Plant, Resonance, Uncertainty
+from unlag.linear.plant import Plant, Resonance, Uncertainty
 from unlag.quantity import format_quantity
 from unlag.recording import Complexes, Floats
 

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import fft
 
 from unlag.fitting.model import Model
-from unlag.fitting.modes import Modes
 from unlag.fitting.samples import Samples
 from unlag.fitting.solver import POOR_MISFIT, Solution
 from unlag.fitting.stimulus import RecordedInput, Stimulus
-from unlag.plant import Resonance
+from unlag.linear.modes import Modes
+from unlag.linear.plant import Resonance
 from unlag.recording import Floats
 
 _MAX_GRID = 2**15

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unlag.fitting.modes import Modes
-from unlag.plant import Resonance
+from unlag.linear.modes import Modes
+from unlag.linear.plant import Resonance
 from unlag.recording import Floats
 
 

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from unlag.fitting.edges import Edge, Leg, find_legs, smoothed
 from unlag.fitting.samples import Samples
-from unlag.recordings.measures import quantum
+from unlag.recovery.measures import quantum
 
 _SMALLEST = 0.02  # of the swing
 _LONG = 1000  # points

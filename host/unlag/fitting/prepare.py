@@ -12,7 +12,7 @@ from unlag.fitting.samples import BIN_BUDGET, Samples
 from unlag.fitting.signals import Outline, whitening_width
 from unlag.fitting.verdict import no_step
 from unlag.recording import Floats
-from unlag.recordings.measures import block_means, find_spikes, quantum, white_noise
+from unlag.recovery.measures import block_means, find_spikes, quantum, white_noise
 
 MIN_SAMPLES = 12
 # Enough points for each edge of a long driven record to keep its shape.

@@ -8,7 +8,7 @@ from unlag.fitting.sensor import slow_pair
 from unlag.fitting.solver import POOR_MISFIT
 from unlag.fitting.stimulus import InferredEdges
 from unlag.fitting.unrecorded import Finding, Step
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
 from unlag.quantity import format_quantity
 
 _UNCERTAIN = "is uncertain by more than half. Use a larger step, or average repeats."

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from unlag.recording import Floats
-from unlag.recordings.measures import Indices, white_noise
+from unlag.recovery.measures import Indices, white_noise
 
 BIN_BUDGET = 1500
 

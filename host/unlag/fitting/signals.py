@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from unlag.recording import Floats
-from unlag.recordings.measures import Indices, block_means, white_noise
-from unlag.recordings.measures import find_spikes as find_spikes
-from unlag.recordings.measures import quantum as quantum
+from unlag.recovery.measures import Indices, block_means, white_noise
+from unlag.recovery.measures import find_spikes as find_spikes
+from unlag.recovery.measures import quantum as quantum
 
 # Smoothing stops once the swing is this many times the noise that is left.
 _CLEAR_SWING = 60

@@ -21,7 +21,7 @@ from unlag.fitting.sensor import rise_s, sensor_of, slow_pair, step_heights, tai
 from unlag.fitting.solver import CLOSE_MISFIT, POOR_MISFIT, Solution, solve
 from unlag.fitting.stimulus import InferredEdges
 from unlag.fitting.verdict import CLEARER_THAN_CHANCE, clarity, is_random_walk, require_a_step
-from unlag.plant import Resonance
+from unlag.linear.plant import Resonance
 
 AGREEMENT = 1.5  # steps whose rise times are within this factor are fitted together
 _AGREEING_TAIL = 0.06  # of the step: what that factor makes of one pole's tail

@@ -11,11 +11,11 @@ import numpy as np
 
 from unlag.errors import InputError
 from unlag.fitting.edges import Edge
-from unlag.fitting.modes import Modes
-from unlag.fitting.response import Drive
 from unlag.fitting.samples import BIN_BUDGET, Samples, bin_means, bin_starts
+from unlag.linear.modes import Modes
+from unlag.linear.response import Drive
 from unlag.recording import Floats
-from unlag.recordings.measures import white_noise
+from unlag.recovery.measures import white_noise
 
 
 class RecordedInput:

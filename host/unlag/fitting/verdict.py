@@ -12,7 +12,7 @@ from unlag.fitting.samples import Samples
 from unlag.fitting.sensor import is_only_a_droop, slow_pair, step_heights
 from unlag.fitting.solver import POOR_MISFIT, Solution, regress
 from unlag.fitting.stimulus import InferredEdges
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
 from unlag.quantity import format_quantity
 from unlag.recording import Floats
 

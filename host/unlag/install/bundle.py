@@ -15,7 +15,7 @@ from unlag.compiler.build import compile_design
 from unlag.config import Config
 from unlag.design.planning import plan
 from unlag.errors import BoardError
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
 from unlag.resources import FIRMWARE_DIR
 
 PACKAGE = "unlag_fw"

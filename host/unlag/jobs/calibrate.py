@@ -20,7 +20,6 @@ from unlag.design.specification import Specification
 from unlag.errors import BoardError, InputError, UnlagError
 from unlag.fitting import Fit
 from unlag.fitting.fit import require_valid_poles
-from unlag.fitting.plant_file import write_plant
 from unlag.jobs import probing
 from unlag.jobs.capture import Capture, averaged, most_repeats
 from unlag.jobs.connect import Port, connect
@@ -29,14 +28,15 @@ from unlag.jobs.design import design as make_design
 from unlag.jobs.recalibration import Recalibration
 from unlag.jobs.safeguards import own_design
 from unlag.jobs.step_quality import clipped_rows, clipping, conversion_noise_v, step_errors
+from unlag.linear.plant import Plant
 from unlag.link.device import Device
-from unlag.plant import Plant
+from unlag.plant_file import write_plant
 from unlag.plots.figure import new_figure, save_figure
 from unlag.plots.recovery import FILTERED_LABEL, draw_recovery
 from unlag.progress import Progress, no_progress
 from unlag.quantity import format_quantity, require_within
 from unlag.recording import Floats
-from unlag.recordings.edges import rise_time_s
+from unlag.recovery.edges import rise_time_s
 
 
 @dataclass(frozen=True)

@@ -9,19 +9,19 @@ from unlag.atomic import make_folder
 from unlag.design import Design
 from unlag.design.file import write_design
 from unlag.errors import InputError
-from unlag.fitting.response import respond
 from unlag.jobs.capture import Capture, capture
 from unlag.jobs.connect import VIRTUAL_PORTS, connect
 from unlag.jobs.control import upload
 from unlag.jobs.design import design as make_design
 from unlag.jobs.verify import Verdict, verify
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
+from unlag.linear.response import respond
 from unlag.plots.figure import new_figure, save_figure
 from unlag.plots.recovery import FILTERED_LABEL, draw_recovery
 from unlag.progress import Progress, no_progress
 from unlag.quantity import format_quantity
 from unlag.recording import Floats
-from unlag.recordings.edges import rise_time_s
+from unlag.recovery.edges import rise_time_s
 from unlag.virtual.bench import Bench, Wave
 
 SENSOR = Plant(taus_s=(2e-3, 300e-6))

@@ -14,7 +14,7 @@ from unlag.design.report import Report, assess
 from unlag.design.sensitivity import StepBand, step_band
 from unlag.design.specification import UNSPECIFIED, Specification, settings_of
 from unlag.design.spice import require_netlist_path, write_netlist
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
 from unlag.progress import Progress, no_progress
 from unlag.quantity import format_quantity
 from unlag.stages import plant_of

@@ -12,17 +12,17 @@ from unlag.fitting import Fit
 from unlag.fitting.channels import Channels, fit_recording
 from unlag.fitting.check import Check, check_fit
 from unlag.fitting.fit import require_valid_poles
-from unlag.fitting.plant_file import require_plant_path, write_plant
 from unlag.fitting.remarks import plant_summary
 from unlag.fitting.search import MAX_REAL_POLES
 from unlag.frequency_response import FrequencyResponse
 from unlag.jobs.fit_frequency import FrequencyReport, fit_sweep
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
+from unlag.plant_file import require_plant_path, write_plant
 from unlag.quantity import format_quantity
 from unlag.recording import Recording
 from unlag.recordings import ReadOptions, read_measurement, select_column
 from unlag.recordings.curves import Conversion
-from unlag.recordings.settling import lag_s
+from unlag.recovery.settling import lag_s
 
 NO_INPUT = "none"
 _LEAST_LAG = 0.4  # samples; noise alone can fake a shorter one

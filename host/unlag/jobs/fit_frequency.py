@@ -5,9 +5,9 @@ from pathlib import Path
 
 from unlag.errors import InputError
 from unlag.fitting.frequency import FrequencyFit, fit_frequency_response
-from unlag.fitting.plant_file import write_plant
 from unlag.frequency_response import FrequencyResponse
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
+from unlag.plant_file import write_plant
 from unlag.quantity import format_quantity
 
 

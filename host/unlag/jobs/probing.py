@@ -14,8 +14,8 @@ from unlag.errors import BoardError, InputError
 from unlag.fitting import Fit, fit_plant
 from unlag.jobs.capture import Capture, averaged, most_repeats, require_stimulus
 from unlag.jobs.control import config_for, require_board
+from unlag.linear.plant import Plant
 from unlag.link.device import Device
-from unlag.plant import Plant
 from unlag.progress import Progress
 from unlag.quantity import format_quantity
 from unlag.recordings.curves import Conversion

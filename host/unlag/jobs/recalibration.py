@@ -11,7 +11,7 @@ from unlag.design.options import OPTIONS
 from unlag.design.specification import Specification, settings_of
 from unlag.jobs.probing import lag_s
 from unlag.jobs.safeguards import is_guarded, own_specification, with_limits_of, with_pins_of
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
 from unlag.quantity import format_quantity
 from unlag.stages import plant_of
 

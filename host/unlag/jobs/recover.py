@@ -14,16 +14,16 @@ from unlag.design import Design
 from unlag.design.report import ADVISED_RATIOS
 from unlag.design.specification import UNSPECIFIED, Specification, check_delays, stages_for, time_scales_s
 from unlag.errors import InputError
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
 from unlag.progress import Progress, no_progress
 from unlag.quantity import format_quantity, parse_quantity, require_within
 from unlag.recording import Floats
 from unlag.recordings import ReadOptions, read_blocks, select_column, writing_recording
 from unlag.recordings.curves import Conversion
-from unlag.recordings.methods import Figures, Method, least_noise_method, staged_method
-from unlag.recordings.regridding import Grid, find_grid, regrid
-from unlag.recordings.sketch import Sketch
 from unlag.recordings.spool import Spool
+from unlag.recovery.methods import Figures, Method, least_noise_method, staged_method
+from unlag.recovery.regridding import Grid, find_grid, regrid
+from unlag.recovery.sketch import Sketch
 from unlag.stages import Stage, plant_of
 
 SAME_RATE = 1e-5  # times printed to six digits still give a design's own rate

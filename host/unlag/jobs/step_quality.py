@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from unlag.design import Design
 from unlag.fitting import Fit
 from unlag.fitting.clipping import find_clipping
-from unlag.fitting.modes import Modes
 from unlag.jobs.capture import Capture
-from unlag.plant import Plant
+from unlag.linear.modes import Modes
+from unlag.linear.plant import Plant
 from unlag.recording import Floats
 
 _RAIL_CODES = 1.0  # a mean code this near the end of the range has lost some of its conversions

@@ -12,7 +12,6 @@ from typing import Any
 from mpremote.transport import TransportError
 from mpremote.transport_serial import SerialTransport
 
-from unlag._renamed import renamed_arguments
 from unlag.errors import BoardError
 from unlag.link.ports import PORT_ERRORS, close_port
 
@@ -93,7 +92,6 @@ class _Transport(SerialTransport):  # type: ignore[misc]
 class Repl:
     """The raw REPL on `serial`, an open pyserial port. `timeout_s` is the longest silence allowed."""
 
-    @renamed_arguments(patience_s="timeout_s")
     def __init__(self, serial: Any, name: str, timeout_s: float) -> None:
         self.name = name
         self.transport = _Transport(serial)
@@ -101,7 +99,6 @@ class Repl:
         self._synchronised = False
         self._streaming = False  # the board is inside a command, waiting to be asked for a frame
 
-    @renamed_arguments(patience_s="timeout_s")
     def enter(self, soft_reset: bool = False, timeout_s: float | None = None) -> None:
         """Interrupt whatever is in the foreground, and wait for the prompt."""
         transport, handshake_s = self.transport, (timeout_s or self._timeout_s) / _HANDSHAKES

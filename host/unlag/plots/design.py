@@ -13,8 +13,8 @@ from unlag.design.optimiser import Point
 from unlag.design.output_choice import filter_of
 from unlag.design.report import Report
 from unlag.design.sensitivity import StepBand, first_peak_s
-from unlag.fitting import response
-from unlag.plant import Plant
+from unlag.linear import response
+from unlag.linear.plant import Plant
 from unlag.plots.figure import ACCENT, LAGGED, RECOVERED, SOURCE, new_figure, time_unit
 
 

@@ -9,7 +9,7 @@ from unlag.fitting.check import Check
 from unlag.fitting.remarks import plant_summary
 from unlag.plots.figure import ACCENT, LAGGED, RECOVERED, SOURCE, new_figure, time_unit
 from unlag.plots.recovery import draw_recovery
-from unlag.recordings.sketch import Sketch
+from unlag.recovery.sketch import Sketch
 
 
 def plot_fit(fit: Fit, name: str = "response", unit: str = "", check: Check | None = None) -> Figure:

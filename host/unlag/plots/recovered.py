@@ -6,7 +6,7 @@ from unlag.plots.figure import new_figure
 from unlag.plots.recovery import draw_recovery
 from unlag.quantity import format_quantity
 from unlag.recording import Floats
-from unlag.recordings.methods import Figures
+from unlag.recovery.methods import Figures
 
 
 def plot_recovered(curves: Floats, name: str, unit: str, figures: Figures) -> Figure:

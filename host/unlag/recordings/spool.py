@@ -7,7 +7,7 @@ import numpy as np
 
 from unlag.errors import InputError
 from unlag.recording import Floats
-from unlag.recordings.regridding import Block
+from unlag.recovery.regridding import Block
 
 
 class Spool:

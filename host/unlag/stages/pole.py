@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
 from unlag.quantity import require_within
 from unlag.stages.stage import MAX_TAU_S, MIN_TAU_S, Stage
 

@@ -4,7 +4,7 @@ import cmath
 import math
 from dataclasses import dataclass, replace
 
-from unlag.plant import Plant, Resonance
+from unlag.linear.plant import Plant, Resonance
 from unlag.quantity import format_quantity, require_within
 from unlag.stages.stage import MAX_TAU_S, Stage
 

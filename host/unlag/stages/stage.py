@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from unlag.linear.plant import Plant
 from unlag.plain import Plain
-from unlag.plant import Plant
 
 MIN_TAU_S = 10e-6
 MAX_TAU_S = 1000.0

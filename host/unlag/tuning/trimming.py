@@ -7,7 +7,7 @@ from unlag.design import Design, Impossible
 from unlag.design.planning import plan
 from unlag.design.report import ratio, too_fast
 from unlag.design.specification import hardware_of
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
 from unlag.stages import Stage, plant_of
 
 _RATIOS = (0.01, 1.0)

@@ -9,8 +9,8 @@ from unlag.adc import dither
 from unlag.design import MIN_TAU_S
 from unlag.design.specification import UNSPECIFIED, time_scales_s
 from unlag.errors import InputError
-from unlag.fitting.modes import Modes
-from unlag.plant import Plant
+from unlag.linear.modes import Modes
+from unlag.linear.plant import Plant
 from unlag.quantity import require_within
 
 Wave = tuple[tuple[float, float], ...]  # (seconds, volts) steps, repeated for ever

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import get_lapack_funcs
 
-from unlag.fitting.modes import Modes
-from unlag.plant import Plant
+from unlag.linear.modes import Modes
+from unlag.linear.plant import Plant
 from unlag.recording import Complexes, Floats
 
 

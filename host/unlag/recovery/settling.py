@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from unlag.errors import InputError
-from unlag.fitting.modes import Modes
-from unlag.plant import Plant
+from unlag.linear.modes import Modes
+from unlag.linear.plant import Plant
 from unlag.quantity import format_quantity
-from unlag.recordings.least_noise import LeastNoiseFilter, least_noise_filter
-from unlag.recordings.recoverer import MAX_HISTORY
-from unlag.recordings.survey import Survey
+from unlag.recovery.least_noise import LeastNoiseFilter, least_noise_filter
+from unlag.recovery.recoverer import MAX_HISTORY
+from unlag.recovery.survey import Survey
 
 CLEAN = 0.005  # rms noise, as a share of the swing
 # When a recovered step is judged, in lags after its edge. Unaided, one pole is then 47% to 2% short.

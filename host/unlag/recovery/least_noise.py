@@ -15,7 +15,7 @@ from functools import reduce
 
 import numpy as np
 
-from unlag.plant import Plant
+from unlag.linear.plant import Plant
 from unlag.recording import Floats
 from unlag.stages import Pole, Resonator, Smoother, Stage
 

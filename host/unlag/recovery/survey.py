@@ -12,11 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unlag.fitting.modes import Modes
-from unlag.plant import Plant
+from unlag.linear.modes import Modes
+from unlag.linear.plant import Plant
 from unlag.recording import Floats
-from unlag.recordings.least_noise import pole_taps, quietest_shape
-from unlag.recordings.measures import block_means
+from unlag.recovery.least_noise import pole_taps, quietest_shape
+from unlag.recovery.measures import block_means
 
 _EXCERPT = 65536  # points
 _POINTS_IN_A_LAG = 4096  # a slower sensor's samples are averaged down to between this and twice this

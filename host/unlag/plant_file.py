@@ -8,7 +8,7 @@ from tomlkit import items
 
 from unlag.curve import Curve
 from unlag.errors import InputError
-from unlag.plant import Plant, Resonance, Uncertainty
+from unlag.linear.plant import Plant, Resonance, Uncertainty
 from unlag.toml import Table, new_document, read_table, require_same_kind, write_document
 
 VERSION = 2  # version 1 has only `_KEYS` and the uncertainty

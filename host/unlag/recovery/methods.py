@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unlag.fitting.modes import Modes
-from unlag.plant import Plant
+from unlag.linear.modes import Modes
+from unlag.linear.plant import Plant
 from unlag.quantity import format_quantity
 from unlag.recording import Floats
-from unlag.recordings.least_noise import mean_delay_s
-from unlag.recordings.measures import WIDEST_SPIKE, without_spikes
-from unlag.recordings.recoverer import PIECE, Recoverer
-from unlag.recordings.regridding import Piece
-from unlag.recordings.settling import choose_filter, lag_s, noise_after
-from unlag.recordings.survey import Survey, survey
+from unlag.recovery.least_noise import mean_delay_s
+from unlag.recovery.measures import WIDEST_SPIKE, without_spikes
+from unlag.recovery.recoverer import PIECE, Recoverer
+from unlag.recovery.regridding import Piece
+from unlag.recovery.settling import choose_filter, lag_s, noise_after
+from unlag.recovery.survey import Survey, survey
 from unlag.stages import Stage, reach_samples
 
 SWAMPED = 0.04  # rms noise, as a share of the swing

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from unlag.plant import Resonance
+from unlag.linear.plant import Resonance
 from unlag.recording import Floats
 
 # Equal poles have no partial fractions, so they are moved this far apart, about their mean. The response

@@ -1,0 +1,1 @@
+"""Taking the lag out of arrays: as a board does, or from the whole record."""
