@@ -64,7 +64,7 @@ def test_written_by_hand(path, encoding, newline):
         ("taus_s = [-1]", "taus_s"),
         ("taus_s = [1e300]", "taus_s"),
         ("taus_s = [true]", "taus_s"),
-        ("taus_s = 1\nversion = 3", "version"),
+        ("taus_s = 1\nversion = 4", "version"),
         ('taus_s = 1\nformat = "unlag-design"', "format"),
         ("taus_s = 1\nsignal_range = [2, 1]", "signal_range"),
         ("taus_s = 1\ncolumn = 2", "column"),
@@ -123,3 +123,22 @@ def test_damaged_files_load_or_are_refused_cleanly(path):
             assert path.name in error.cause
             refused += 1
     assert 0 < refused < runs
+
+
+def test_a_plant_takes_the_oldest_version_that_holds_it(path):
+    write_plant(Plant(8.0), path)
+    assert "version = 2" in path.read_text()
+    correlations = ((1, 0.5, -0.25), (0.5, 1, 0), (-0.25, 0, 1))
+    uncertainty = Uncertainty((0.1, 0.2), correlations=correlations, tau_falling_s=0.3)
+    new = {"tau_falling_s": 30.0, "smoothing_s": 2.0, "band_scale": 1.5, "clock_offset_s": -3.0}
+    write_plant(plant := Plant((8.0, 1.0), uncertainty=uncertainty, **new), path)
+    assert "version = 3" in path.read_text()
+    assert read_plant(path) == plant
+
+
+def test_correlations_follow_their_time_constants_into_order(path):
+    path.write_text("taus_s = [1, 8]\nuncertainty.correlations = [[1, 0, 0.5], [0, 1, 0], [0.5, 0, 1]]")
+    assert read_plant(path).uncertainty.correlations[2] == (0, 0.5, 1)
+    path.write_text("taus_s = [8]\nuncertainty.correlations = [[1, 0, 0.5], [0, 1, 0], [0.5, 0, 1]]")
+    with pytest.raises(InputError, match="delete the key"):
+        read_plant(path)

@@ -10,5 +10,7 @@ import lazy_loader
 
 from unlag._compat import Importer
 
+__version__ = "0.3.0"
+
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 sys.meta_path.insert(0, Importer())

@@ -43,3 +43,5 @@ from .recovery.edges import rise_time_s as rise_time_s
 from .recovery.recoverer import Recoverer as Recoverer
 from .virtual.bench import Bench as Bench
 from .virtual.bench import square_wave as square_wave
+
+__version__: str

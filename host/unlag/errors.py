@@ -21,5 +21,9 @@ class InputError(UnlagError, ValueError):
     exit_status = 2
 
 
+class FileError(InputError):
+    """A fault in a file. The names in its message are the file's keys, and not arguments."""
+
+
 class BoardError(UnlagError):
     """The board is missing, silent, or refused what it was asked."""

@@ -1,23 +1,56 @@
-"""The plant file: what `fit` writes, `design` reads, and people edit. docs/fitting.md has the format."""
+"""The plant file: what `fit` writes, `design` reads, and people edit. docs/formats.md has the format."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import tomlkit
 from tomlkit import items
 
+from unlag.arguments import checked, wrong_type
 from unlag.curve import Curve
 from unlag.errors import InputError
+from unlag.linear.foreign import is_system
 from unlag.linear.plant import Plant, Resonance, Uncertainty
 from unlag.toml import Table, new_document, read_table, require_same_kind, write_document
 
-VERSION = 2  # version 1 has only `_KEYS` and the uncertainty
+VERSION = 3  # version 1 has only `_KEYS` and their uncertainty
 _KEYS = ("taus_s", "resonances", "zeros_s", "gain", "offset", "dead_time_s")
-_OPTIONAL_KEYS = ("column", "unit", "least_settling_s", "measured_noise_v")  # written only if they are set
+# These are written only if they are set.
+_KEYS_OF_2 = ("column", "unit", "least_settling_s", "measured_noise_v")
+_KEYS_OF_3 = ("tau_falling_s", "smoothing_s", "band_scale", "clock_offset_s")
 # A femtosecond to 30 years: wide enough for any sensor, and far from where float64 overflows.
 _SHORTEST_S, _LONGEST_S = 1e-15, 1e9
 
 
+# A `Plant`, a plant file's path, one or more time constants, or a system of SciPy or python-control.
+PlantLike = Any
+
+
+def as_plant(plant: PlantLike, name: str = "plant") -> Plant:
+    """Return the plant that the argument `name` stands for."""
+    if isinstance(plant, Plant):
+        return plant
+    if isinstance(plant, str | os.PathLike):
+        return read_plant(Path(plant))
+    if is_system(plant):
+        return Plant.from_system(plant)
+    if isinstance(getattr(plant, "plant", None), Plant):  # the result of a fit
+        return as_plant(plant.plant)
+    if isinstance(plant, float | int | list | tuple | np.number):
+        return Plant(plant)  # type: ignore[arg-type]
+    raise wrong_type(name, plant, "a Plant, the path of a plant file, or a time constant in seconds")
+
+
+def least_version(plant: Plant) -> int:
+    """Return the oldest format that holds `plant`, so that earlier releases can open its file."""
+    uncertainty = plant.uncertainty or Uncertainty()
+    return 3 if _set_values(plant, _KEYS_OF_3) or uncertainty.correlations or uncertainty.tau_falling_s else 2
+
+
+@checked
 def read_plant(path: Path | str) -> Plant:
     table = read_table(path, "plant", VERSION)
     plant = plant_from_table(table)
@@ -31,16 +64,19 @@ def require_plant_path(path: Path | str) -> None:
     require_same_kind(path, "plant", ("taus_s", "resonances"))
 
 
-def write_plant(plant: Plant, path: Path | str) -> None:
+@checked
+def write_plant(plant: PlantLike, path: Path | str) -> None:
+    plant = as_plant(plant)
     require_plant_path(path)
-    document = new_document("plant", VERSION, 'A sensor, for `unlag design`. Times are seconds, or "300 us".')
+    comment = 'A sensor, for `unlag design`. Times are seconds, or "300 us".'
+    document = new_document("plant", least_version(plant), comment)
     document.update(plant_to_table(plant))
     write_document(document, path)
 
 
 def plant_from_table(table: Table) -> Plant:
     """Read a plant from `table`. Time constants may be in any order, and there may be none."""
-    table.allow_only(*_KEYS, *_OPTIONAL_KEYS, "uncertainty", "signal_range", "curve")
+    table.allow_only(*_KEYS, *_KEYS_OF_2, *_KEYS_OF_3, "uncertainty", "signal_range", "curve")
     taus_s = _time_constants(table, "taus_s")
     longest_first = sorted(range(len(taus_s)), key=lambda index: -taus_s[index])
     resonances = tuple(_resonance(item) for item in table.tables("resonances"))
@@ -50,6 +86,10 @@ def plant_from_table(table: Table) -> Plant:
     gain = table.quantity("gain", "", 1.0)
     if gain == 0:
         raise table.error("gain", "is 0", "Give the sensor's gain, or leave the key out for a gain of 1.")
+    falling_s = _time_constants(table, "tau_falling_s")
+    if len(falling_s) > min(len(taus_s), 1):
+        remedy = "Give the slowest time constant of a fall, and those of a rise in `taus_s`."
+        raise table.error("tau_falling_s", "must be one time constant, beside `taus_s`", remedy)
     uncertainty = None
     if "uncertainty" in table.values:
         uncertainty = _uncertainty(table.table("uncertainty"), longest_first, len(resonances), len(zeros_s))
@@ -67,17 +107,25 @@ def plant_from_table(table: Table) -> Plant:
         curve=curve_in(table),
         least_settling_s=_amount(table, "least_settling_s", "s"),
         measured_noise_v=_amount(table, "measured_noise_v", "V"),
+        tau_falling_s=falling_s[0] if falling_s else None,
+        smoothing_s=_amount(table, "smoothing_s", "s"),
+        band_scale=_amount(table, "band_scale", "") or 1.0,
+        clock_offset_s=table.quantity("clock_offset_s", "s", 0.0),
     )
 
 
 def plant_to_table(plant: Plant) -> items.Table:
     """Return the table from which `plant_from_table` gives back an equal plant."""
     table = _values_to_table(plant)
-    table.update({key: value for key in _OPTIONAL_KEYS if (value := getattr(plant, key))})
+    table.update(_set_values(plant, _KEYS_OF_2 + _KEYS_OF_3))
     if plant.signal_range is not None:
         table["signal_range"] = [float(value) for value in plant.signal_range]
     if plant.uncertainty is not None:
         half_widths = _values_to_table(plant.uncertainty)
+        if plant.uncertainty.tau_falling_s:
+            half_widths["tau_falling_s"] = plant.uncertainty.tau_falling_s
+        if plant.uncertainty.correlations:
+            half_widths["correlations"] = tomlkit.item(plant.uncertainty.correlations).multiline(True)
         half_widths.comment("Half-widths of the 95% intervals. Optional.")
         table["uncertainty"] = half_widths
     if plant.curve:
@@ -102,6 +150,10 @@ def curve_in(parent: Table) -> Curve | None:
 def curve_to_table(curve: Curve) -> dict[str, object]:
     points = {"volts": list(curve.volts), "values": list(curve.values)}
     return {"unit": curve.unit, **points, **({} if curve.bounded else {"bounded": False})}
+
+
+def _set_values(plant: Plant, keys: Sequence[str]) -> dict[str, object]:
+    return {key: getattr(plant, key) for key in keys if getattr(plant, key) != getattr(Plant, key)}
 
 
 def _values_to_table(values: Plant | Uncertainty) -> items.Table:
@@ -162,7 +214,7 @@ def _resonance(table: Table) -> Resonance:
 
 def _uncertainty(table: Table, longest_first: Sequence[int], resonances: int, zeros: int) -> Uncertainty:
     """Read the half-widths in the plant's order. One that is left out is 0, so its value counts as exact."""
-    table.allow_only(*_KEYS)
+    table.allow_only(*_KEYS, "tau_falling_s", "correlations")
     taus_s = _half_widths(table, "taus_s", len(longest_first))
     pairs = table.tables("resonances")
     if pairs:
@@ -177,7 +229,20 @@ def _uncertainty(table: Table, longest_first: Sequence[int], resonances: int, ze
         gain=_half_width(table, "gain", ""),
         offset=_half_width(table, "offset", ""),
         dead_time_s=_half_width(table, "dead_time_s", "s"),
+        correlations=_correlations(table, longest_first, len(taus_s) + 2 * resonances + zeros + 1),
+        tau_falling_s=_half_width(table, "tau_falling_s", "s"),
     )
+
+
+def _correlations(table: Table, longest_first: Sequence[int], size: int) -> tuple[tuple[float, ...], ...]:
+    rows = table.matrix("correlations")
+    if not rows:
+        return ()
+    if any(len(row) != size or max(map(abs, row)) > 1 + 1e-9 for row in rows) or len(rows) != size:
+        cause = f"must be {size} rows of {size} numbers, each from −1 to 1"
+        raise table.error("correlations", cause, "If you have changed the plant's terms, delete the key.")
+    order = [*longest_first, *range(len(longest_first), size)]
+    return tuple(tuple(rows[row][column] for column in order) for row in order)
 
 
 def _half_widths(table: Table, key: str, count: int) -> tuple[float, ...]:

@@ -10,7 +10,7 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
 from unlag.atomic import require_writable, write_file
-from unlag.errors import InputError
+from unlag.errors import FileError, InputError
 from unlag.quantity import parse_quantity
 
 MAX_BYTES = 64 * 1024
@@ -28,7 +28,7 @@ class Table:
         self._prefix = prefix
 
     def error(self, key: str, cause: str, remedy: str) -> InputError:
-        return InputError(f"{self._path}: `{self._prefix}{key}` {cause}.", remedy)
+        return FileError(f"{self._path}: `{self._prefix}{key}` {cause}.", remedy)
 
     def allow_only(self, *keys: str) -> None:
         """Refuse any other key, since a misspelt one would silently fall back to its default."""
@@ -49,6 +49,13 @@ class Table:
         if key not in self.values:
             return value
         return tuple(self._parse(key, item, unit) for item in (value if isinstance(value, list) else [value]))
+
+    def matrix(self, key: str) -> list[list[float]]:
+        """Read a list of lists of plain numbers; empty if it is absent."""
+        rows = self._get(key, (list,), "a list of rows", [])
+        if not all(isinstance(row, list) for row in rows):
+            raise self.error(key, "must be a list of rows", "Write it like [[1, 0], [0, 1]].")
+        return [[self._parse(key, item, "") for item in row] for row in rows]
 
     def integer(self, key: str, default: Any = REQUIRED) -> Any:
         value = self.values.get(key)
@@ -96,7 +103,10 @@ class Table:
         return self.values[key]
 
     def _parse(self, key: str, value: Any, unit: str) -> float:
-        return parse_quantity(value, unit, f"{self._path}: `{self._prefix}{key}`")
+        try:
+            return parse_quantity(value, unit, f"{self._path}: `{self._prefix}{key}`")
+        except InputError as error:
+            raise FileError(error.cause, error.remedy) from None
 
 
 def read_table(path: Path | str, kind: str, version: int) -> Table:

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+import unlag
 from unlag.cli.bench import bench
 from unlag.cli.boards import boards
 from unlag.cli.calibrate import calibrate
@@ -15,7 +16,7 @@ from unlag.cli.demo import demo
 from unlag.cli.design import design, show
 from unlag.cli.emulate import emulate
 from unlag.cli.fit import fit
-from unlag.cli.flags import with_groups_expanded
+from unlag.cli.flags import Command, with_groups_expanded
 from unlag.cli.flash import flash
 from unlag.cli.log import log
 from unlag.cli.observe import capture, verify
@@ -35,9 +36,7 @@ app = typer.Typer(
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
-
-        print(f"unlag {version('unlag')}")
+        print(f"unlag {unlag.__version__}")
         raise typer.Exit
 
 
@@ -55,4 +54,4 @@ def _root(
 _WITHOUT_A_BOARD = (demo, fit, design, show, recover)
 _WITH_A_BOARD = (flash, selftest, calibrate, upload, status, verify, capture, log, tune, start, stop)
 for _command in (*_WITHOUT_A_BOARD, *_WITH_A_BOARD, boards, bench, emulate):
-    app.command()(with_groups_expanded(_command))
+    app.command(cls=Command)(with_groups_expanded(_command))

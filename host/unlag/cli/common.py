@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from unlag.cli.design_options import with_flags
-from unlag.cli.flags import option
+from unlag.cli import design_options
+from unlag.cli.flags import option, with_flags
 from unlag.errors import InputError
 from unlag.progress import Progress
 from unlag.quantity import format_quantity, parse_quantity
@@ -102,9 +102,14 @@ def print_table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> No
     Console(width=None if sys.stdout.isatty() else 200).print(table)
 
 
+def print_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        print(f"note: {with_flags(note)}", file=sys.stderr)
+
+
 def print_warnings(warnings: Iterable[str]) -> None:
     for warning in warnings:
-        print(f"warning: {with_flags(warning)}", file=sys.stderr)
+        print(f"warning: {with_flags(design_options.with_flags(warning))}", file=sys.stderr)
 
 
 @contextmanager

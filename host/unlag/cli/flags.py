@@ -1,15 +1,62 @@
-"""Helpers that declare flags."""
+"""Helpers that declare flags, and that name them in messages."""
 
 import inspect
+import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import typer
+from typer.core import TyperCommand
+
+from unlag.errors import FileError, UnlagError
+
+# The flag of each argument whose name does not tell it. Command modules add their own.
+FLAG_OF: dict[str, str] = {"taus_s": "--tau", "zeros_s": "--zero", "resonances": "--resonance"}
+_running_flags: set[str] = set()
 
 
-def option(flag: str, metavar: str, explanation: str) -> Any:
-    """Declare a flag whose help shows no default."""
-    return typer.Option(flag, metavar=metavar, help=explanation, show_default=False)
+def with_flags(text: str) -> str:
+    """Rewrite each `name` or `name=value` in a message as the flag that sets it, if there is one.
+
+    The flag of `rate_hz` is --rate, and that of `input_column` is --input-column.
+    """
+
+    def flag(match: re.Match[str]) -> str:
+        spelled = ("--" + name.replace("_", "-") for name in (match[1], re.sub("_(s|hz|v)$", "", match[1])))
+        name = next((each for each in spelled if each in _running_flags), FLAG_OF.get(match[1]))
+        return f"{name} {match[2] or ''}".strip() if name else match[0]
+
+    return re.sub(r"`([\w.]+)(?:=([^`]+))?`", flag, text)
+
+
+class Command(TyperCommand):
+    """A command whose help lists its options in groups, and whose errors name flags."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {"Arguments": [], "Options": []}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                usual = f"{parameter.param_type_name.title()}s"
+                groups.setdefault(getattr(parameter, "rich_help_panel", None) or usual, []).append(record)
+        for title, records in groups.items():
+            if records:
+                with formatter.section(title):
+                    formatter.write_dl(records)
+
+    def invoke(self, ctx: Any) -> Any:
+        _running_flags.clear()
+        _running_flags.update(flag for parameter in self.params for flag in parameter.opts)
+        try:
+            return super().invoke(ctx)
+        except UnlagError as error:
+            if not isinstance(error, FileError):
+                error.cause, error.remedy = with_flags(error.cause), with_flags(error.remedy)
+            raise
+
+
+def option(flag: str, metavar: str, explanation: str, group: str | None = None) -> Any:
+    """Declare a flag whose help shows no default. Everyday flags have no `group`, and are listed first."""
+    return typer.Option(flag, metavar=metavar, help=explanation, show_default=False, rich_help_panel=group)
 
 
 def output_option(explanation: str) -> Any:

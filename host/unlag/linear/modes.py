@@ -1,37 +1,48 @@
 """A plant as a sum of first-order modes."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from unlag.linear.plant import Resonance
+from unlag.arguments import checked
+from unlag.plain import Plain
 from unlag.recording import Floats
 
-# Equal poles have no partial fractions, so they are moved this far apart, about their mean. The response
-# changes by the square of this, and rounding grows as its inverse to the power of (equal poles − 1).
-_SEPARATION = {2: 1e-5, 3: 1e-4, 4: 2e-3}
-_SEPARATION_OF_MORE = 1e-2
+_NEIGHBOURS = 0.1  # poles closer than this share of their size are looked at together
 _E_FOLDS_TO_NOTHING = 45
+
+
+@checked
+@dataclass(frozen=True)
+class Resonance(Plain):
+    """A complex pole pair, 1 / (1 + 2ζ·s/ωn + (s/ωn)²), with ωn = 2π·`frequency_hz` and ζ = `damping` < 1."""
+
+    frequency_hz: float
+    damping: float
+
+    @property
+    def pole(self) -> complex:
+        """The pole above the real axis, in radians a second."""
+        return 2 * math.pi * self.frequency_hz * complex(-self.damping, math.sqrt(1 - self.damping**2))
 
 
 class Modes:
     """A plant of gain 1 as partial fractions, H(s) = 1 − Σ w·s / (s − p).
 
     Its step response is 1 − Σ w·exp(p·t). Of a conjugate pair only one pole is kept, with twice the
-    weight, so the real part of a sum over `poles` is the whole sum.
+    weight, so the real part of a sum over `poles` is the whole sum. A zero may be negative.
     """
 
     def __init__(
         self, taus_s: Sequence[float], resonances: Sequence[Resonance], zeros_s: Sequence[float]
     ) -> None:
-        real = [-1 / tau_s for tau_s in _separated(taus_s)]
-        natural_hz = _separated([resonance.frequency_hz for resonance in resonances])
-        upper = [
-            2 * np.pi * frequency_hz * complex(-resonance.damping, np.sqrt(1 - resonance.damping**2))
-            for frequency_hz, resonance in zip(natural_hz, resonances, strict=True)
+        self.poles: list[complex] = [
+            *(pole for pole in _separated([-1 / tau_s for tau_s in taus_s]) if pole.imag >= 0),
+            *_separated([resonance.pole for resonance in resonances]),
         ]
-        every: list[complex] = [*real, *upper, *(pole.conjugate() for pole in upper)]
-        self.poles: list[complex] = [*real, *upper]
+        every = [*self.poles, *(pole.conjugate() for pole in self.poles if pole.imag)]
         self.weights: list[complex] = []
         for index, pole in enumerate(self.poles):
             weight: complex = 2.0 if pole.imag else 1.0
@@ -65,18 +76,24 @@ class Modes:
         return response
 
 
-def _separated(values: Sequence[float]) -> list[float]:
-    """Return `values` in their own order, with each cluster of nearly equal ones spread about its mean."""
-    separation = _SEPARATION.get(len(values), _SEPARATION_OF_MORE)
-    clusters: list[list[int]] = []
-    for index in sorted(range(len(values)), key=values.__getitem__):
-        if clusters and values[index] < values[clusters[-1][-1]] * (1 + separation * len(clusters[-1])):
-            clusters[-1].append(index)
-        else:
-            clusters.append([index])
-    spread = list(values)
+def _separated(poles: Sequence[complex]) -> list[complex]:
+    """Return `poles`, with those that are too nearly equal to have partial fractions moved apart.
+
+    The polynomial of n such poles is lowered by εⁿ, which puts them on a circle of radius ε. The response
+    changes by about εⁿ, and rounding grows as ε¹⁻ⁿ, so ε is chosen to make the two equal.
+    """
+    clusters: list[list[complex]] = []
+    for pole in poles:
+        near = [c for c in clusters if any(abs(pole - other) < _NEIGHBOURS * abs(pole) for other in c)]
+        clusters = [c for c in clusters if c not in near] + [[*(p for c in near for p in c), pole]]
+    separated = []
     for cluster in clusters:
-        mean = sum(values[index] for index in cluster) / len(cluster)
-        for rank, index in enumerate(cluster):
-            spread[index] = mean * (1 + separation * (rank - (len(cluster) - 1) / 2))
-    return spread
+        count, mean = len(cluster), sum(cluster) / len(cluster)
+        radius = math.ulp(1.0) ** (1 / (2 * count - 1))
+        offsets = [pole / mean - 1 for pole in cluster]
+        gaps = (math.prod(abs(x - y) for y in offsets[:k] + offsets[k + 1 :]) for k, x in enumerate(offsets))
+        if min(gaps) < radius ** (count - 1):
+            roots = np.roots(np.polysub(np.poly(offsets), [radius**count])).tolist()
+            cluster = [mean * (1 + (root if root.imag else root.real)) for root in roots]
+        separated += cluster
+    return separated

@@ -1,6 +1,6 @@
-"""What a plant does to a signal: its response in time and in frequency.
+"""What a plant does to a signal.
 
-The response in time is a sum of modes. With distinct poles p and residues r,
+The response is a sum of modes. With distinct poles p and residues r,
 
     H(s) = d + Σ r / (s − p)
 
@@ -9,38 +9,9 @@ or linear. So there is no integration error, on any time axis. `scipy.signal.lsi
 """
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy.linalg import get_lapack_funcs
 
 from unlag.linear.modes import Modes
-from unlag.linear.plant import Plant
 from unlag.recording import Complexes, Floats
-
-
-def frequency_response(plant: Plant, frequency_hz: ArrayLike) -> Complexes:
-    """Return H(j·2π·f), with the plant's gain and dead time."""
-    s = 2j * np.pi * np.asarray(frequency_hz, dtype=float)
-    response: Complexes = plant.gain * np.exp(-s * plant.dead_time_s)
-    for zero_s in plant.zeros_s:
-        response = response * (1 + s * zero_s)
-    for tau_s in plant.taus_s:
-        response = response / (1 + s * tau_s)
-    for resonance in plant.resonances:
-        scaled = s / (2 * np.pi * resonance.frequency_hz)
-        response = response / (1 + 2 * resonance.damping * scaled + scaled**2)
-    return response
-
-
-def respond(plant: Plant, time_s: ArrayLike, drive: ArrayLike, *, held: bool = True) -> Floats:
-    """Return the plant's output at `time_s`, having settled at `drive[0]` beforehand.
-
-    The drive keeps each value until the next time if `held`, and moves in straight lines otherwise.
-    Times may be uneven, and a repeated time is a jump.
-    """
-    times_s = np.asarray(time_s, dtype=float)
-    signal = Drive(times_s, np.asarray(drive, dtype=float), held=held)
-    modes = Modes(plant.taus_s, plant.resonances, plant.zeros_s)
-    return plant.offset + plant.gain * signal.through(modes, times_s - plant.dead_time_s)
 
 
 class Drive:
@@ -81,6 +52,8 @@ class Drive:
         With uneven steps the coefficient varies, which `lfilter` cannot do. The recurrence is a
         bidiagonal system, though, and LAPACK's forward substitution runs it as fast.
         """
+        from scipy.linalg import get_lapack_funcs
+
         growth = np.expm1(pole * self._steps_s)
         bands = np.zeros((2, len(self.values)), dtype=growth.dtype, order="F")
         bands[1, :-1] = -1 - growth

@@ -1,0 +1,111 @@
+"""Takes the signals that users have: lists, arrays, pandas Series and xarray's arrays, with any kind of time.
+
+pandas and xarray are known by what their objects can do, and are never imported.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from unlag.arguments import wrong_type
+from unlag.errors import InputError
+from unlag.recording import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """Values against time. `like` gives an array of results the form that the values came in."""
+
+    time_s: Floats
+    values: Floats
+    name: str
+    like: Callable[[Floats], Any]
+
+
+def is_labelled(values: object) -> bool:
+    """Whether `values` carries its own times, as a Series does in its index."""
+    return hasattr(values, "to_numpy") and any(hasattr(values, name) for name in ("index", "coords"))
+
+
+def as_signal(time: Any, values: Any = None) -> Signal:
+    """Read `time` and `values`, or a Series in `time` alone. Missing values become NaN.
+
+    The times must be finite, and may repeat but never go back.
+    """
+    if values is None:
+        if not is_labelled(time) or np.ndim(time) != 1:
+            raise wrong_type("time", time, "the times and then the `values`, or one Series with a time index")
+        time, values = time.index if hasattr(time, "index") else time[time.dims[0]], time
+    time_s = as_seconds(time, "time")
+    if not np.isfinite(time_s).all():
+        raise InputError("`time` has a missing or infinite value.", "Leave those rows out.")
+    if (back := np.diff(time_s) < 0).any():
+        raise InputError(f"`time` goes back after row {back.argmax():,}.", "Sort the rows by their time.")
+
+    def like(result: Floats) -> Any:
+        if not is_labelled(values):
+            return result
+        if hasattr(values, "coords"):
+            return values.copy(data=result)
+        return type(values)(result, index=values.index, name=values.name)
+
+    name = getattr(values, "name", None)
+    return Signal(time_s, as_floats(values, "values", len(time_s)), "" if name is None else str(name), like)
+
+
+def as_floats(values: Any, name: str, rows: int | None = None) -> Floats:
+    """Return one column of real numbers, `rows` long if that is given. Missing values become NaN."""
+    column = _reals(values, name)
+    if column.ndim == 2 and 1 in column.shape:
+        column = column.ravel()
+    if column.ndim != 1:
+        raise InputError(f"`{name}` has the shape {column.shape}.", "Give one column of numbers.")
+    if rows is not None and len(column) != rows:
+        raise InputError(
+            f"`{name}` has {len(column):,} rows, and there are {rows:,} times.", "Give one for each time."
+        )
+    return column
+
+
+def as_seconds(time: Any, name: str) -> Floats:
+    """Return a column of times in seconds. Dates count from the first of them."""
+    return as_floats(_without_clock(time, name), name)
+
+
+def as_numbers(values: Any, name: str) -> Floats:
+    """Return real numbers of any shape. Durations become seconds."""
+    return _reals(_without_clock(values, name), name)
+
+
+def _without_clock(time: Any, name: str) -> Any:
+    """Turn dates and durations into seconds, and leave anything else as it is."""
+    if getattr(getattr(time, "dtype", None), "tz", None):  # pandas' times with a zone
+        time = time.to_numpy("datetime64[ns]")
+    try:
+        array = np.asarray(time)
+        if array.dtype == object and array.size and isinstance(array.flat[0], date | timedelta):
+            if isinstance(array.flat[0], datetime) and array.flat[0].tzinfo:
+                # Python subtracts times of one zone by the wall clock, which jumps twice a year.
+                array = np.array([stamp.replace(tzinfo=None) - stamp.utcoffset() for stamp in array])
+            array = array.astype("timedelta64[us]" if isinstance(array.flat[0], timedelta) else "M8[us]")
+    except (TypeError, ValueError) as error:
+        raise wrong_type(name, time, "numbers, or dates of one kind") from error
+    if array.dtype.kind == "M":
+        array = array - array.flat[0] if array.size else array.astype("timedelta64[s]")
+    return array / np.timedelta64(1, "s") if array.dtype.kind == "m" else time
+
+
+def _reals(values: Any, name: str) -> Floats:
+    try:
+        if values is None or isinstance(values, str) or np.asarray(values).dtype.kind in "cMm":
+            raise TypeError
+        if hasattr(values, "isna"):  # pandas' own missing value is no float
+            return np.asarray(values.to_numpy(dtype=float, na_value=np.nan))
+        if np.ma.isMaskedArray(values):
+            return np.asarray(values.astype(float).filled(np.nan))
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise wrong_type(name, values, "real numbers, as a list, an array or a Series") from error
