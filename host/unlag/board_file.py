@@ -1,14 +1,18 @@
 """Board files: the ones in boards/, and users' own."""
 
+import os
 from dataclasses import MISSING, asdict, fields
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+from unlag.arguments import checked, wrong_type
 from unlag.board import Adc, Board, Cycles, Drive, Image, Pins
 from unlag.errors import InputError
 from unlag.resources import BOARDS_DIR, config_format
 from unlag.toml import REQUIRED, Table, read_table
+
+BoardLike = Board | str | Path
 
 VERSION = 1
 DEFAULT_BOARD = "pico"
@@ -21,6 +25,7 @@ def board_names() -> list[str]:
     return sorted((path.stem for path in BOARDS_DIR.glob("*.toml")), key=lambda name: (name[0] != "p", name))
 
 
+@checked
 def load_board(name_or_path: str | Path = DEFAULT_BOARD) -> Board:
     """Load a board that comes with unlag, by name, or a user's own, by path."""
     if str(name_or_path) in board_names():
@@ -31,6 +36,15 @@ def load_board(name_or_path: str | Path = DEFAULT_BOARD) -> Board:
             f"Use {', '.join(board_names())}, or the path of a board file.",
         )
     return board_from_table(read_table(name_or_path, "board", VERSION))
+
+
+def as_board(board: BoardLike, name: str = "board") -> Board:
+    """Return the board that the argument `name` stands for: a `Board`, a listed name or a board file."""
+    if isinstance(board, str | os.PathLike):
+        return load_board(board)
+    if not isinstance(board, Board):
+        raise wrong_type(name, board, 'a board\'s name, such as "pico", the path of a board file, or a Board')
+    return board
 
 
 def boards_with(chip: str) -> list[Board]:
