@@ -12,11 +12,11 @@ import unlag
 from helpers import PICO, design_for, needs_unix
 from unlag import Bench, InputError, Plant, Resonance
 from unlag.adc.dither import dither_parts
-from unlag.cli.common import bench_for
+from unlag.cli.sensor import bench_for
 from unlag.curve import Curve
 from unlag.design import Output
 from unlag.design.output_filter import LOOPBACK_TAU_S, OutputFilter, Section
-from unlag.virtual.bench import LOOPBACK_FAULTS, loopback_bench
+from unlag.virtual.bench import LOOPBACK_FAULTS, loopback_bench, upgraded
 from unlag.virtual.memory import recall, state_dir
 from unlag.virtual.probes import tracing
 from unlag.virtual.sensor import Sensor
@@ -41,12 +41,14 @@ def test_the_simulated_sensor_s_step_is_scipy_s(plant):
         denominator = np.convolve(denominator, [scale_s**2, 2 * resonance.damping * scale_s, 1])
     time_s, expected = signal.step((numerator, denominator), T=np.linspace(0, 20, 201))
     sensor = Sensor(Bench(plant, ((1.0, 0.0), (100.0, 1.0))).spec())
-    assert [sensor.volts(1 + each_s) for each_s in time_s] == pytest.approx(expected, abs=1e-3)
+    assert [sensor.volts(1 + each_s) for each_s in time_s] == pytest.approx(expected, abs=1e-6)
 
 
-@pytest.mark.parametrize("text", ["1e-300", "1e300", "2ms,,1ms", "slow", "2ms;300us"])
+@pytest.mark.parametrize(
+    "text", ["1e-300", "1e300", "2ms,,1ms", "slow", "2ms;300us", "2ms:load=1V", "2ms:open@x"]
+)
 def test_a_nonsensical_sensor_is_refused(text):
-    with pytest.raises(InputError, match="--sensor"):
+    with pytest.raises(InputError, match="sensor"):
         bench_for(text)
 
 
@@ -88,6 +90,60 @@ def test_feedback_passes_through_the_filter_and_then_the_sensor():
     sensor.set_output(0.0, 2.0)
     time_s, step = signal.step(lags(1.0, 0.5, 0.2), T=np.linspace(0, 8, 81))
     assert [sensor.volts(each_s) for each_s in time_s] == pytest.approx(1 + 3 * (1 - 2 * step), abs=1e-6)
+
+
+def test_a_sensor_falls_at_its_own_speed_whatever_its_sign():
+    for gain in (1, -1):
+        plant = Plant((1.0, 0.3), zeros_s=(0.5,), gain=gain, tau_falling_s=4.0)
+        sensor = Sensor(Bench(plant, ((1.0, 0.0), (100.0, gain), (100.0, 0.0))).spec())
+        time_s, step = signal.step(([0.5, 1], [0.3, 1.3, 1]), T=np.linspace(0, 5, 21))
+        assert [sensor.volts(1 + each_s) for each_s in time_s] == pytest.approx(step, abs=1e-9)
+        assert [sensor.volts(101 + 4 * each_s) for each_s in time_s] == pytest.approx(1 - step, abs=1e-9)
+
+
+def test_a_process_has_its_dead_time_its_load_and_a_sensor_that_falls_off():
+    process = Plant((2.0,), gain=0.4, offset=0.5, dead_time_s=0.5)
+    bench = Bench(1.0, process=process, filter_taus_s=(0.2,), loads=((50, -1),), fault=("detached", 100))
+    sensor = Sensor(bench.spec())
+    sensor.set_output(0.0, 3.0)
+    time_s = np.linspace(0, 8, 41)
+    driven, loaded = (signal.step(lags(*taus_s), T=time_s)[1] for taus_s in ((2, 1, 0.2), (2, 1)))
+    assert [sensor.volts(0.5 + each_s) for each_s in time_s] == pytest.approx(0.5 + 1.2 * driven, abs=1e-9)
+    assert [sensor.volts(50 + each_s) for each_s in time_s] == pytest.approx(1.7 - 0.4 * loaded, abs=1e-9)
+    assert sensor.volts(101) == pytest.approx(0.5 + 0.8 / np.e)
+    assert sensor.process_value(101) == pytest.approx(1.3)
+
+
+def test_a_slow_pwm_reaches_the_process_edge_by_edge():
+    sensor = Sensor(Bench(Plant(), process=Plant((0.3,)), filter_taus_s=()).spec())
+    for time_s, duty in ((0.0, 0.25), (2.0, 0.9), (2.0, 1.0), (4.0, 0.0), (5.0, 0.5)):
+        sensor.set_output(time_s, 3.3 * duty, 3.3, 1.0)
+    pin_v = 3.3 * (np.arange(20) < 20 * np.array([0.25, 0.25, 1, 1, 0, 0.5, 0.5])[:, None]).ravel()
+    time_s = np.arange(len(pin_v)) / 20
+    expected = signal.lsim(lags(0.3), pin_v, time_s, interp=False)[1]
+    assert [sensor.volts(each_s) for each_s in time_s] == pytest.approx(expected, abs=1e-9)
+
+
+@needs_unix
+def test_the_command_line_s_process_runs_on_sim_and_its_sensor_can_be_broken():
+    heating = Output(min_v=1.0, max_v=1.1, safe_v=1.0)
+    with unlag.connect("sim", bench=bench_for("thermostat:load=0.5V@1s:open@3s"), scratch=True) as device:
+        unlag.upload(design_for(10.0, gain=1e-3, output=heating), device)
+        device.wait(4)
+        assert device.process_value() == pytest.approx(20 + (20 * 4 + 10 * 3) / 120, abs=0.03)
+        assert unlag.capture(device, 4).input_v.min() > 3.29
+        device.set_fault("short")
+        assert unlag.capture(device, 4).input_v[-1] < 0.01
+
+
+@pytest.mark.parametrize("plant", [Plant((1.0, 0.2)), Plant((1.0,), (Resonance(0.5, 0.1),), (0.4,)), Plant()])
+def test_the_modes_that_a_release_stored_give_the_same_sensor(plant):
+    residues, poles, _ = signal.residue(*(lambda tf: (tf.num, tf.den))(plant.to_scipy().to_tf()))
+    weights = -residues / poles * np.where(poles.imag, 2, 1)
+    modes = [[p.real, p.imag, w.real, w.imag] for p, w in zip(poles, weights, strict=True) if p.imag >= 0]
+    lag = upgraded({"modes": modes, "feedback": 0.0})["sensor"]
+    assert lag["zeros_s"] == pytest.approx(plant.zeros_s)
+    assert np.poly([complex(*pole) for pole in lag["poles"]]) == pytest.approx(np.poly(plant.poles))
 
 
 def lags(*taus_s):
@@ -215,4 +271,4 @@ def test_the_state_that_the_first_release_stored_still_runs():
     shutil.copy(Path(__file__).parent / "data" / "sim-state-v1.json", state_dir() / "sim.json")
     assert unlag.verify("sim").passed
     assert unlag.capture("sim", 400).output_v.max() == pytest.approx(2.3, abs=0.15)
-    assert recall("sim").bench["modes"] == [[-500.0, 0.0, 1.0, 0.0]]
+    assert recall("sim").bench["sensor"]["poles"] == [[-500.0, 0.0]]

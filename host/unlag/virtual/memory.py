@@ -14,9 +14,9 @@ from unlag.board import Board
 from unlag.board_file import board_in, board_reference, load_board
 from unlag.errors import InputError
 from unlag.toml import Table
-from unlag.virtual.bench import Bench
+from unlag.virtual.bench import Bench, upgraded
 
-VERSION = 2
+VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -44,13 +44,13 @@ def recall(name: str) -> Memory:
         return Memory()
     try:
         kept = json.loads(path.read_text())
-        if kept["version"] not in (1, VERSION):
+        if kept["version"] not in range(1, VERSION + 1):
             raise ValueError("it is from a newer unlag")
         if kept["version"] == 1:  # its ADC was ideal by default, and a new design's table would bend that
             kept["bench"] |= {"wide_codes": True}
         return Memory(
             board=board_in(Table(kept, path)),
-            bench=Bench().spec() | kept["bench"],
+            bench=upgraded(kept["bench"]),
             files={file: base64.b64decode(contents) for file, contents in kept["files"].items()},
             live=base64.b64decode(kept["live"]),
             running=bool(kept["running"]),

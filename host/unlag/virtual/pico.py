@@ -77,16 +77,18 @@ class Pico:
     def time_s(self) -> float:
         return float(self.clock.nanos) * 1e-9
 
+    @property
+    def bench_s(self) -> float:
+        """The time since the bench was wired, which is the time that `sensor` goes by."""
+        return self.time_s - self._wired_s
+
     def wire(self, spec: dict[str, Any]) -> None:
         """Connect a new bench, whose wave starts now."""
-        self._sensor, self._wired_s = Sensor(spec), self.time_s
+        self.sensor, self._wired_s = Sensor(spec), self.time_s
         self._noise_codes = self.board.adc.noise_codes if spec["noise_codes"] is None else spec["noise_codes"]
         self._gauss = random.Random(spec["seed"]).gauss
         self._codes: list[int] = code_table(self.board, spec["wide_codes"]).tolist()
         self._dither_period_s = 0.0
-
-    def fit_filter(self, taus_s: list[float]) -> None:
-        self._sensor.fit_filter(self.time_s - self._wired_s, taus_s)
 
     def power_cycle(self) -> None:
         self.rp2040.watchdog.reset()
@@ -183,7 +185,7 @@ class Pico:
     def _convert(self) -> int:
         if self.dither_pin is not None:
             self._follow_dither(self.dither_pin)
-        level = self._sensor.volts(self.time_s - self._wired_s) / self.board.adc.lsb_v
+        level = self.sensor.volts(self.bench_s) / self.board.adc.lsb_v
         step = int((level + 0.5 + self._gauss(0, self._noise_codes)) * STEPS_PER_CODE)
         return self._codes[min(max(step, 0), len(self._codes) - 1)]
 
@@ -195,11 +197,11 @@ class Pico:
             period_s = channel.timer.prescaler * (channel.top + 1) / self.board.output.pwm_clock_hz
         if period_s != self._dither_period_s:
             self._dither_period_s = period_s
-            self._sensor.set_dither(self.time_s - self._wired_s, self.board.output.full_scale_v, period_s)
+            self.sensor.set_dither(self.bench_s, self.board.output.full_scale_v, period_s)
 
     def _on_stimulus(self, state: GPIOPinState, _before: GPIOPinState) -> None:
         level = {GPIOPinState.LOW: False, GPIOPinState.HIGH: True}.get(state)
-        self._sensor.set_stimulus(self.time_s - self._wired_s, level)
+        self.sensor.set_stimulus(self.bench_s, level)
 
     def _connect_pwm(self) -> None:
         for channel in self.rp2040.pwm.channels:
@@ -213,7 +215,7 @@ class Pico:
         def write_register(offset: int, value: int) -> None:
             write(offset, value)
             if offset == pwm.CHN_CC and channel.index == self.output_pin >> 1 & 7:
-                if self._sensor.hears_output:
+                if self.sensor.hears_output:
                     self._drive_filter(channel)
                 if self.on_output:
                     self.on_output(self.time_s, value)
@@ -224,10 +226,10 @@ class Pico:
         """Pass a new compare value on to the output filter. It takes effect when the counter next wraps."""
         levels, high_v = channel.top + 1, self.board.output.full_scale_v
         level = min(channel.cc >> 16 * (self.output_pin & 1) & 0xFFFF, levels)
-        clock_s = 1 / self.board.output.pwm_clock_hz
+        clock_s = channel.timer.prescaler / self.board.output.pwm_clock_hz
         left = max(levels - channel.timer.counter, 0) if channel.csr & pwm.CSR_EN else 0
-        wrap_s = self.time_s - self._wired_s + left * clock_s
-        self._sensor.set_output(wrap_s, high_v * level / levels, high_v, levels * clock_s)
+        wrap_s = self.bench_s + left * clock_s
+        self.sensor.set_output(wrap_s, high_v * level / levels, high_v, levels * clock_s)
 
     def _mend_systick(self) -> None:
         """Make clearing SysTick reload it, as on the chip. The emulator would count down from 2²⁴ once."""

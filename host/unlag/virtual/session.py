@@ -8,6 +8,7 @@ from typing import Any
 from unlag.board import Board
 from unlag.board_file import load_board
 from unlag.config import Config
+from unlag.design.output_choice import filter_of
 from unlag.design.output_filter import LOOPBACK_TAU_S
 from unlag.errors import BoardError
 from unlag.install import bundle
@@ -16,8 +17,8 @@ from unlag.link.device import Device
 from unlag.link.repl import Repl
 from unlag.resources import config_format
 from unlag.virtual import unix
-from unlag.virtual.bench import Bench
-from unlag.virtual.device import VirtualDevice, filter_taus_s
+from unlag.virtual.bench import Bench, fitted
+from unlag.virtual.device import VirtualDevice, design_in
 from unlag.virtual.lock import exclusive
 from unlag.virtual.memory import Memory, keep, recall
 
@@ -78,11 +79,11 @@ def _config_in(memory: Memory) -> Config | None:
 
 def _wired(memory: Memory, config: Config | None) -> dict[str, Any]:
     """Return the bench's spec. A loopback keeps one filter, so that it can be tested with other designs."""
-    spec = memory.bench
+    spec, design = memory.bench, config and design_in(config)
     if spec["loopback"] and spec["filter_taus_s"] is None:
         usual = [LOOPBACK_TAU_S[memory.board.family]]
-        return spec | {"filter_taus_s": filter_taus_s(config) if config and config.embedded_design else usual}
-    return spec
+        return spec | {"filter_taus_s": list(filter_of(design).taus_s) if design else usual}
+    return fitted(spec, design) if design else spec
 
 
 def _power_up(
@@ -98,10 +99,11 @@ def _power_up(
     return VirtualDevice(Repl(PicoSerial(pico), name, _TIMEOUT_S), board, spec, pico), pico.files
 
 
-def _remembered(device: Device, memory: Memory, stored_files: Callable[[], Files]) -> Memory:
+def _remembered(device: VirtualDevice, memory: Memory, stored_files: Callable[[], Files]) -> Memory:
     live, running = device.config(), device.status().running
     files = {path: contents for path, contents in stored_files().items() if not _is_firmware(path)}
-    return replace(memory, files=files, live=live.pack() if live else b"", running=running)
+    bench = memory.bench | {"speed_up_f": device.spec["speed_up_f"]}
+    return replace(memory, bench=bench, files=files, live=live.pack() if live else b"", running=running)
 
 
 def _restore(device: Device, memory: Memory) -> None:

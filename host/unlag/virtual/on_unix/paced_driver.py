@@ -104,9 +104,11 @@ class PacedDriver(Driver):
         kernel, sensor = self._kernel, wiring.sensor
         words, config = kernel.words, kernel.config
         ticks = 1
-        if not (sensor.hears_output or self._held):
+        if not self._held:
             ticks = min(self._task.calls_in_a_row(), _MOST_TICKS, _MOST_CONVERSIONS // config.block)
             ticks = max(min(ticks, int((1e6 * sensor.next_change_s() - clock.now_us) / config.tick_us)), 1)
+            if sensor.hears_output:  # the next output changes what the ADC sees
+                ticks = min(ticks, words[at.LEFT] if config.ticks > 1 else 1)
         spacing_us = config.tick_us / config.block
         first_us = clock.now_us - config.tick_us + spacing_us
         wiring.convert_into(addressof(_codes), ticks * config.block, first_us, spacing_us)

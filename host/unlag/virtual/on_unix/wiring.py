@@ -87,8 +87,9 @@ def drive_output(volts: float) -> None:
         sensor.set_output(time_s, volts, board["output"]["full_scale_v"], pwm_period_s)
 
 
-def fit_filter(taus_s: "list[float]") -> None:
-    sensor.fit_filter(clock.now_us * 1e-6, taus_s)
+def call_sensor(method: str, *arguments: object) -> object:
+    """Call a method of `sensor` with the present time, for the host."""
+    return getattr(sensor, method)(clock.now_us * 1e-6, *arguments)
 
 
 def drive_dither(period_s: float) -> None:
