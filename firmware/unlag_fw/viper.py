@@ -13,6 +13,10 @@ import sys
 from . import state as at
 from .config import AVERAGE, SMOOTH, Config, dc_gain
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
 _HISTORY = "ptr32(i + int(s))[0]"
 _SLOT_MASK = 4 * at.SLOTS - 4
 _UNROLLED = 3  # more would put the end of the longest kernel out of reach of a Thumb branch
@@ -28,17 +32,18 @@ def source(config: Config, memory: int, slots: int, table: int = 0) -> str:
     return f"@micropython.viper\ndef kernel():\n s = ptr32({memory})" + body(config, slots, table)
 
 
-def body(config: Config, slots: int = 0, table: int = 0, uniform: bool = False) -> str:
+def body(config: Config, slots: int = 0, table: int = 0, number: "Callable[[int], str]" = str) -> str:
     """Return the indented lines that follow the one that points `s` at the state.
 
-    If `uniform`, no step is left out for being trivial, so that more designs differ only in their numbers.
+    `number` writes each number that comes from the config, and may fetch it from elsewhere. Then no step
+    is left out for being trivial, so that more designs share one source.
     """
-    code = _Template(config, uniform)
+    code = _Template(config, number)
     if config.block > 1:
         code.sum_each_finished_block(slots, table)
     else:
         code.read_code(table)
-    if config.ticks > 1 or uniform:
+    if config.ticks > 1 or code.uniform:
         code.add_block_to_sample()
     else:
         code.assign("x", config.input_shift)
@@ -55,8 +60,8 @@ def body(config: Config, slots: int = 0, table: int = 0, uniform: bool = False) 
 class _Template:
     """Each method emits one step. The signal passes from step to step in `x`."""
 
-    def __init__(self, config: Config, uniform: bool) -> None:
-        self.config, self.uniform = config, uniform
+    def __init__(self, config: Config, number: "Callable[[int], str]") -> None:
+        self.config, self.number, self.uniform = config, number, number is not str
         self.ring = at.ring_bytes(config.history)
         self.pieces: list[str] = []  # joined once, since making a string is slow
         self.indent = "\n "
@@ -75,7 +80,7 @@ class _Template:
     def assign(self, value: str, shift: int = 0) -> None:
         """Emit x = value >> shift. One statement makes less code than two."""
         if shift or self.uniform:
-            self.emit(f"x = {value} >> {shift}")
+            self.emit(f"x = {value} >> {self.number(shift)}")
         elif value != "x":
             self.emit(f"x = {value}")
 
@@ -87,6 +92,9 @@ class _Template:
 
     def add(self, index: int, amount: "int | str", base: str = "s") -> None:
         self.store(index, f"{base}[{index}] + {amount}", base)
+
+    def low_bits(self, value: str, bits: int) -> str:
+        return f"{value} & {self.number((1 << bits) - 1)}"
 
     def leave(self) -> None:
         self.emit("continue" if self.config.block > 1 else "return")
@@ -126,29 +134,30 @@ class _Template:
 
         The total could pass 32 bits, so it is shifted as it grows, and no dropped bit is lost.
         """
-        config = self.config
+        config, n = self.config, self.number
         self.emit(f"x += s[{at.CARRY}]")
-        self.store(at.CARRY, f"x & {(1 << config.input_shift) - 1}")
-        self.emit(f"x = (x >> {config.input_shift}) + s[{at.PARTIAL}]")
+        self.store(at.CARRY, self.low_bits("x", config.input_shift))
+        self.emit(f"x = (x >> {n(config.input_shift)}) + s[{at.PARTIAL}]")
         self.add(at.TICKS, 4)
         self.store(at.LEFT, f"s[{at.LEFT}] - 1")
         self.open(f"if s[{at.LEFT}]:")
         self.store(at.PARTIAL, "x")
         self.leave()
         self.close()
-        self.store(at.LEFT, str(config.ticks))
+        self.store(at.LEFT, n(config.ticks))
         self.store(at.PARTIAL, "0")
         self.store(at.CARRY, "0")
 
     def follow_curve(self) -> None:
         """Interpolate between the knots on either side of the sample."""
-        config, bits = self.config, self.config.knot_bits
-        self.open(f"if uint(x - {config.curve_low}) > uint({config.curve_high - config.curve_low}):")
+        config, n = self.config, self.number
+        bits = n(config.knot_bits)
+        self.open(f"if uint(x - {n(config.curve_low)}) > uint({n(config.curve_high - config.curve_low)}):")
         self.add(at.OFF_CURVE, 1)
         self.close()
         self.emit(
             f"i = (x >> {bits} << 2) + {_address(at.KNOTS)}",
-            f"x = (x & {(1 << bits) - 1}) * (ptr32(i)[1] - ptr32(i)[0])",
+            f"x = ({self.low_bits('x', config.knot_bits)}) * (ptr32(i)[1] - ptr32(i)[0])",
         )
         self.assign(f"(x >> {bits}) + ptr32(i)[0]", config.curve_shift)
 
@@ -157,67 +166,72 @@ class _Template:
         self.open(f"if s[{at.ORIGIN}] >> 31:")
         self.store(at.ORIGIN, "x")
         for stage in self.config.stages:
-            self.assign("x" if dc_gain(stage) == 1 else f"x * {dc_gain(stage)}", stage[5])
-        self.store(at.OFFSET, f"{self.config.offset} - x")
+            trivial = stage[0] == SMOOTH or (dc_gain(stage) == 1 and not self.uniform)
+            self.assign("x" if trivial else f"x * {self.number(dc_gain(stage))}", stage[5])
+        self.store(at.OFFSET, f"{self.number(self.config.offset)} - x")
         self.emit(f"x = s[{at.ORIGIN}]")
         self.close()
         self.emit(f"x -= s[{at.ORIGIN}]")
 
     def stages(self) -> None:
-        ring, past, smoother = self.ring, signed(_HISTORY), at.SMOOTHERS
+        n = self.number
+        ring, past, smoother = n(self.ring), signed(_HISTORY), at.SMOOTHERS
         self.emit(f"i = s[{at.COUNT}] + 4")
         self.store(at.COUNT, "i")
-        self.emit(f"i = i & {ring - 1} | {ring}")
+        self.emit(f"i = i & {n(self.ring - 1)} | {ring}")
         for stage in self.config.stages:
             kind, m, a, b, c, shift = stage
-            back, value = f"i = (i - {4 * m}) | {ring}", "x"
+            back, value = f"i = (i - {n(4 * m)}) | {ring}", "x"
             if kind == SMOOTH:
                 before = signed(f"s[{smoother}]")
-                self.emit(f"x = (x - {before}) * {a} + s[{smoother + 1}]")
-                self.store(smoother + 1, f"x & {(1 << c) - 1}")
-                self.emit(f"x = (x >> {c}) + {before}")
+                self.emit(f"x = (x - {before}) * {n(a)} + s[{smoother + 1}]")
+                self.store(smoother + 1, self.low_bits("x", c))
+                self.emit(f"x = (x >> {n(c)}) + {before}")
                 self.store(smoother, "x")
                 smoother += 2
             elif kind == AVERAGE:
                 self.emit(f"{_HISTORY} = x", back, f"x = x - {past} + " + signed(f"s[{at.TOTAL}]"))
                 self.store(at.TOTAL, "x")
             else:
-                self.emit(f"{_HISTORY} = x", f"x *= {a}")
+                self.emit(f"{_HISTORY} = x", f"x *= {n(a)}")
                 if c:
-                    self.emit(back, "x = " + _plus_tap(b))
+                    self.emit(back, "x = " + self.plus_tap(b))
                 self.emit(back)
-                value = _plus_tap(c or b)
+                value = self.plus_tap(c or b)
             self.assign(value, shift)
+
+    def plus_tap(self, tap: int) -> str:
+        return f"x {'-' if tap < 0 else '+'} {signed(_HISTORY)} * {self.number(abs(tap))}"
 
     def scale(self) -> None:
         """Clamp before multiplying, so that the product cannot wrap."""
-        config, bits = self.config, self.config.gain_shift
+        config, bits, n = self.config, self.config.gain_shift, self.number
         top = config.high - config.low << bits
         offset = signed(f"s[{at.OFFSET}]")
         if self.uniform:
-            self.emit(f"x = (x - {offset}) * {-1 if config.invert else 1}")
+            self.emit(f"x = (x - {offset}) * {n(-1 if config.invert else 1)}")
         else:
             self.emit(f"x = {offset} - x" if config.invert else f"x -= {offset}")
         self.store(at.LATEST, "x")
-        self.open(f"if uint(x) > uint({top // config.gain}):")
+        self.open(f"if uint(x) > uint({n(top // config.gain)}):")
         self.add(at.CLIPPED, 1)
-        self.emit(f"x = ((x >> 31) ^ -1) & {top}")
+        self.emit(f"x = ((x >> 31) ^ -1) & {n(top)}")
         self.close()
-        self.emit("else:", f" x *= {config.gain}")
+        self.emit("else:", f" x *= {n(config.gain)}")
         if config.shaping:
             self.emit(f"x += s[{at.RESIDUE}]")
-            self.store(at.RESIDUE, f"x & {(1 << bits) - 1}")
+            self.store(at.RESIDUE, self.low_bits("x", bits))
         else:
-            self.emit(f"x += {1 << bits - 1}")
+            self.emit(f"x += {n(1 << bits - 1)}")
         self.assign("x", bits)
         if config.low or self.uniform:
-            self.emit(f"x += {config.low}")
+            self.emit(f"x += {n(config.low)}")
 
     def write_output(self) -> None:
         bits, lane = self.config.fine_bits, self.config.lane
         word = "x << 16" if lane else "x"
         if bits:
-            coarse, fine = f"(x >> {bits})", f"(x & {(1 << bits) - 1})"
+            coarse, fine = f"(x >> {self.number(bits)})", f"({self.low_bits('x', bits)})"
             word = f"{coarse} << 16 | {fine}" if lane else f"{fine} << 16 | {coarse}"
         self.emit(f"{_pointer(at.SINK)}[0] = {word}")
 
@@ -246,7 +260,8 @@ class _Template:
         """Leaves the row's address in `i`."""
         self.emit(f"i = {_address(at.BUFFER)} + s[{at.CURSOR}] - {at.ROW_BYTES}")
         self.add(at.ROW_OUTPUT, "x", "ptr32(i)")
-        self.emit(f"x = ptr32(int(s) + (s[{at.COUNT}] & {self.ring - 1} | {self.ring}))[0]")
+        newest = f"s[{at.COUNT}] & {self.number(self.ring - 1)} | {self.number(self.ring)}"
+        self.emit(f"x = ptr32(int(s) + ({newest}))[0]")
         self.add(at.ROW_INPUT, "x", "ptr32(i)")
 
     def dwell(self) -> None:
@@ -259,7 +274,8 @@ class _Template:
         self.store(at.DWELL, f"s[{at.REPEAT}]")
         bits = at.residue_shift(self.config)
         if bits:
-            self.add(at.ROW_OUTPUT, f"(s[{at.RESIDUE}] >> {bits} << {at.ROW_RESIDUE_LSB})", "ptr32(i)")
+            residue = f"(s[{at.RESIDUE}] >> {self.number(bits)} << {at.ROW_RESIDUE_LSB})"
+            self.add(at.ROW_OUTPUT, residue, "ptr32(i)")
 
     def next_row(self) -> None:
         """Move the cursor on, and toggle the stimulus half-way through the sweep and at its end."""
@@ -267,10 +283,6 @@ class _Template:
         self.emit(f"i = s[{at.CURSOR}] - {at.ROW_BYTES}", f"if not i ^ s[{at.HALF}]:", toggle)
         self.emit("if not i:", toggle, f" i = s[{at.LENGTH}]")
         self.store(at.CURSOR, "i")
-
-
-def _plus_tap(tap: int) -> str:
-    return f"x {'-' if tap < 0 else '+'} {signed(_HISTORY)} * {abs(tap)}"
 
 
 def signed(word: str) -> str:

@@ -1,11 +1,10 @@
 """A kernel whose machine code is shared by all designs of the same shape.
 
 Only a reset frees machine code on this port, and there is room for a few dozen kernels. So the
-template's numbers are lifted out of its source into an array. What is left depends on the kinds of the
-stages, on noise shaping and on having a curve, but not on any time constant, gain, rate or address.
+template reads the config's numbers from an array. Its source then depends on the kinds of the stages and
+on the features in use, but not on any time constant, gain, rate or address.
 """
 
-import re
 from array import array
 
 from .. import viper
@@ -16,7 +15,6 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-_NUMBER = re.compile(r"([ (])(-?\d+)")  # not a pointer's index, which follows a bracket
 _compiled: "dict[str, Callable[[object, object], int]]" = {}
 
 
@@ -41,9 +39,9 @@ def shared_source(config: Config) -> "tuple[str, array[int]]":
     """Return the source of `kernel(state, constants)`, and those constants."""
     constants = array("i")
 
-    def lift(match: "re.Match[str]") -> str:
-        constants.append(int(match.group(2)))
-        return match.group(1) + viper.signed(f"k[{len(constants) - 1}]")
+    def fetched(value: int) -> str:
+        constants.append(value)
+        return viper.signed(f"k[{len(constants) - 1}]")
 
-    body = _NUMBER.sub(lift, viper.body(config, uniform=True))
+    body = viper.body(config, number=fetched)
     return "@micropython.viper\ndef kernel(s: ptr32, k: ptr32):" + body, constants
