@@ -69,8 +69,9 @@ def _with_word(good, index, raw):
 
 
 def _huge(config, good, rng):
-    names = [name for name, _, _ in config_format.FIELDS + config_format.PARTS]
-    name = rng.choice([*names[len(config_format.FIELDS) :], "block", "ticks", "delay", "samples"])
+    fields, parts = config_format.LAYOUTS[config.version]
+    names = [name for name, _, _ in fields + parts]
+    name = rng.choice([*names[len(fields) :], "block", "ticks", "delay", "samples"])
     size = int(rng.choice([2**31 - 1, 2**30, 2**24 + 1, -1, -(2**31)]))
     if name == "delay":
         return replace(config, stages=((0, size, *config.stages[0][2:]),)).pack()
@@ -80,7 +81,7 @@ def _huge(config, good, rng):
 
 
 def _out_of_range(config, good, rng):
-    index = int(rng.integers(len(config_format.FIELDS)))
+    index = int(rng.integers(len(config_format.LAYOUTS[config.version][0])))
     _, least, greatest = config_format.FIELDS[index]
     beyond = int(rng.integers(1, 1000))
     return _with_word(
@@ -89,7 +90,7 @@ def _out_of_range(config, good, rng):
 
 
 def _text_for_a_number(config, good, rng):
-    at = 8 + 4 * int(rng.integers(len(config_format.FIELDS) - 1))
+    at = 8 + 4 * int(rng.integers(len(config_format.LAYOUTS[config.version][0]) - 1))
     return sealed(good[:at] + _PAYLOAD + good[at + len(_PAYLOAD) : -4])
 
 

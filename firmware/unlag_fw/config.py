@@ -20,8 +20,8 @@ else:
 
 
 MAGIC = b"UNLG"
-VERSION = 2
-API_LEVEL = 2  # of the functions that the host calls; it changes whenever they do
+VERSION = 3
+API_LEVEL = 3  # of the functions that the host calls; it changes whenever they do
 
 CHIPS = ("rp2040", "rp2350", "esp32", "esp32s2", "esp32s3", "esp32c3")
 NO_PIN = -1
@@ -39,6 +39,7 @@ MAX_ASSEMBLER_BLOCK = 16
 MAX_TICKS = 1 << 20
 MAX_LEVELS = 65535
 MAX_DIVIDER = 255
+MAX_PWM_DIVIDER = 1023  # an ESP32's. An RP2's is MAX_DIVIDER
 MAX_WIDE_LSB = 32
 MAX_SETTLE_SAMPLES = 1 << 24
 MIN_WATCHDOG_MS, MAX_WATCHDOG_MS = 2000, 8000
@@ -49,11 +50,13 @@ BIG = (1 << 30) - 1  # viper turns any larger literal into an object
 OUTPUT_MAX = (1 << 24) - 1
 
 _RANGES: "list[tuple[int, int]]" = []
+DEFAULTS: "list[int]" = []  # of each field, for a config too old to have it
 
 
-def _field(least: int, greatest: int) -> int:
-    """Declare the next field's range, and return its position. A config too old to have it gets `least`."""
+def _field(least: int, greatest: int, default: "int | None" = None) -> int:
+    """Declare the next field's range, and return its position. Its default is `least`, if not given."""
     _RANGES.append((least, greatest))
+    DEFAULTS.append(least if default is None else default)
     return len(_RANGES) - 1
 
 
@@ -107,6 +110,39 @@ class Fields:
     curve_high: int = _field(0, BIG)
     quiet_regulator: int = _field(0, 1)
 
+    # Version 3
+    pwm_divider: int = _field(1, MAX_PWM_DIVIDER)  # of the output's clock, for a slow PWM
+    # While the stages' input is outside these two, and for `resume_samples` in all, the output is `safe`.
+    valid_low: int = _field(0, BIG)
+    valid_high: int = _field(0, BIG)
+    resume_samples: int = _field(0, MAX_SETTLE_SAMPLES)  # 0 turns the check off
+    # A parked process may rest below (−1) or above (1) that range. The limit on that side applies once the
+    # input has been over `arming_margin` inside it, and until the input passes the other limit.
+    cold_side: int = _field(-1, 1, 0)
+    arming_margin: int = _field(0, BIG)
+    # The controller takes y = last stage − offset, clamped to [0, `reading_top`], and the set point r.
+    # It passes P + I − D on to `gain`. I and z carry their remainders.
+    #   P = r·kr − y·kp >> p_shift       I += (r − y)·ki >> i_shift
+    #   D = (y − z)·kd >> d_shift        z += (y − z)·lag_weight >> lag_shift
+    reading_top: int = _field(0, BIG)  # 0 turns the controller off
+    setpoint: int = _field(0, BIG)
+    setpoint_low: int = _field(0, BIG)  # the set points that may take its place
+    setpoint_high: int = _field(0, BIG)
+    kp: int = _field(-BIG, BIG, 0)
+    kr: int = _field(-BIG, BIG, 0)
+    p_shift: int = _field(0, 30)
+    ki: int = _field(-BIG, BIG, 0)
+    i_shift: int = _field(0, 30)
+    bias: int = _field(-BIG, BIG, 0)  # stands for I if `ki` is 0
+    kd: int = _field(-BIG, BIG, 0)
+    d_shift: int = _field(0, 30)
+    lag_weight: int = _field(0, BIG)
+    lag_shift: int = _field(0, 30)
+    # With the output at `high`, the stages' input must move by `runaway_move` in each `runaway_ms`.
+    # At `low` it must move the other way.
+    runaway_ms: int = _field(0, BIG)  # 0 turns the check off
+    runaway_move: int = _field(-BIG, BIG, 0)
+
 
 _NAMES = {position: name for name, position in Fields.__dict__.items() if name[0] != "_"}
 FIELDS = tuple((_NAMES[position], least, greatest) for position, (least, greatest) in enumerate(_RANGES))
@@ -114,7 +150,8 @@ FIELDS = tuple((_NAMES[position], least, greatest) for position, (least, greates
 # A stage is (kind, m, a, b, c, shift), and passes on y >> shift.
 TAPS = 0  # y = a·x[t] + b·x[t−m] + c·x[t−2m]
 AVERAGE = 1  # y = x[t] + ... + x[t−m+1]
-SMOOTH = 2  # y += (x − y)·a / 2**c, carrying the remainder
+SMOOTH = 2  # y += (x − y)·a / 2**c, carrying the remainder. While x < y, b stands for a, unless it is 0
+SWITCHED = 3  # y = a·x[t] + b·x[t−m] + c·min(x[t] − x[t−m], 0)
 STAGE_WORDS = 6
 
 # A vector row is (samples, code, extra, preload): that many samples whose blocks hold `code`, plus one
@@ -129,6 +166,7 @@ COUNTS_PER_CODE = 8  # with a table. Without one, a count is a code
 
 # For programs on the board: the zero and the step of the stages' input, those of their output, and the unit.
 SCALES = "<4f16s"
+DRIVE_SCALE = "<2f"  # the same for a controller's output values, in the user's volts
 
 # (name, bytes in an item, most items)
 PARTS = (
@@ -139,9 +177,15 @@ PARTS = (
     ("widths", 4 * WIDTH_WORDS, 64),
     ("knots", 4, MAX_KNOTS),
     ("scales", struct.calcsize(SCALES), 1),
+    # Version 3
+    ("drive_scale", struct.calcsize(DRIVE_SCALE), 1),
 )
 
-LAYOUTS = {1: (FIELDS[: Fields.table_start], PARTS[:3]), 2: (FIELDS, PARTS)}  # of each version
+LAYOUTS = {  # of each version
+    1: (FIELDS[: Fields.table_start], PARTS[:3]),
+    2: (FIELDS[: Fields.pwm_divider], PARTS[:6]),
+    3: (FIELDS, PARTS),
+}
 
 
 class Refused(Exception):
@@ -164,7 +208,7 @@ class Config(Fields):
 
         head = _words(blob, 8, len(fields) + len(parts))
         for index, (name, least, greatest) in enumerate(FIELDS):
-            value = head[index] if index < len(fields) else least
+            value = head[index] if index < len(fields) else DEFAULTS[index]
             if not least <= value <= greatest:
                 raise Refused(name + " is out of range")
             setattr(self, name, value)
@@ -177,7 +221,7 @@ class Config(Fields):
         require(at + 4 == len(blob), "the config's parts do not add up")
         self.stages, self.widths = _rows(found["stages"], STAGE_WORDS), _rows(found["widths"], WIDTH_WORDS)
         self.vector, self.embedded_design = found["vector"], found["embedded_design"]
-        self.knots, self.scales = found["knots"], found["scales"]
+        self.knots, self.scales, self.drive_scale = found["knots"], found["scales"], found["drive_scale"]
 
         self.history = sum(reach(stage) for stage in self.stages)
         self.has_table = bool(self.widths or self.wide_lsb)
@@ -185,11 +229,16 @@ class Config(Fields):
         self._check_input()
         self._check_output()
         self._check_stages()
+        self._check_control()
 
     def word(self, output: int) -> int:
         """Return what goes into the output register for an output value."""
         coarse, fine = output >> self.fine_bits, output & (1 << self.fine_bits) - 1
         return coarse << 16 | fine if self.lane else fine << 16 | coarse
+
+    def drive_for(self, output: int) -> int:
+        """Return what a controller must pass on for an output value, or for the nearer limit."""
+        return (min(max(output, self.low), self.high) - self.low << self.gain_shift) // self.gain
 
     def parking_only(self) -> bytes:
         """Pack this config without its stages. That is enough to park the output."""
@@ -233,9 +282,9 @@ class Config(Fields):
     def _check_stages(self) -> None:
         for kind, m, a, b, c, shift in self.stages:
             if kind == SMOOTH:
-                sound = m == 0 and 0 <= c <= 29 and 1 <= a <= 1 << c
+                sound = m == 0 and 0 <= c <= 29 and 1 <= a <= 1 << c and 0 <= b <= 1 << c
             else:
-                sound = kind in (TAPS, AVERAGE) and m >= 1 and max(abs(a), abs(b), abs(c)) <= BIG
+                sound = kind in (TAPS, AVERAGE, SWITCHED) and m >= 1 and max(abs(a), abs(b), abs(c)) <= BIG
             require(sound and 0 <= shift <= 30, "a stage is malformed")
         kinds = [stage[0] for stage in self.stages]
         require(
@@ -246,6 +295,12 @@ class Config(Fields):
         require(self.vector or not kinds, "the test vector is missing")
         small = self.ticks == 1 and self.block <= MAX_ASSEMBLER_BLOCK
         require(small or not self.assembler, "the assembler kernel cannot average this many conversions")
+
+    def _check_control(self) -> None:
+        require(self.valid_low <= self.valid_high, "the valid range is malformed")
+        ordered = self.setpoint_low <= self.setpoint <= self.setpoint_high <= self.reading_top
+        require(ordered and self.lag_weight <= 1 << self.lag_shift, "the controller is malformed")
+        require(self.resume_samples or not self.reading_top, "the controller has no valid range")
 
 
 def pack(values: Fields, parts: "dict[str, bytes]", version: int = VERSION) -> bytes:
@@ -273,7 +328,9 @@ def reach(stage: "tuple[int, ...]") -> int:
 def dc_gain(stage: "tuple[int, ...]") -> int:
     """Return what a stage multiplies a constant input by, before its shift."""
     kind, m, a, b, c, _ = stage
-    return a + b + c if kind == TAPS else m if kind == AVERAGE else 1
+    if kind == TAPS:
+        return a + b + c
+    return a + b if kind == SWITCHED else m if kind == AVERAGE else 1
 
 
 def chip_of(machine: str) -> str:

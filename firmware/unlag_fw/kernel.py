@@ -53,13 +53,20 @@ class Kernel:
         words = self.words
         clear(words, len(words))
         self.buffer = bytearray()
-        words[at.ORIGIN] = at.NO_ORIGIN
-        words[at.LEFT] = self.config.ticks
+        for index, value in at.at_start(self.config):
+            words[index] = value
         self.point(at.KNOTS, addressof(self.config.knots))
         self.point(at.SOURCE, self.address_of(at.SPARE_IN))
         self.point(at.SINK, self.address_of(at.SPARE_OUT))
         self.point(at.ACK, self.address_of(at.SPARE_TOGGLE))
         self.point(at.TOGGLE, self.address_of(at.SPARE_TOGGLE))
+
+    def start_from(self, level: int) -> None:
+        """Have any controller keep this output value while the history fills, and then carry on from it."""
+        words, config = self.words, self.config
+        if config.reading_top:
+            words[at.LEVEL], words[at.START] = level, config.drive_for(level)
+            words[at.WAIT] = config.settle_samples + 1
 
     def address_of(self, index: int) -> int:
         return self.address + 4 * index
@@ -80,10 +87,11 @@ class Kernel:
 
         With `samples_per_row` it makes a stream, in which each row is the sum of that many samples.
         """
-        words = self.words
+        words, row_bytes = self.words, at.row_bytes(self.config)
+        require(len(buffer) >= row_bytes * rows, "the scope's buffer is too short")
         self.buffer = buffer
         self.point(at.BUFFER, addressof(buffer))
-        words[at.LENGTH], words[at.HALF] = at.ROW_BYTES * rows, at.ROW_BYTES * (rows // 2)
+        words[at.LENGTH], words[at.HALF] = row_bytes * rows, row_bytes * (rows // 2)
         words[at.DWELL] = words[at.REPEAT] = samples_per_row
         words[at.TAKE] = take
         words[at.CURSOR] = words[at.LENGTH]  # last, since this starts it

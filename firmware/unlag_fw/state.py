@@ -20,13 +20,13 @@ CLIPPED = const(5)  # samples whose output was clamped
 OFF_CURVE = const(6)  # samples beyond the ends of the curve
 ORIGIN = const(7)  # the first sample. Until then NO_ORIGIN
 OFFSET = const(8)  # the config's offset, less the stages' response to the first sample
-LATEST = const(9)  # the last output, ahead of the clamp and the gain
+LATEST = const(9)  # the last output, ahead of the clamp and the gain; or a controller's y
 TOTAL = const(10)  # of the moving average
 RESIDUE = const(11)  # the fraction of a step that noise shaping carries
 SMOOTHERS = const(12)  # a value and a remainder for each
 SLOT = const(18)  # 4 × the next slot to read
 
-# The scope. A row is (input − ORIGIN, output), and rows fill the buffer from its end.
+# The scope. A row is (input − ORIGIN, output), then a controller's (y, r). Rows fill the buffer from its end.
 CURSOR = const(19)  # bytes left in this sweep; 0 turns the scope off
 LENGTH = const(20)  # bytes in a sweep
 HALF = const(21)  # the cursor at which the stimulus rises; it falls at the end of the sweep
@@ -48,14 +48,29 @@ TICKS = const(33)  # 4 × blocks
 
 SPARE_IN = const(34)  # for SOURCE to point at
 SPARE_OUT = const(35)  # for SINK to point at
-SNAPSHOT = const(36)  # a copy of the `remembered` words
-SPARE_TOGGLE = const(43)  # for TOGGLE and ACK to point at
-WORDS = const(44)
+
+# The valid range and the controller.
+WAIT = const(36)  # samples for which the output stays at LEVEL: after an invalid one, or at a start
+ARMED = const(37)  # not 0 while the limit on the config's `cold_side` applies
+LEVEL = const(38)  # a controller's latest output value
+START = const(39)  # what the controller carries on from after a wait: the config's `drive_for` LEVEL
+SETPOINT = const(40)  # it may be written at any time
+INTEGRAL = const(41)  # a value and a remainder
+LAGGED = const(43)  # the derivative's z, and its remainder
+INVALID = const(45)  # samples outside the valid range
+REJECTED = const(46)  # the latest of those
+
+SNAPSHOT = const(47)  # a copy of the `remembered` words,
+CONTROL_SNAPSHOT = const(54)  # and of those from WAIT up to INVALID
+SPARE_TOGGLE = const(63)  # for TOGGLE and ACK to point at
+WORDS = const(64)
 
 NO_ORIGIN = 1 << 31  # −2³¹ as a signed word: no sample is negative, and subtracting it overflows
-ROW_BYTES = const(8)  # in the scope's buffer
+ROW_BYTES = const(8)  # in the scope's buffer, without a controller: see `row_bytes`
 ROW_INPUT = const(0)  # the words of a row
 ROW_OUTPUT = const(1)
+ROW_MEASUREMENT = const(2)
+ROW_SETPOINT = const(3)
 ROW_RESIDUE_LSB = const(24)  # from this bit up, a stream's output word has the top of the row's last RESIDUE
 SLOTS = const(8)  # blocks in the ring that DMA fills
 
@@ -65,7 +80,8 @@ _THUMB_REACH = const(32)  # words that one Thumb load or store can reach from th
 assert 4 * WORDS <= _SMALLEST_RING, "the state runs into the ring"
 assert LEFT <= _THUMB_REACH, "the assembler kernel cannot reach all its words"
 assert SMOOTHERS == RESIDUE + 1 and SMOOTHERS + 2 * MAX_SMOOTHERS == SLOT, "the smoothers do not fit"
-assert SPARE_TOGGLE - SNAPSHOT == SLOT - RESIDUE, "the snapshot does not fit"
+assert CONTROL_SNAPSHOT - SNAPSHOT == SLOT - RESIDUE, "the snapshot does not fit"
+assert SPARE_TOGGLE - CONTROL_SNAPSHOT == INVALID - WAIT, "the controller's snapshot does not fit"
 
 
 def ring_bytes(history: int) -> int:
@@ -73,6 +89,19 @@ def ring_bytes(history: int) -> int:
     while size <= 4 * history:
         size *= 2
     return size
+
+
+def row_bytes(config: Config) -> int:
+    return 2 * ROW_BYTES if config.reading_top else ROW_BYTES
+
+
+def at_start(config: Config) -> "list[tuple[int, int]]":
+    """List the words that a cold start does not leave at 0, with their values. Addresses are left out."""
+    words = [(ORIGIN, NO_ORIGIN), (LEFT, config.ticks)]
+    if config.reading_top:
+        words += [(WAIT, 1), (LEVEL, config.safe), (START, config.drive_for(config.safe))]
+        words.append((SETPOINT, config.setpoint))
+    return words
 
 
 def residue_shift(config: Config) -> int:

@@ -11,7 +11,7 @@ registers; nothing is negated in place; pointers take constant indices only; and
 import sys
 
 from . import state as at
-from .config import AVERAGE, SMOOTH, Config, dc_gain
+from .config import AVERAGE, SMOOTH, SWITCHED, Config, dc_gain
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -49,9 +49,17 @@ def body(config: Config, slots: int = 0, table: int = 0, number: "Callable[[int]
         code.assign("x", config.input_shift)
     if config.knots:
         code.follow_curve()
+    if config.resume_samples:
+        code.check_reading()
     code.subtract_first_sample()
     code.stages()
-    code.scale()
+    code.subtract_offset()
+    if config.reading_top:
+        code.control()
+    elif config.resume_samples:
+        code.scale_unless_waiting()
+    else:
+        code.scale()
     code.write_output()
     code.scope()
     return "".join(code.pieces)
@@ -161,6 +169,28 @@ class _Template:
         )
         self.assign(f"(x >> {bits}) + ptr32(i)[0]", config.curve_shift)
 
+    def check_reading(self) -> None:
+        """Park if the sample is outside the valid range. `i` is how far it is inside one limit."""
+        config, n = self.config, self.number
+        low, high = config.valid_low, config.valid_high
+        self.emit(f"i = {n(high)} - x" if config.cold_side > 0 else f"i = x - {n(low)}")
+        self.open(f"if uint(i) > uint({n(high - low)}):")
+        if config.cold_side:
+            self.open(f"if i > 0 or s[{at.ARMED}]:")
+            self.store(at.ARMED, "i >> 31")
+        self.add(at.INVALID, 1)
+        self.store(at.REJECTED, "x")
+        self.store(at.WAIT, n(config.resume_samples))
+        if config.reading_top:
+            self.store(at.LEVEL, n(config.safe))
+            self.store(at.START, n(config.drive_for(config.safe)))
+        self.close()
+        if config.cold_side:
+            self.close()
+            self.open(f"elif i > {n(config.arming_margin)}:")
+            self.store(at.ARMED, "-1")
+            self.close()
+
     def subtract_first_sample(self) -> None:
         """Subtract the first sample, so that the stages' zeroed history starts out settled."""
         self.open(f"if s[{at.ORIGIN}] >> 31:")
@@ -184,7 +214,12 @@ class _Template:
             back, value = f"i = (i - {n(4 * m)}) | {ring}", "x"
             if kind == SMOOTH:
                 before = signed(f"s[{smoother}]")
-                self.emit(f"x = (x - {before}) * {n(a)} + s[{smoother + 1}]")
+                if b:
+                    self.emit(f"x -= {before}")
+                    self.multiply_by_direction(a, b)
+                    self.emit(f"x += s[{smoother + 1}]")
+                else:
+                    self.emit(f"x = (x - {before}) * {n(a)} + s[{smoother + 1}]")
                 self.store(smoother + 1, self.low_bits("x", c))
                 self.emit(f"x = (x >> {n(c)}) + {before}")
                 self.store(smoother, "x")
@@ -192,6 +227,10 @@ class _Template:
             elif kind == AVERAGE:
                 self.emit(f"{_HISTORY} = x", back, f"x = x - {past} + " + signed(f"s[{at.TOTAL}]"))
                 self.store(at.TOTAL, "x")
+            elif kind == SWITCHED:
+                self.emit(f"{_HISTORY} = x", back, f"x -= {past}")
+                self.multiply_by_direction(a, a + c)
+                value = self.plus_tap(a + b)
             else:
                 self.emit(f"{_HISTORY} = x", f"x *= {n(a)}")
                 if c:
@@ -203,16 +242,89 @@ class _Template:
     def plus_tap(self, tap: int) -> str:
         return f"x {'-' if tap < 0 else '+'} {signed(_HISTORY)} * {self.number(abs(tap))}"
 
-    def scale(self) -> None:
-        """Clamp before multiplying, so that the product cannot wrap."""
-        config, bits, n = self.config, self.config.gain_shift, self.number
-        top = config.high - config.low << bits
+    def multiply_by_direction(self, rising: int, falling: int) -> None:
+        self.emit("if x >> 31:", f" x *= {self.number(falling)}", "else:", f" x *= {self.number(rising)}")
+
+    def subtract_offset(self) -> None:
+        config, n = self.config, self.number
         offset = signed(f"s[{at.OFFSET}]")
         if self.uniform:
             self.emit(f"x = (x - {offset}) * {n(-1 if config.invert else 1)}")
         else:
             self.emit(f"x = {offset} - x" if config.invert else f"x -= {offset}")
+        if config.reading_top:
+            top = n(config.reading_top)
+            self.emit(f"if uint(x) > uint({top}):", f" x = ((x >> 31) ^ -1) & {top}")
         self.store(at.LATEST, "x")
+
+    def open_wait(self) -> None:
+        self.open(f"if s[{at.WAIT}]:")
+        self.add(at.WAIT, -1)
+
+    def scale_unless_waiting(self) -> None:
+        self.open_wait()
+        self.emit(f"x = {self.number(self.config.safe)}")
+        self.close()
+        self.open("else:")
+        self.scale()
+        self.close()
+
+    def control(self) -> None:
+        """Turn y into an output value. While waiting, the integral follows so that nothing will jump."""
+        config, n = self.config, self.number
+        if config.kd:
+            self.derivative()
+        self.emit(f"i = s[{at.SETPOINT}] - x")
+        if config.kr == config.kp:
+            self.assign(f"i * {n(config.kp)}", config.p_shift)
+        else:
+            self.assign(f"s[{at.SETPOINT}] * {n(config.kr)} - x * {n(config.kp)}", config.p_shift)
+        if config.kd:
+            self.emit("x -= derivative")
+        self.open_wait()
+        self.store(at.INTEGRAL, f"s[{at.START}] - x")
+        self.emit(f"x = s[{at.LEVEL}]")
+        self.close()
+        self.open("else:")
+        if config.ki:
+            self.integrate()
+        else:
+            self.emit(f"x += {n(config.bias)}")
+        self.scale()
+        self.store(at.LEVEL, "x")
+        self.close()
+
+    def derivative(self) -> None:
+        config, n = self.config, self.number
+        self.open(f"if s[{at.WAIT}]:")
+        self.store(at.LAGGED, "x")
+        self.close()
+        self.emit(f"i = x - s[{at.LAGGED}]", f"derivative = i * {n(config.kd)} >> {n(config.d_shift)}")
+        self.scale_increment(at.LAGGED, config.lag_weight, config.lag_shift)
+        self.add(at.LAGGED, "i")
+
+    def scale_increment(self, index: int, weight: int, bits: int) -> None:
+        """Emit i = i·weight >> bits, with the remainder carried in the word after `index`."""
+        self.emit(f"i = i * {self.number(weight)} + s[{index + 1}]")
+        self.store(index + 1, self.low_bits("i", bits))
+        self.emit(f"i >>= {self.number(bits)}")
+
+    def integrate(self) -> None:
+        """Add the error in `i` to the integral, less any part that would take the output beyond a limit."""
+        config = self.config
+        top = self.number(config.drive_for(config.high))
+        self.scale_increment(at.INTEGRAL, config.ki, config.i_shift)
+        self.emit("x += " + signed(f"s[{at.INTEGRAL}]") + " + i")
+        self.open(f"if uint(x) > uint({top}):")
+        self.emit(f"excess = x - (((x >> 31) ^ -1) & {top})")
+        self.emit("if not (i ^ excess) >> 31:", " i -= excess", " if (i ^ excess) >> 31:", "  i = 0")
+        self.close()
+        self.add(at.INTEGRAL, "i")
+
+    def scale(self) -> None:
+        """Clamp before multiplying, so that the product cannot wrap."""
+        config, bits, n = self.config, self.config.gain_shift, self.number
+        top = config.high - config.low << bits
         self.open(f"if uint(x) > uint({n(top // config.gain)}):")
         self.add(at.CLIPPED, 1)
         self.emit(f"x = ((x >> 31) ^ -1) & {n(top)}")
@@ -254,12 +366,20 @@ class _Template:
         self.emit(f"i = int(s) + {4 * at.SNAPSHOT}")
         for index in range(at.remembered(self.config)):
             self.store(index, f"s[{at.RESIDUE + index}]", "ptr32(i)")
+        if self.config.resume_samples:  # in a loop, to keep the code short
+            self.open(f"i = int(s) + {4 * at.WAIT}", f"while i ^ int(s) + {4 * at.INVALID}:")
+            self.store(at.CONTROL_SNAPSHOT - at.WAIT, "ptr32(i)[0]", "ptr32(i)")
+            self.emit("i += 4")
+            self.close()
         self.close()
 
     def add_to_row(self) -> None:
         """Leaves the row's address in `i`."""
-        self.emit(f"i = {_address(at.BUFFER)} + s[{at.CURSOR}] - {at.ROW_BYTES}")
+        self.emit(f"i = {_address(at.BUFFER)} + s[{at.CURSOR}] - {at.row_bytes(self.config)}")
         self.add(at.ROW_OUTPUT, "x", "ptr32(i)")
+        if self.config.reading_top:
+            self.add(at.ROW_MEASUREMENT, f"s[{at.LATEST}]", "ptr32(i)")
+            self.add(at.ROW_SETPOINT, f"s[{at.SETPOINT}]", "ptr32(i)")
         newest = f"s[{at.COUNT}] & {self.number(self.ring - 1)} | {self.number(self.ring)}"
         self.emit(f"x = ptr32(int(s) + ({newest}))[0]")
         self.add(at.ROW_INPUT, "x", "ptr32(i)")
@@ -280,7 +400,7 @@ class _Template:
     def next_row(self) -> None:
         """Move the cursor on, and toggle the stimulus half-way through the sweep and at its end."""
         toggle = f" {_pointer(at.TOGGLE)}[0] = s[{at.TOGGLE_BITS}]"
-        self.emit(f"i = s[{at.CURSOR}] - {at.ROW_BYTES}", f"if not i ^ s[{at.HALF}]:", toggle)
+        self.emit(f"i = s[{at.CURSOR}] - {at.row_bytes(self.config)}", f"if not i ^ s[{at.HALF}]:", toggle)
         self.emit("if not i:", toggle, f" i = s[{at.LENGTH}]")
         self.store(at.CURSOR, "i")
 

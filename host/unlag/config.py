@@ -16,11 +16,11 @@ if TYPE_CHECKING:
 else:
     # The fields of later versions are optional, so that those of version 1 keep their positions.
     _FIRST = config_format.LAYOUTS[1][0]
-    _LATER = config_format.FIELDS[len(_FIRST) :]
+    _LATER = list(zip(config_format.FIELDS, config_format.DEFAULTS, strict=True))[len(_FIRST) :]
     Fields = make_dataclass(
         "Fields",
         [(name, int) for name, _, _ in _FIRST]
-        + [(name, int, field(default=least, kw_only=True)) for name, least, _ in _LATER],
+        + [(name, int, field(default=default, kw_only=True)) for (name, _, _), default in _LATER],
         frozen=True,
     )
 
@@ -35,7 +35,8 @@ class Config(Fields):
     widths: tuple[tuple[int, int, int], ...] = ()
     knots: tuple[int, ...] = ()
     scales: bytes = b""
-    version: int = config_format.VERSION
+    version: int = 2  # so that older firmware runs it. One that uses anything newer needs `least_version`
+    drive_scale: bytes = b""
 
     @property
     def history(self) -> int:
@@ -45,6 +46,19 @@ class Config(Fields):
     def top_count(self) -> int:
         """The most that one conversion adds to a sample."""
         return config_format.top_count(self.wide_lsb, bool(self.widths))
+
+    @property
+    def switches(self) -> bool:
+        """Whether any stage has a second speed."""
+        return any(
+            kind == config_format.SWITCHED or (kind == config_format.SMOOTH and b)
+            for kind, _, _, b, _, _ in self.stages
+        )
+
+    @property
+    def least_version(self) -> int:
+        """The oldest version, from 2 on, that holds all of this config."""
+        return 3 if self.switches or self.resume_samples or self.pwm_divider > 1 else 2
 
     def pack(self) -> bytes:
         parts = {name: getattr(self, name) for name, _, _ in config_format.PARTS}

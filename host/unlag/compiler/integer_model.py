@@ -18,6 +18,21 @@ WIDE_CODES = np.array([512, 1536, 2560, 3584])  # as a version 1 config takes th
 
 
 @dataclass(frozen=True)
+class ControlState:
+    """The words of the valid range and the controller, which firmware/unlag_fw/state.py describes."""
+
+    wait: int = 0
+    armed: int = 0
+    level: int = 0
+    start: int = 0
+    setpoint: int = 0
+    integral: int = 0
+    integral_remainder: int = 0
+    lagged: int = 0
+    lagged_remainder: int = 0
+
+
+@dataclass(frozen=True)
 class Snapshot:
     """What a running kernel remembers besides its recent inputs, just before sample `at`."""
 
@@ -25,6 +40,14 @@ class Snapshot:
     origin: int  # the first sample that it ever saw
     residue: int
     smoothers: Sequence[int]  # each one's value and remainder
+    control: "ControlState | None" = None
+
+    @classmethod
+    def from_words(cls, at: int, words: Sequence[int]) -> "Snapshot":
+        """Make one from a board's signed words. Firmware from before controllers sends fewer."""
+        origin, residue, *rest = words
+        count = 2 * config_format.MAX_SMOOTHERS
+        return cls(at, origin, residue, rest[:count], ControlState(*rest[count:]))
 
 
 def corrected(config: Config, codes: ArrayLike) -> Ints:
