@@ -1,38 +1,21 @@
 """The manual's commands and Python run as written, a page at a time, in an empty folder."""
 
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
-from helpers import needs_unix
+from helpers import blocks, needs_unix, run_page
 from unlag.cli import app
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(page):
-    """Those that need no checkout, which `make` and the examples do, and no window."""
-    found = re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
-    return [
-        (kind, code)
-        for kind, code in found
-        if not re.search(r"^(make|python \w+/|unlag tune)", code, re.MULTILINE)
-    ]
-
-
 @needs_unix
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_the_page_runs(page, tmp_path):
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    for kind, code in blocks(page):
-        command = ["bash", "-ec", code] if kind == "sh" else [sys.executable, "-c", code]
-        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
-        assert done.returncode == 0, code + done.stderr
+    run_page(page, tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

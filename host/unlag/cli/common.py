@@ -5,20 +5,18 @@ import math
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from unlag.cli import design_options
 from unlag.cli.flags import option, with_flags
+from unlag.cli.sensor import Sensor as Sensor
+from unlag.cli.sensor import bench_for as bench_for
 from unlag.errors import InputError
 from unlag.progress import Progress
 from unlag.quantity import format_quantity, parse_quantity
-
-if TYPE_CHECKING:
-    from unlag.virtual.bench import Bench
 
 _PLOT_MARK = b"Software\0Matplotlib"  # in the text chunk that follows a PNG's header
 
@@ -31,34 +29,6 @@ Port = Annotated[
         "A device, a pyserial URL, or a virtual board: sim or sim-pico. By default, the one attached.",
     ),
 ]
-Sensor = Annotated[
-    str | None,
-    option(
-        "--sensor",
-        "TAUS|FILE",
-        "Wire this sensor to a virtual board: time constants like 2ms,300us, a plant file, or loopback. "
-        "Add :ideal for an ADC with even codes.",
-    ),
-]
-
-
-def bench_for(sensor: str | None) -> "Bench | None":
-    """Make the bench for `--sensor`. A plant file gives only the lag, so that the ADC does not clip."""
-    if sensor is None:
-        return None
-    from unlag.linear.plant import Plant
-    from unlag.plant_file import read_plant
-    from unlag.virtual.bench import Bench, loopback_bench
-
-    name, _, fault = sensor.partition(":")
-    if name == "loopback":
-        return loopback_bench(fault or None)
-    lag = sensor.removesuffix(":ideal")
-    if lag.lower().endswith(".toml") or Path(lag).is_file():
-        bench = Bench(replace(read_plant(lag), gain=1.0, offset=0.0, uncertainty=None))
-    else:
-        bench = Bench(Plant(tuple(parse_quantity(tau, "s", "--sensor") for tau in lag.split(","))))
-    return bench if lag == sensor else bench.ideal()
 
 
 def plot_beside(output: Path, flag: str) -> Path:
