@@ -78,7 +78,7 @@ def test_npy_matrix(tmp_path, matrix, order):
 
 def test_npy_vector_needs_a_rate(tmp_path):
     np.save(tmp_path / "a.npy", np.array([3, 1, 2], dtype=np.uint16))
-    with pytest.raises(InputError, match="--rate"):
+    with pytest.raises(InputError, match="`rate_hz`"):
         read_recording(tmp_path / "a.npy")
     assert read_recording(tmp_path / "a.npy", ReadOptions(rate_hz=2)).time_s.tolist() == [0, 0.5, 1]
 

@@ -95,7 +95,7 @@ def test_choosing_a_sheet(path):
     other = [["Time", "Heater"], *zip(TIME_S, STIMULUS, strict=True)]
     summary = [["tau", 7.5], ["gain", 1.5]]
     save_workbook(path, Empty=[], Hidden=other, Summary=summary, Data=SHEETS["plain"], **{"2": other})
-    assert "Read the sheet 'Data'. For 'Empty', 'Summary', '2', give --sheet." in assert_reads(path)
+    assert "Read the sheet 'Data'. For 'Empty', 'Summary', '2', give `sheet`." in assert_reads(path)
     for sheet in ("data", "4", 4):
         assert_reads(path, sheet=sheet)
     assert_reads(path, ("Heater",), signals=[STIMULUS], sheet="2")

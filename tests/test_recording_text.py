@@ -59,63 +59,68 @@ def test_encodings_and_line_ends(read, encoding, newline):
 
 def test_other_code_pages_need_the_flag_only_for_names(read):
     content = ("Время (s),Датчик\n" + PLAIN).encode("cp1251")
-    assert "--encoding" in notes(read(content))
+    assert "`encoding`" in notes(read(content))
     assert read(content, encoding="cp1251").names == ("Датчик",)
 
 
 NOON = datetime(2024, 3, 21, 12)
 AMBIGUOUS = {
-    "no time": (rows("{y}"), "--rate", {"rate_hz": 50}, 0.02),
-    "two signals and no time": (rows("{u},{y}"), "--rate", {"rate_hz": 50}, 0.02),
-    "index only": ("sample,y\n" + rows("{n},{y}"), "--rate", {"rate_hz": 50}, 0.02),
-    "index or seconds": (rows("{n},{y}"), "--time-unit", {"time_unit": "s"}, 1),
-    "seconds or milliseconds": ("time,y\n" + rows("{n}00,{y}"), "--time-unit", {"time_unit": "ms"}, 0.1),
-    "unknown unit": ("Time (ticks),y\n" + rows("{n},{y}"), "--time-unit", {"time_unit": "us"}, 1e-6),
+    "no time": (rows("{y}"), "`rate_hz`", {"rate_hz": 50}, 0.02),
+    "two signals and no time": (rows("{u},{y}"), "`rate_hz`", {"rate_hz": 50}, 0.02),
+    "index only": ("sample,y\n" + rows("{n},{y}"), "`rate_hz`", {"rate_hz": 50}, 0.02),
+    "index or seconds": (rows("{n},{y}"), "`time_unit`", {"time_unit": "s"}, 1),
+    "seconds or milliseconds": ("time,y\n" + rows("{n}00,{y}"), "`time_unit`", {"time_unit": "ms"}, 0.1),
+    "unknown unit": ("Time (ticks),y\n" + rows("{n},{y}"), "`time_unit`", {"time_unit": "us"}, 1e-6),
     "unknown unit below": (
         "Zeit;y\n(Takte);(V)\n" + rows("{n};{y}"),
-        "--time-unit",
+        "`time_unit`",
         {"time_unit": "us"},
         1e-6,
     ),
     "unit against interval": (
         "Horizontal Units,us\nSample Interval,0.001\nTIME,CH1\n" + PLAIN,
-        "--time-unit",
+        "`time_unit`",
         {"time_unit": "s"},
         1e-3,
     ),
     "unit in a phrase": (
         "Time,y\nms after start,mV\n" + rows("{n},{y}"),
-        "--time-unit",
+        "`time_unit`",
         {"time_unit": "ms"},
         1e-3,
     ),
-    "spreadsheet days": ("Date,y\n" + rows("45372.{n:03},{y}"), "--time-unit", {"time_unit": "d"}, 86.4),
-    "hours or minutes": (rows("{stamp:%H:%M},{y}", 60), "--time-unit", {"time_unit": "min"}, 60),
-    "clock without colons": ("time,y\n" + rows("{stamp:%H%M%S},{y}", 1, NOON), "--rate", {"rate_hz": 1}, 1),
+    "spreadsheet days": ("Date,y\n" + rows("45372.{n:03},{y}"), "`time_unit`", {"time_unit": "d"}, 86.4),
+    "hours or minutes": (rows("{stamp:%H:%M},{y}", 60), "`time_unit=min`", {"time_unit": "min"}, 60),
+    "clock without colons": (
+        "time,y\n" + rows("{stamp:%H%M%S},{y}", 1, NOON),
+        "`rate_hz`",
+        {"rate_hz": 1},
+        1,
+    ),
     "days or months": (
         "01/02/2024,1\n01/03/2024,2\n01/04/2024,3\n",
-        "--date-order",
+        "`date_order=mdy`",
         {"date_order": "mdy"},
         86400,
     ),
     "decimal or thousands": (
         "t (s)\ty\n1,000\t2,500\n1,250\t2,750\n",
-        "--decimal",
+        "`decimal=comma`",
         {"decimal": "comma"},
         0.25,
     ),
-    "one number or two": ("1,25\n1,50\n1,75\n", "--separator", {"decimal": ",", "rate_hz": 2}, 0.5),
+    "one number or two": ("1,25\n1,50\n1,75\n", "`separator=comma`", {"decimal": ",", "rate_hz": 2}, 0.5),
     "time runs back": ("time,y\n" + PLAIN + PLAIN, "row 121", {"rate_hz": 1000}, 1e-3),
-    "time stands still": ("time,y\n" + rows("0,{y}"), "--rate", {"rate_hz": 1000}, 1e-3),
-    "unnamed time last": (rows("{y},{t:.3f}"), "--time-column", {"time_column": "2"}, 1e-3),
-    "frequency sweep": ("Frequency (Hz),y\n" + rows("{n},{y}"), "--rate", {"rate_hz": 1}, 1),
+    "time stands still": ("time,y\n" + rows("0,{y}"), "`rate_hz`", {"rate_hz": 1000}, 1e-3),
+    "unnamed time last": (rows("{y},{t:.3f}"), "`time_column`", {"time_column": "2"}, 1e-3),
+    "frequency sweep": ("Frequency (Hz),y\n" + rows("{n},{y}"), "`rate_hz`", {"rate_hz": 1}, 1),
     "rate cut by its comma": (
         "Sample rate,100,000\nCH1,CH2\n" + rows("{u},{y}"),
-        "--rate",
+        "`rate_hz`",
         {"rate_hz": 1e5},
         1e-5,
     ),
-    "two stated intervals": ("dt=1ms\ndt=2ms\n" + rows("{y}"), "--rate", {"rate_hz": 500}, 2e-3),
+    "two stated intervals": ("dt=1ms\ndt=2ms\n" + rows("{y}"), "`rate_hz`", {"rate_hz": 500}, 2e-3),
 }
 
 
@@ -343,13 +348,13 @@ def test_select_column_lists_the_choices(read, spec):
 @pytest.mark.parametrize(
     ("option", "flag"),
     [
-        ({"rate_hz": 0}, "--rate"),
-        ({"rate_hz": float("nan")}, "--rate"),
-        ({"time_unit": "V"}, "--time-unit"),
-        ({"date_order": "ydm"}, "--date-order"),
-        ({"separator": "ab"}, "--separator"),
-        ({"decimal": ";"}, "--decimal"),
-        ({"encoding": "base64"}, "--encoding"),
+        ({"rate_hz": 0}, "`rate_hz`"),
+        ({"rate_hz": float("nan")}, "`rate_hz`"),
+        ({"time_unit": "V"}, "`time_unit`"),
+        ({"date_order": "ydm"}, "`date_order`"),
+        ({"separator": "ab"}, "`separator`"),
+        ({"decimal": ";"}, "`decimal`"),
+        ({"encoding": "base64"}, "`encoding`"),
     ],
 )
 def test_bad_option_names_its_flag(option, flag):

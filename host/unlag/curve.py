@@ -13,9 +13,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from unlag.arguments import checked
 from unlag.errors import InputError
 from unlag.quantity import require_within
 from unlag.recording import Floats
+from unlag.result import Plottable
 
 if TYPE_CHECKING:
     from scipy.interpolate import CubicHermiteSpline
@@ -31,13 +33,16 @@ _THERMISTOR_STEP_DEGC = 5.0
 _BISECTIONS = 52
 
 
+@checked
 @dataclass(frozen=True)
-class Curve:
+class Curve(Plottable):
     """A smooth, monotonic curve through the points (`volts`, `values`), with `values` in `unit`.
 
     The points may come in any order, and are stored with `volts` rising. Beyond its ends the curve goes on
     in a straight line. Input there is counted, unless the curve is not `bounded`, as a linear scale is not.
     """
+
+    drawn_by = "recording.curve_figure"
 
     volts: tuple[float, ...]
     values: tuple[float, ...]
@@ -54,12 +59,14 @@ class Curve:
         object.__setattr__(self, "values", values)
 
     @classmethod
+    @checked
     def linear(cls, volts_per_unit: float, unit: str, zero_v: float = 0.0) -> "Curve":
         """Make the scale of a sensor that gives `zero_v` + `volts_per_unit` × the quantity."""
         require_within("volts_per_unit", abs(volts_per_unit), 1e-15, 1e15)
         return cls((zero_v, zero_v + 1), (0.0, 1 / volts_per_unit), unit, bounded=False)
 
     @classmethod
+    @checked
     def thermistor(
         cls,
         r25_ohm: float,
@@ -113,6 +120,7 @@ class Curve:
             low_v, high_v = np.where(short, middle_v, low_v), np.where(short, high_v, middle_v)
         return np.asarray(high_v + np.subtract(values, inside) / self.slope(high_v))
 
+    @checked
     def thinned(self, points: int = STORED_POINTS) -> "Curve":
         """Return this curve through at most `points` of its points, chosen where they matter most."""
         if len(self.volts) <= points:

@@ -2,17 +2,22 @@
 
 from dataclasses import dataclass
 
+from unlag.arguments import checked
 from unlag.recording import Floats
+from unlag.result import Plottable
 
 
+@checked
 @dataclass(frozen=True, eq=False)
-class FrequencyResponse:
+class FrequencyResponse(Plottable):
     """A sensor's gain and phase at each frequency.
 
     `gain` is a ratio, not decibels. `phase_rad` may be wrapped, and is None if it was not measured.
 
     `column` and `input_column` name what the gain was read from, and `notes` says what the reader assumed.
     """
+
+    drawn_by = "recording.response_figure"
 
     frequency_hz: Floats
     gain: Floats

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from unlag.errors import InputError
-from unlag.recordings.labels import printable
+from unlag.labels import printable
 from unlag.recordings.limits import Limits
 from unlag.recordings.named_arrays import BLOCK_BYTES, Block, NamedArray, check_count, load_array, load_arrays
 from unlag.recordings.options import ReadOptions

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from unlag.errors import InputError
+from unlag.labels import seconds_per
 from unlag.quantity import format_quantity
 from unlag.recording import Floats
-from unlag.recordings.labels import seconds_per
 from unlag.recordings.options import ReadOptions
 from unlag.recordings.roles import Roles, counts_rows
 from unlag.recordings.table import Column, Table
@@ -47,7 +47,7 @@ def make_clock(table: Table, roles: Roles, options: ReadOptions) -> Clock:
         table.notes.append("The file runs newest first, so it was read from the end.")
     if options.rate_hz is not None:
         if column or table.timing.interval_s:
-            table.notes.append("Spaced the rows by --rate, in place of the file's own times.")
+            table.notes.append("Spaced the rows by `rate_hz`, in place of the file's own times.")
         if column and is_newest_first:
             return Clock(None, -1 / options.rate_hz, origin=column.last_row, is_newest_first=True)
         return _even_clock(roles.index, 1 / options.rate_hz, None)
@@ -72,7 +72,7 @@ def make_clock(table: Table, roles: Roles, options: ReadOptions) -> Clock:
             return Clock(None, interval_s, start_s=(earliest - origin) * unit_s)
     if repeats:
         table.notes.append(
-            f"Rows that repeat the time before them: {repeats:,}. If the sampling was even, give --rate."
+            f"Rows that repeat the time before them: {repeats:,}. If the sampling was even, give `rate_hz`."
         )
     return Clock(column, unit_s, origin, is_newest_first=is_newest_first)
 
@@ -91,12 +91,12 @@ def _from_stated_interval(table: Table, index: Column | None) -> Clock:
     if interval_s is None and index:
         raise InputError(
             f"{table.name_of(index)!r} counts the rows, and nothing says how far apart they are.",
-            "Give the sample rate with --rate, or --time-unit if that column is the time.",
+            "Give the sample rate with `rate_hz`, or `time_unit` if that column is the time.",
         )
     if interval_s is None:
         raise InputError(
             "it has no column of rising times and states no sample interval.",
-            "Give the sample rate with --rate, or name the column with --time-column.",
+            "Give the sample rate with `rate_hz`, or name the column with `time_column`.",
         )
     table.notes.append(f"Time comes from the stated sample interval, {format_quantity(interval_s, 's')}.")
     return _even_clock(index, interval_s, table.timing.start_s)
@@ -106,15 +106,15 @@ def _check_order(column: Column, name: str, is_newest_first: bool) -> None:
     if not column.moves:
         raise InputError(
             f"the time in {name!r} never advances.",
-            "Give the sample rate with --rate, or name another column with --time-column.",
+            "Give the sample rate with `rate_hz`, or name another column with `time_column`.",
         )
     if not (column.rises if is_newest_first else column.falls):
         return
     row = next(rows[0] for rows in column.reversals(-1 if is_newest_first else 1) if len(rows))
     raise InputError(
         f"the time in {name!r} jumps back at data row {row + 1:,}.",
-        "Keep one run in each file, or give --rate to space the rows evenly, "
-        "or name another column with --time-column.",
+        "Keep one run in each file, or give `rate_hz` to space the rows evenly, "
+        "or name another column with `time_column`.",
     )
 
 
@@ -128,7 +128,7 @@ def _unit_s(column: Column, table: Table, options: ReadOptions) -> float:
     if _is_time_of_day(column):
         raise InputError(
             f"the time in {name!r} skips from 59 to 00, like a time of day without its colons.",
-            "Give the sample rate with --rate, or write the times as 12:34:56.",
+            "Give the sample rate with `rate_hz`, or write the times as 12:34:56.",
         )
     implied_s, stated_s = _implied_unit_s(column, table), seconds_per(table.timing.unit)
     # Some scopes state the unit of their screen's scale, and still export seconds.
@@ -142,13 +142,13 @@ def _unit_s(column: Column, table: Table, options: ReadOptions) -> float:
         return implied_s
     if doubt := _doubt_about_seconds(column):
         raise _unit_needed(name, doubt)
-    table.notes.append(f"Took {name!r} as time in seconds. If it is not, give --time-unit or --rate.")
+    table.notes.append(f"Took {name!r} as time in seconds. If it is not, give `time_unit` or `rate_hz`.")
     return 1.0
 
 
 def _unit_needed(name: str, why: str) -> InputError:
     return InputError(
-        f"the time in {name!r} {why}.", "Give its unit with --time-unit: ns, us, ms, s, min, h or d."
+        f"the time in {name!r} {why}.", "Give its unit with `time_unit`: ns, us, ms, s, min, h or d."
     )
 
 

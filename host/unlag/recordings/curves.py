@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from unlag.arguments import checked
 from unlag.curve import MAX_POINTS, MAX_UNIT_BYTES, Curve
 from unlag.errors import InputError
+from unlag.labels import Label, base_unit, is_unit
 from unlag.recording import Floats
-from unlag.recordings.labels import Label, base_unit, is_unit
 from unlag.recordings.limits import Limits
 from unlag.recordings.options import ReadOptions
 from unlag.recordings.reading import loaded_table
@@ -21,6 +22,7 @@ _SAYS_VOLTS = re.compile(r"(?i)volt|^[uv](in|out)?$")
 _SPELLINGS = {"°C": r"[°º˚*] ?c|deg(rees?)?[ _]?c|celsius", "°F": r"[°º˚*] ?f|deg(rees?)?[ _]?f|fahrenheit"}
 
 
+@checked
 def read_curve(path: Path | str) -> Curve:
     """Read a table of volts and the quantity measured, whose heading gives the unit, as in `T (°C)`.
 
@@ -85,7 +87,7 @@ class Conversion:
         if curve and unit not in ("", "V") and usual_spelling(unit) != base_unit(curve.unit)[0]:
             raise InputError(
                 f"The curve turns volts into {curve.unit}, and {name} is in {unit}.",
-                "Choose a column of volts with --column, or leave the curve out.",
+                "Choose a column of volts with `column`, or leave the curve out.",
             )
         self._curve = curve if unit in ("", "V") else None
         self._name, self._beyond = name, 0

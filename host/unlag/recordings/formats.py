@@ -11,7 +11,7 @@ from importlib import import_module
 from typing import BinaryIO
 
 from unlag.errors import InputError
-from unlag.recordings.labels import printable
+from unlag.labels import printable
 from unlag.recordings.limits import Limits
 from unlag.recordings.options import ReadOptions
 from unlag.recordings.table import Table
@@ -88,7 +88,7 @@ def load(file: BinaryIO, table: Table, options: ReadOptions, limit: Limits) -> N
     form = _format_of(file)
     file.seek(0)
     if options.sheet is not None and not form.has_sheets:
-        raise InputError(f"it is a {form.name} file, which has no sheets.", "Leave out --sheet.")
+        raise InputError(f"it is a {form.name} file, which has no sheets.", "Leave out `sheet`.")
     if form.library and importlib.util.find_spec(form.library) is None:
         raise InputError(
             f"{form.name} files need the {form.library} package.",

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from unlag.errors import InputError
-from unlag.recordings.labels import parse_label
+from unlag.labels import parse_label
 from unlag.recordings.limits import MAX_CHUNK_BYTES, Limits
 from unlag.recordings.named_arrays import NamedArray, check_count, load_arrays, sliced
 from unlag.recordings.options import ReadOptions

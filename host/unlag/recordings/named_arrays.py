@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unlag.errors import InputError
-from unlag.recordings.labels import Label, find_sheet, listed, parse_label, printable
+from unlag.labels import Label, find_sheet, listed, parse_label, printable
 from unlag.recordings.limits import MAX_ARRAYS, MAX_COLUMNS, Limits
 from unlag.recordings.table import Column, Table, split_range
 from unlag.recordings.text.metadata import stated_timing
@@ -143,7 +143,7 @@ def load_arrays(arrays: Sequence[NamedArray], table: Table, sheet: str | int | N
     table.timing = stated_timing(settings + [line for array in chosen for line in array.settings], ".")
     if sheet is None and (others := [repr(array.name) for array in series if array.timing != timing]):
         table.notes.append(
-            f"Left out {listed(others)}: the length or rate differs. To read one, give --sheet."
+            f"Left out {listed(others)}: the length or rate differs. To read one, give `sheet`."
         )
 
 

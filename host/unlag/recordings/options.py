@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from unlag.errors import InputError
-from unlag.recordings.labels import seconds_per
+from unlag.labels import seconds_per
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 DECIMAL_MARKS = {"point": ".", "dot": ".", "comma": ","}
@@ -34,19 +34,20 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if self.rate_hz is not None and not 1e-9 <= self.rate_hz <= 1e15:
             raise InputError(
-                f"--rate: {self.rate_hz:g} is not a sample rate.", "Give samples a second, like 10 or 100k."
+                f"`rate_hz`: {self.rate_hz:g} is not a sample rate.",
+                "Give samples a second, like 10 or 100k.",
             )
         if self.time_unit is not None and seconds_per(self.time_unit) is None:
             raise InputError(
-                f"--time-unit: {self.time_unit!r} is not a unit of time.", "Use ns, us, ms, s, min, h or d."
+                f"`time_unit`: {self.time_unit!r} is not a unit of time.", "Use ns, us, ms, s, min, h or d."
             )
         if self.date_order is not None:
             orders = {order: order for order in DATE_ORDERS}
-            object.__setattr__(self, "date_order", _choose(self.date_order, orders, "--date-order"))
+            object.__setattr__(self, "date_order", _choose(self.date_order, orders, "`date_order`"))
         if self.separator is not None:
-            object.__setattr__(self, "separator", _choose(self.separator, SEPARATORS, "--separator"))
+            object.__setattr__(self, "separator", _choose(self.separator, SEPARATORS, "`separator`"))
         if self.decimal is not None:
-            object.__setattr__(self, "decimal", _choose(self.decimal, DECIMAL_MARKS, "--decimal"))
+            object.__setattr__(self, "decimal", _choose(self.decimal, DECIMAL_MARKS, "`decimal`"))
         if self.encoding is not None:
             _check_encoding(self.encoding)
 
@@ -64,6 +65,6 @@ def _check_encoding(encoding: str) -> None:
         io.TextIOWrapper(io.BytesIO(), encoding=encoding)
     except (LookupError, ValueError):
         raise InputError(
-            f"--encoding: {encoding!r} is not a text encoding.",
+            f"`encoding`: {encoding!r} is not a text encoding.",
             "Use a name like utf-8, utf-16, cp1252 or shift_jis.",
         ) from None

@@ -8,12 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from unlag.arguments import checked
 from unlag.errors import InputError
 from unlag.frequency_response import FrequencyResponse
+from unlag.labels import find_column, listed, unique_names
 from unlag.recording import Recording
 from unlag.recordings import formats, limits
 from unlag.recordings.clock import Clock, make_clock
-from unlag.recordings.labels import find_column, listed, unique_names
 from unlag.recordings.options import ReadOptions
 from unlag.recordings.resampling import Resampler
 from unlag.recordings.restarts import keep_main_run
@@ -25,12 +26,14 @@ from unlag.recordings.table import BLOCK_ROWS, Table, split_range
 _NO_OPTIONS = ReadOptions()
 
 
+@checked
 def read_recording(path: Path | str, options: ReadOptions = _NO_OPTIONS) -> Recording:
     """Read a whole file, with time in seconds and signals in units without a prefix."""
     (recording,) = _read(Path(path), options, sys.maxsize, limits.IN_MEMORY)
     return recording
 
 
+@checked
 def read_measurement(
     path: Path | str,
     options: ReadOptions = _NO_OPTIONS,
@@ -48,6 +51,7 @@ def read_measurement(
         return recording
 
 
+@checked
 def read_blocks(
     path: Path | str, options: ReadOptions = _NO_OPTIONS, rows: int = BLOCK_ROWS
 ) -> Iterator[Recording]:
@@ -73,7 +77,7 @@ def _read(path: Path, options: ReadOptions, block_rows: int, limit: limits.Limit
         if frequency_column(table, options):
             raise InputError(
                 "it is a frequency response, not a recording against time.",
-                "Give it to `unlag fit`. If its rows are samples in time, give --rate.",
+                "Fit a plant to it. If its rows are samples in time, give `rate_hz`.",
             )
         yield from _against_time(table, options, block_rows)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from unlag.errors import InputError
-from unlag.recordings.labels import find_column, is_unit
+from unlag.labels import find_column, is_unit
 from unlag.recordings.options import ReadOptions
 from unlag.recordings.table import Column, Table
 
@@ -44,7 +44,7 @@ def assign_roles(table: Table, options: ReadOptions) -> Roles:
     if not signals:
         raise InputError(
             "it has a time or index column but no signal.",
-            "Export at least one channel, or give --separator if the columns were split wrongly.",
+            "Export at least one channel, or give `separator` if the columns were split wrongly.",
         )
     index = next((column for column in indexes if column is not clock), None)
     return Roles(clock, index, signals, own_clocks)
@@ -77,7 +77,7 @@ def _is_index(column: Column, table: Table) -> bool:
 def _choose_clock(table: Table, indexes: list[Column], options: ReadOptions) -> Column | None:
     if options.time_column is not None:
         names = [table.name_of(column) for column in table.columns]
-        return table.columns[find_column(names, options.time_column, "--time-column")]
+        return table.columns[find_column(names, options.time_column, "`time_column`")]
     columns = [column for column in table.columns if column not in indexes]
     if not columns:
         return None

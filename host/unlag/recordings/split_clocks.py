@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unlag.recordings.labels import Label, seconds_per
+from unlag.labels import Label, seconds_per
 from unlag.recordings.table import Column, Table
 
 

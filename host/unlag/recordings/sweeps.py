@@ -8,8 +8,8 @@ import numpy as np
 
 from unlag.errors import InputError
 from unlag.frequency_response import FrequencyResponse
+from unlag.labels import find_column, listed
 from unlag.recording import Floats
-from unlag.recordings.labels import find_column, listed
 from unlag.recordings.options import ReadOptions
 from unlag.recordings.roles import counts_rows
 from unlag.recordings.table import Column, Table
@@ -83,7 +83,7 @@ def frequency_response(
     if not frequency.label.name:
         phases = others[-1:]
         table.notes.append(
-            "Took the three columns as frequency, gain and phase. If they are not, give --time-unit."
+            "Took the three columns as frequency, gain and phase. If they are not, give `time_unit`."
         )
     levels = [other for other in others if other not in phases and not _says(_IMAGINARY, other)]
     if not levels:
@@ -112,7 +112,7 @@ def _choose_levels(
     names = [table.name_of(level) for level in levels]
     gains = [level for level in levels if _says(_GAIN, level) or _says(_DECIBELS, level)]
     if column is not None:
-        output = levels[find_column(names, column, "--column")]
+        output = levels[find_column(names, column, "`column`")]
     else:
         outputs = [level for level in gains or levels if _says(_OUTPUT, level)]
         output = max(outputs or gains or levels, key=_variation)
@@ -123,13 +123,13 @@ def _choose_levels(
     elif str(input_column).lower() == "none":
         reference = None
     else:
-        reference = levels[find_column(names, input_column, "--input-column")]
+        reference = levels[find_column(names, input_column, "`input_column`")]
     if reference is output:
-        raise InputError(f"{table.name_of(output)!r} is both the response and the input.", "Give --column.")
+        raise InputError(f"{table.name_of(output)!r} is both the response and the input.", "Give `column`.")
     rivals = [table.name_of(level) for level in gains or levels if level not in (output, reference)]
     if column is None and rivals:
         table.notes.append(
-            f"Took {table.name_of(output)} as the response. For {listed(rivals)}, give --column."
+            f"Took {table.name_of(output)} as the response. For {listed(rivals)}, give `column`."
         )
     return output, reference
 

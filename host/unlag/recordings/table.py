@@ -13,8 +13,8 @@ from tempfile import SpooledTemporaryFile
 import numpy as np
 from numpy.typing import NDArray
 
+from unlag.labels import Label
 from unlag.recording import Floats
-from unlag.recordings.labels import Label
 
 BLOCK_ROWS = 65_536
 _HEAD_ROWS = 4096

@@ -11,8 +11,8 @@ from typing import BinaryIO
 import numpy as np
 
 from unlag.errors import InputError
+from unlag.labels import Label
 from unlag.recording import Floats
-from unlag.recordings.labels import Label
 from unlag.recordings.limits import Limits
 from unlag.recordings.table import BLOCK_ROWS, StatedTiming, Table, split_range
 

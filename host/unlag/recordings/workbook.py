@@ -14,7 +14,7 @@ from typing import IO, Any, BinaryIO
 from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from unlag.errors import InputError
-from unlag.recordings.labels import find_sheet, listed, printable
+from unlag.labels import find_sheet, listed, printable
 from unlag.recordings.limits import MAX_SHEET_CELLS, UNPACKED, Limits
 from unlag.recordings.options import ReadOptions
 from unlag.recordings.table import Table
@@ -36,7 +36,7 @@ def load_workbook(file: BinaryIO, table: Table, options: ReadOptions, limit: Lim
     file.seek(0)
     sheet = _choose_sheet(CalamineWorkbook.from_filelike(file), options.sheet, table.notes)
     if not sheet.height:
-        raise InputError(f"its sheet {printable(sheet.name)!r} is empty.", "Choose another with --sheet.")
+        raise InputError(f"its sheet {printable(sheet.name)!r} is empty.", "Choose another with `sheet`.")
     rows = sheet.iter_rows()
     head = list(islice(rows, HEAD_LINES))
     # In a sheet of one column, the cells may be lines of a text file that were never split.
@@ -94,9 +94,9 @@ def _choose_sheet(workbook: CalamineWorkbook, wanted: str | int | None, notes: l
         if most_rows >= _ENOUGH_ROWS:
             break
     if best is None:
-        raise InputError("it has no visible sheet of cells.", "Put the samples in a sheet, or give --sheet.")
+        raise InputError("it has no visible sheet of cells.", "Put the samples in a sheet, or give `sheet`.")
     if others := [repr(printable(name)) for name in names if name != best.name]:
-        notes.append(f"Read the sheet {printable(best.name)!r}. For {listed(others)}, give --sheet.")
+        notes.append(f"Read the sheet {printable(best.name)!r}. For {listed(others)}, give `sheet`.")
     return best
 
 

@@ -15,9 +15,10 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from unlag.arguments import checked
 from unlag.atomic import replacing
 from unlag.errors import InputError
-from unlag.recordings.labels import printable, unique_names
+from unlag.labels import printable, unique_names
 from unlag.recordings.table import BLOCK_ROWS
 
 Write = Callable[[ArrayLike, Iterable[ArrayLike]], None]
@@ -29,6 +30,7 @@ _NPY_ALIGNMENT = 64
 _ROWS_DIGITS = 20
 
 
+@checked
 @contextmanager
 def writing_recording(path: Path | str, names: Sequence[str]) -> Iterator[Write]:
     """Yield `write(time_s, signals)`, which appends rows. `signals` has one array for each of `names`.

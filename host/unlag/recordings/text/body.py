@@ -9,8 +9,8 @@ from itertools import zip_longest
 import numpy as np
 
 from unlag.errors import InputError
+from unlag.labels import printable
 from unlag.recording import Floats
-from unlag.recordings.labels import printable
 from unlag.recordings.text.cells import (
     OTHER_MARK,
     Kind,
@@ -73,12 +73,12 @@ class BodyParser:
         if self._misshapen.count > 2 + self._rows / 10:
             raise InputError(
                 f"too many rows have the wrong number of cells: {self._misshapen}.",
-                "Keep one table in each file, or give --separator.",
+                "Keep one table in each file, or give `separator`.",
             )
         if self._garbled.count > 2 + self._rows / 20:
             raise InputError(
                 f"too many cells have digits but are not values: {self._garbled}.",
-                "Export plain numbers and stamps, or give --separator if the columns were split wrongly.",
+                "Export plain numbers and stamps, or give `separator` if the columns were split wrongly.",
             )
         tallies = {
             "Lines skipped for not being data": self._skipped,
@@ -233,7 +233,7 @@ class BodyParser:
         if (value is None or has_surprise_comma) and _parse(field, cell, OTHER_MARK[decimal]) is not None:
             raise InputError(
                 f"{printable(cell)!r} on line {line_number:,} does not fit the decimal mark {decimal!r}.",
-                "Give --decimal comma or --decimal point, and use that one mark throughout the file.",
+                "Give `decimal=comma` or `decimal=point`, and use that one mark throughout the file.",
             )
         return math.nan if value is None else value
 

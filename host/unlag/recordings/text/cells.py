@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from functools import lru_cache
 
+from unlag.labels import base_unit, is_unit, seconds_per
 from unlag.quantity import PREFIX_EXPONENTS
-from unlag.recordings.labels import base_unit, is_unit, seconds_per
 from unlag.recordings.text.stamps import is_stamp
 
 

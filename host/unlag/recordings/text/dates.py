@@ -58,7 +58,7 @@ class Calendar:
             culprit = next((d for d in written if not any(_read_dates([d], o) for o in orders)), written[-1])
             raise InputError(
                 f"the date {_shown(culprit)} is not valid in the same order as the others.",
-                "Correct it, or give --date-order dmy, mdy or ymd.",
+                "Correct it, or give `date_order`: dmy, mdy or ymd.",
             )
         gaps = {order: tuple(b - a for a, b in pairwise(days)) for order, days in readings.items()}
         if len(set(gaps.values())) == 1:
@@ -69,7 +69,7 @@ class Calendar:
             return readings[daily[0]]
         raise InputError(
             f"dates like {_shown(written[0])} and {_shown(written[1])} can be read in more than one order.",
-            f"Give --date-order {' or '.join(readings)}.",
+            f"Give {' or '.join(f'`date_order={order}`' for order in readings)}.",
         )
 
 

@@ -45,7 +45,7 @@ def line_chunks(file: BinaryIO, encoding: str | None, notes: list[str]) -> Itera
         with io.TextIOWrapper(file, encoding, errors="replace") as text:
             yield from _split_lines(text)
     except UnicodeError as error:
-        raise InputError(f"it is not {encoding} text.", "Give its encoding with --encoding.") from error
+        raise InputError(f"it is not {encoding} text.", "Give its encoding with `encoding`.") from error
 
 
 def tidied(text: str) -> str:
@@ -85,7 +85,7 @@ def _detect_encoding(start: bytes, notes: list[str]) -> str:
         codecs.getincrementaldecoder("utf-8")().decode(start)
     except UnicodeDecodeError:
         # Digits are the same in every code page, so a wrong guess can only garble the names.
-        notes.append("Read the text as Windows-1252. If the names look wrong, give --encoding.")
+        notes.append("Read the text as Windows-1252. If the names look wrong, give `encoding`.")
         return "cp1252"
     return "utf-8"
 
@@ -97,7 +97,7 @@ def _check_is_text(start: str) -> None:
     if len(_CONTROL_CHARS.findall(start)) > 8 + len(start) / 50:
         raise InputError(
             "it is binary data in an unknown format.",
-            "Export it as CSV. If it is text, give --encoding.",
+            "Export it as CSV. If it is text, give `encoding`.",
         )
     if re.match(r'[\ufeff\s]*(<[?!]?[A-Za-z]+[ >]|\[?\s*\{\s*")', start[:200]):
         raise InputError("it is XML, HTML or JSON, not a table.", "Export it as CSV.")

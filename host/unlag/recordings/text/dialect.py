@@ -8,7 +8,7 @@ from functools import lru_cache
 from itertools import pairwise
 
 from unlag.errors import InputError
-from unlag.recordings.labels import is_unit, parse_label
+from unlag.labels import is_unit, parse_label
 from unlag.recordings.options import ReadOptions
 from unlag.recordings.text.cells import Kind, kind_of, number_part, parse_number
 from unlag.recordings.text.stamps import is_stamp, shape_of
@@ -182,7 +182,7 @@ def _is_one_column_with_commas(lines: Sequence[str], options: ReadOptions) -> bo
         return False
     raise InputError(
         f"a line like {pairs[0].string.strip()!r} may be one number or two.",
-        "Give --decimal comma if it is one, or --separator comma if it is two.",
+        "Give `decimal=comma` if it is one, or `separator=comma` if it is two.",
     )
 
 
@@ -216,6 +216,6 @@ def detect_decimal(columns: Iterable[Sequence[str]], separator: str) -> str | No
     if doubtful:
         raise InputError(
             f"the mark in {doubtful!r} may be a decimal mark or a thousands mark.",
-            "Give --decimal comma or --decimal point.",
+            "Give `decimal=comma` or `decimal=point`.",
         )
     return "." if has_points else None

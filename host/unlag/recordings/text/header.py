@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 
-from unlag.recordings.labels import Label, is_unit, parse_label, parse_unit, seconds_per
+from unlag.labels import Label, is_unit, parse_label, parse_unit, seconds_per
 from unlag.recordings.text.cells import VALUE_KINDS, Kind, kind_of
 from unlag.recordings.text.dialect import ONE_COLUMN, WHITESPACE, Dialect
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import groupby, pairwise
 
 from unlag.errors import InputError
-from unlag.recordings.labels import Label, is_unit, printable
+from unlag.labels import Label, is_unit, printable
 from unlag.recordings.text.cells import VALUE_KINDS, Kind, kind_of, parse_quantity_cell
 from unlag.recordings.text.dialect import Dialect
 from unlag.recordings.text.header import find_labels
@@ -99,7 +99,7 @@ def _commonest_pattern(rows: Sequence[Row]) -> _Pattern:
     if not votes:
         raise InputError(
             "it has no rows of numbers near its start.",
-            "Export the samples as CSV. If they are there, give --separator or --encoding.",
+            "Export the samples as CSV. If they are there, give `separator` or `encoding`.",
         )
     return dict(votes.most_common(1)[0][0])
 

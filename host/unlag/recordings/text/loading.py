@@ -8,7 +8,7 @@ from itertools import pairwise, zip_longest
 from typing import BinaryIO
 
 from unlag.errors import InputError
-from unlag.recordings.labels import Label, seconds_per
+from unlag.labels import Label, seconds_per
 from unlag.recordings.limits import MAX_COLUMNS, Limits
 from unlag.recordings.options import ReadOptions
 from unlag.recordings.table import Column, Table
@@ -127,7 +127,7 @@ def _pairs_are_hours(layout: Layout, options: ReadOptions) -> bool:
         return True
     raise InputError(
         f"a time like {cell!r} may be hours and minutes, or minutes and seconds.",
-        "Give the unit of its last part: --time-unit min or --time-unit s.",
+        "Give the unit of its last part: `time_unit=min` or `time_unit=s`.",
     )
 
 

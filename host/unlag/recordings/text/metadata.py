@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterable, Sequence
 
+from unlag.labels import is_unit, printable, seconds_per
 from unlag.quantity import PREFIX_EXPONENTS
-from unlag.recordings.labels import is_unit, printable, seconds_per
 from unlag.recordings.table import StatedTiming
 from unlag.recordings.text.cells import OTHER_MARK, parse_number
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from unlag.errors import InputError
 from unlag.quantity import PREFIX_EXPONENTS
-from unlag.recordings.limits import MAX_COLUMNS
 
 _MAX_NAME_CHARS = 120
 _MAX_LISTED = 6
+_MAX_CHOICES = 200
 
 _TIME_UNITS = {
     1e-12: "ps picosecond picoseconds",
@@ -198,7 +198,7 @@ def find_column(names: Sequence[str], spec: str | int, flag: str, noun: str = "c
     if len(matches) == 1:
         return matches[0]
     problem = f"fits several {noun}s" if matches else f"is not a {noun}"
-    listing = ", ".join(f"{position} ({name})" for position, name in enumerate(names[:MAX_COLUMNS], 1))
+    listing = ", ".join(f"{position} ({name})" for position, name in enumerate(names[:_MAX_CHOICES], 1))
     raise InputError(f"{flag}: {printable(text)!r} {problem}.", f"Give a name or a position: {listing}.")
 
 
@@ -206,7 +206,7 @@ def find_sheet(names: Sequence[str], spec: str | int) -> int:
     """Find a sheet as `find_column` would, except that a sheet called 2 wins over the second one."""
     if isinstance(spec, str) and spec in names:
         return names.index(spec)
-    return find_column(names, spec, "--sheet", "sheet")
+    return find_column(names, spec, "`sheet`", "sheet")
 
 
 def _matching_names(names: Sequence[str], text: str) -> list[int]:

@@ -1,0 +1,3 @@
+"""The old path of `unlag.labels`."""
+
+from unlag.labels import *  # noqa: F403
