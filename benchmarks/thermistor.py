@@ -14,8 +14,8 @@ CASES = ((4.7e3, None), (10e3, None), (10e3, 14))  # the fixed resistor and the 
 def main() -> None:
     for fixed_ohm, dither_pin in CASES:
         probe = unlag.Plant((10.0,), curve=unlag.Curve.thermistor(10e3, 3950, fixed_ohm))
-        wishes = unlag.Wishes(span=(0, 100), pins=replace(PICO.pins, dither=dither_pin))
-        design = unlag.optimise(probe, PICO, wishes)
+        specification = unlag.Specification(span=(0, 100), pins=replace(PICO.pins, dither=dither_pin))
+        design = unlag.optimise(probe, PICO, specification)
         bench = unlag.Bench(probe, wave=((DIP_S, 20.0), (100.0, 80.0)))
         with unlag.connect("sim", bench=bench, scratch=True) as device:
             unlag.upload(design, device)

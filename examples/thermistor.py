@@ -9,7 +9,7 @@ probe = unlag.Plant(taus_s=(10.0,), curve=unlag.Curve.thermistor(10e3, 3950, fix
 DIP_S, HOT_DEGC = 3.0, 80.0
 
 # The output runs from 0 V at 0 °C to 3.3 V at 100 °C.
-design = unlag.optimise(probe, unlag.load_board("pico"), unlag.Wishes(span=(0, 100)))
+design = unlag.optimise(probe, unlag.load_board("pico"), unlag.Specification(span=(0, 100)))
 
 bench = unlag.Bench(probe, wave=((DIP_S, 20.0), (100.0, HOT_DEGC)))
 with unlag.connect("sim", bench=bench, scratch=True) as device:

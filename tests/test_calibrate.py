@@ -6,7 +6,7 @@ import pytest
 
 import unlag
 from helpers import PICO, design_for, needs_unix, unlag_json
-from unlag import Bench, BoardError, Output, Plant, Resonance, Wishes
+from unlag import Bench, BoardError, Output, Plant, Resonance, Specification
 from unlag.design.output_filter import OutputFilter
 from unlag.jobs.control import config_for
 
@@ -58,7 +58,12 @@ def test_the_output_is_parked_while_measuring_and_a_failure_puts_the_old_design_
                 seen_v.append(device.repl.evaluate("__import__('wiring').output_v"))
 
         with pytest.raises(BoardError, match="wiring"):
-            unlag.calibrate(device, wishes=Wishes(output=Output(safe_v=safe_v)), period_s=0.02, progress=look)
+            unlag.calibrate(
+                device,
+                specification=Specification(output=Output(safe_v=safe_v)),
+                period_s=0.02,
+                progress=look,
+            )
         assert seen_v
         assert seen_v == pytest.approx([safe_v] * len(seen_v), abs=0.002)
         assert device.status().rate_hz == pytest.approx(old.rate_hz)
@@ -68,7 +73,12 @@ def test_the_output_is_parked_while_measuring_and_a_failure_puts_the_old_design_
 
 @needs_unix
 @pytest.mark.parametrize(
-    "asked", [{"wishes": Wishes(gain=0)}, {"wishes": Wishes(ratios=(-1,))}, {"max_noise_v": 0.0}]
+    "asked",
+    [
+        {"specification": Specification(gain=0)},
+        {"specification": Specification(ratios=(-1,))},
+        {"max_noise_v": 0.0},
+    ],
 )
 def test_a_bad_request_is_refused_before_the_sensor_is_measured(asked):
     tasks = []
@@ -191,7 +201,9 @@ def test_a_refusal_names_the_kept_filter_that_caused_it():
 def test_the_design_is_for_the_measured_noise_unless_that_is_stated(stated_v, expected_v):
     first_experiment = Bench(Plant((3.3e-3,)), noise_codes=6, stimulus_v=(1.1, 2.2))
     with unlag.connect("sim", bench=first_experiment, scratch=True) as device:
-        result = unlag.calibrate(device, wishes=Wishes(input_noise_v=stated_v), repeats=2, poles=1)
+        result = unlag.calibrate(
+            device, specification=Specification(input_noise_v=stated_v), repeats=2, poles=1
+        )
     assert result.design.input_noise_v == pytest.approx(expected_v, rel=0.15)
     assert result.fit.plant.measured_noise_v == pytest.approx(6 * PICO.adc.lsb_v, rel=0.15)
     if stated_v is None:

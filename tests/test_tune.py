@@ -19,7 +19,6 @@ from unlag.design.output_filter import OutputFilter
 from unlag.design.report import ratio
 from unlag.jobs.control import config_for
 from unlag.jobs.tuner import tuning
-from unlag.linear.response import respond
 from unlag.plots.tune import Panel
 from unlag.tuning import frames
 from unlag.tuning.trimming import knobs, trimmed
@@ -40,7 +39,7 @@ def setting(design, **factors):
 def computed_frame(design, sensor=SENSOR, noise_v=0.0, seed=0, levels_v=(1.2, 2.0)):
     rows = frames.frame_rows(design, frames.usual_span_s(design))
     drive_v = np.tile(np.repeat(levels_v, rows // 2), 2)
-    input_v = respond(sensor, np.arange(2 * rows) * design.interval_s, drive_v)
+    input_v = sensor.respond(np.arange(2 * rows) * design.interval_s, drive_v)
     input_v += np.random.default_rng(seed).normal(0, noise_v, 2 * rows)
     output_v = np.clip(reference.output_v(design, input_v), *design.limits_v)
     return frames.stimulus_frame(design, input_v[rows:], output_v[rows:])

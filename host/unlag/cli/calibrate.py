@@ -10,8 +10,6 @@ from unlag.cli import design_options as options
 from unlag.cli.common import (
     Json,
     Port,
-    Sensor,
-    bench_for,
     optional_quantity,
     plot_beside,
     print_json,
@@ -23,6 +21,7 @@ from unlag.cli.common import (
 from unlag.cli.curves import CURVE_FLAGS, CurveFlags
 from unlag.cli.design_options import Text
 from unlag.cli.flags import option, output_option
+from unlag.cli.sensor import Sensor, bench_for
 
 
 def calibrate(
@@ -85,11 +84,11 @@ def calibrate(
         options.naming_flags(),
     ):
         chosen = chosen or attached_board(device)
-        wishes, budgets, notes = options.specification_from(typed, chosen, given_curve)
+        specification, budgets, notes = options.specification_from(typed, chosen, given_curve)
         result = calibrate_board(
             device,
             chosen,
-            wishes,
+            specification,
             **budgets,
             poles=poles,
             period_s=period_s,

@@ -6,9 +6,11 @@ from typing import Annotated
 import typer
 
 from unlag.cli.common import Json, print_json, print_table, progress_bar, rise_rows
+from unlag.cli.flags import FLAG_OF
 from unlag.cli.observe import print_verdict, verdict_as_json
 from unlag.quantity import format_quantity
 
+FLAG_OF["folder"] = "-o"
 _BOARDS = {"sim": "the MicroPython unix port", "sim-pico": "stock MicroPython on an emulated Pico"}
 
 

@@ -6,8 +6,9 @@ from typing import Annotated
 
 import typer
 
-from unlag.cli.common import Json, Port, Sensor, bench_for, optional_quantity, print_json
+from unlag.cli.common import Json, Port, optional_quantity, print_json
 from unlag.cli.flags import option, output_option
+from unlag.cli.sensor import Sensor, bench_for
 
 
 class _Trigger(str, Enum):

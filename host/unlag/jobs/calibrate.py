@@ -7,8 +7,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
+from unlag.arguments import checked
 from unlag.board import Board
+from unlag.board_file import BoardLike, as_board
 from unlag.config import Config
 from unlag.curve import Curve
 from unlag.design import MIN_TAU_S, Design, Impossible
@@ -31,16 +34,17 @@ from unlag.jobs.step_quality import clipped_rows, clipping, conversion_noise_v, 
 from unlag.linear.plant import Plant
 from unlag.link.device import Device
 from unlag.plant_file import write_plant
-from unlag.plots.figure import new_figure, save_figure
-from unlag.plots.recovery import FILTERED_LABEL, draw_recovery
+from unlag.plots.figure import save_figure
+from unlag.plots.recovery import board_figure
 from unlag.progress import Progress, no_progress
 from unlag.quantity import format_quantity, require_within
 from unlag.recording import Floats
 from unlag.recovery.edges import rise_time_s
+from unlag.result import Brief
 
 
 @dataclass(frozen=True)
-class Calibration:
+class Calibration(Brief):
     """A calibration's result, with the averaged response `before` the design ran and `after`.
 
     `rise_after_s` is that of the voltage behind the output filter.
@@ -55,28 +59,32 @@ class Calibration:
     rise_after_s: float
     warnings: tuple[str, ...]
 
+    @checked
     def save(self, design_path: Path | str, plant_path: Path | str, plot_path: Path | str) -> None:
         write_design(self.design, design_path)
         write_plant(self.fit.plant, plant_path)
-        figure = new_figure(9, 4.2)
-        axes = figure.subplots()
+        self.plot(plot_path)
+
+    def plot(self, path: Path | str | None = None) -> Figure:
+        """Draw the step with the design running, and save the figure if there is a `path`."""
         step, design = self.after, self.design
         assert step.filtered_v is not None
+        rises = " → ".join(format_quantity(each, "s", 3) for each in (self.rise_before_s, self.rise_after_s))
+        title = f"The averaged response to the stimulus: rise time {rises}"
         lagged, recovered = _in_unit(design, step), design.to_unit(step.filtered_v)
-        quantity = design.unit if design.curve else "volts"
-        draw_recovery(axes, step.time_s, lagged, recovered, label=FILTERED_LABEL, quantity=quantity)
-        before, after = (
-            format_quantity(rise_s, "s", 3) for rise_s in (self.rise_before_s, self.rise_after_s)
+        figure = board_figure(
+            title, step.time_s, lagged, recovered, None, design.unit if design.curve else "volts"
         )
-        axes.set_title(f"The averaged response to the stimulus: rise time {before} → {after}")
-        axes.legend(loc="best")
-        save_figure(figure, plot_path)
+        if path is not None:
+            save_figure(figure, path)
+        return figure
 
 
+@checked
 def calibrate(
     port: Port = None,
-    board: Board | None = None,
-    wishes: Specification | None = None,
+    board: BoardLike | None = None,
+    specification: Specification | None = None,
     *,
     max_noise_v: float | None = None,
     settling_s: float | None = None,
@@ -94,21 +102,22 @@ def calibrate(
     the last step. `period_s` is that square wave's; without it, the period is found by trying. If
     anything fails, the board goes back to what it was doing.
 
-    The design is made for the noise that was measured, unless `wishes` state an `input_noise_v`.
+    The design is made for the noise that was measured, unless `specification` states an `input_noise_v`.
 
-    The board's own design supplies the limits, scaling, pins and filter that `wishes` leave at their
+    The board's own design supplies the limits, scaling, pins and filter that `specification` leaves at their
     defaults; docs/calibrating.md has the list. `stated` names fields whose default is meant, such as "gain".
     """
-    wishes = wishes or Specification()
+    specification = specification or Specification()
+    board = None if board is None else as_board(board)
     require_valid_poles(poles)
     check_budgets(max_noise_v, settling_s)
     if period_s is not None:
-        require_within("--period", period_s, 1e-4, probing.LONGEST_PERIOD_S, "s")
+        require_within("period_s", period_s, 1e-4, probing.LONGEST_PERIOD_S, "s")
     if repeats is not None:
-        require_within("--repeats", repeats, 1, 100_000)
+        require_within("repeats", repeats, 1, 100_000)
     with connect(port, board=board) as device:
         board = board or attached_board(device)
-        asked = Recalibration(own_design(device), board, wishes, curve, stated)
+        asked = Recalibration(own_design(device), board, specification, curve, stated)
         _check_specification(board, asked.spec, asked.curve)
         with device.lease():
             probe, before = probing.measure(device, board, asked.spec, period_s, repeats, progress)
@@ -116,7 +125,9 @@ def calibrate(
             device.allow_pause()
             fit = _fit(probe, before, poles, asked.curve)
             asked.found(fit.plant)
-            spec = replace(asked.spec, input_noise_v=wishes.input_noise_v or fit.plant.measured_noise_v)
+            spec = replace(
+                asked.spec, input_noise_v=specification.input_noise_v or fit.plant.measured_noise_v
+            )
             device.allow_pause()
             try:
                 made = make_design(fit.plant, board, spec, max_noise_v=max_noise_v, settling_s=settling_s)
@@ -125,13 +136,19 @@ def calibrate(
                 device.apply_temporary(config)
                 period_s = len(before.time_s) * probe.interval_s
                 after = _step_again(device, made.design, config, period_s, repeats, progress)
-                doubt = _judge(made.design, fit.plant, after)
+                unjudged = _judge(made.design, fit.plant, after)
             except UnlagError as error:  # what was kept may be the cause
                 error.remedy = " ".join((error.remedy, *asked.kept))
                 raise
             device.apply(config, save)
     assert after.filtered_v is not None
-    warnings = (*asked.kept, *asked.changed_parts(made.design), doubt, *fit.warnings, *made.report.warnings)
+    warnings = (
+        *asked.kept,
+        *asked.changed_parts(made.design),
+        unjudged,
+        *fit.warnings,
+        *made.report.warnings,
+    )
     return Calibration(
         fit=fit,
         design=made.design,
@@ -180,7 +197,7 @@ def _fit(probe: Design, captured: Capture, poles: int | None, curve: Curve | Non
     if fit.is_poor and poles is None:
         raise BoardError(
             "Nothing was uploaded. " + " ".join(fit.warnings),
-            "To accept the best fit all the same, give --poles.",
+            "To accept the best fit all the same, give `poles`.",
         )
     return replace(fit, plant=replace(fit.plant, measured_noise_v=_input_noise_v(probe, captured)))
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from unlag.arguments import checked
 from unlag.atomic import make_folder
 from unlag.design import Design
 from unlag.design.file import write_design
@@ -15,13 +16,13 @@ from unlag.jobs.control import upload
 from unlag.jobs.design import design as make_design
 from unlag.jobs.verify import Verdict, verify
 from unlag.linear.plant import Plant
-from unlag.linear.response import respond
-from unlag.plots.figure import new_figure, save_figure
-from unlag.plots.recovery import FILTERED_LABEL, draw_recovery
+from unlag.plots.figure import save_figure
+from unlag.plots.recovery import board_figure
 from unlag.progress import Progress, no_progress
 from unlag.quantity import format_quantity
 from unlag.recording import Floats
 from unlag.recovery.edges import rise_time_s
+from unlag.result import Brief
 from unlag.virtual.bench import Bench, Wave
 
 SENSOR = Plant(taus_s=(2e-3, 300e-6))
@@ -38,7 +39,7 @@ _REST: Wave = ((8e-3, _LOW_V),)
 
 
 @dataclass(frozen=True)
-class Demo:
+class Demo(Brief):
     """The demo's result. `rise_after_s` is that of the voltage behind the output filter."""
 
     board: str
@@ -49,11 +50,12 @@ class Demo:
     plot: Path
 
 
+@checked
 def demo(port: str = "sim", folder: Path | str = "unlag-demo", progress: Progress = no_progress) -> Demo:
     """Leaves demo.png, demo.csv and demo.toml in `folder`. The user's own virtual board is untouched."""
     if port not in VIRTUAL_PORTS:
-        raise InputError("The demo needs a simulated sensor.", "Use --port sim or --port sim-pico.")
-    folder = make_folder(Path(folder), "Give another with -o.")
+        raise InputError("The demo needs a simulated sensor.", "Use `port=sim` or `port=sim-pico`.")
+    folder = make_folder(Path(folder), "Give another `folder`.")
     design = make_design(SENSOR).design
     wave = SQUARE_WAVE + PULSE_TRAIN + _REST
     source_v = np.repeat(
@@ -73,15 +75,12 @@ def demo(port: str = "sim", folder: Path | str = "unlag-demo", progress: Progres
         rise_time_s(time_s[edge], volts[edge]) for volts in (lagged_v, recovered_v)
     )
 
-    figure = new_figure(9.5, 4.2)
-    axes = figure.subplots()
     shown = time_s <= time_s[-1] - _REST[0][0]
-    draw_recovery(axes, time_s[shown], lagged_v[shown], recovered_v[shown], source_v[shown], FILTERED_LABEL)
-    axes.set_title(
+    title = (
         f"Rise time {format_quantity(rise_before_s, 's', 2)} → {format_quantity(rise_after_s, 's', 2)}: "
         f"a simulated two-pole sensor through the firmware on {device.virtual}"
     )
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    figure = board_figure(title, time_s[shown], lagged_v[shown], recovered_v[shown], source_v[shown], "volts")
     save_figure(figure, folder / "demo.png")
     captured.save(folder / "demo.csv")
     write_design(design, folder / "demo.toml")
@@ -92,7 +91,7 @@ def _aligned_with_source(captured: Capture, source_v: Floats) -> tuple[Floats, F
     """Return the input and the filtered output, rotated so that they start where the source does."""
     assert captured.filtered_v is not None
     rows = len(source_v)
-    expected_v = respond(SENSOR, np.arange(2 * rows) * captured.time_s[1], np.tile(source_v, 2))[rows:]
+    expected_v = SENSOR.respond(np.arange(2 * rows) * captured.time_s[1], np.tile(source_v, 2))[rows:]
     match = np.fft.irfft(np.fft.rfft(captured.input_v) * np.fft.rfft(expected_v).conj(), rows)
     start = int(np.argmax(match))
     return np.roll(captured.input_v, -start), np.roll(captured.filtered_v, -start)

@@ -34,7 +34,7 @@ USUAL_REPEATS = 8
 def measure(
     device: Device,
     board: Board,
-    wishes: Specification,
+    specification: Specification,
     period_s: float | None,
     repeats: int | None,
     progress: Progress,
@@ -44,7 +44,7 @@ def measure(
     period_s = period_s or FIRST_PERIOD_S
     with device.lease():
         for _ in range(MOST_TRIES):
-            design = sampling_design(board, wishes, period_s)
+            design = sampling_design(board, specification, period_s)
             require_board(device, design)
             require_stimulus(design)
             config = config_for(design)
@@ -53,16 +53,16 @@ def measure(
                 break
             period_s = ROWS * design.interval_s
             task = f"Trying a period of {format_quantity(period_s, 's', 2)}"
-            captured = averaged(device, design, config, ROWS, 1, _named(progress, task))
+            captured = averaged(device, design, config, ROWS, 1, named(progress, task))
             device.allow_pause()
             better_s = _better_period_s(design, captured)
-            if 0.25 < better_s / period_s < 1.6 or sampling_design(board, wishes, better_s) == design:
+            if 0.25 < better_s / period_s < 1.6 or sampling_design(board, specification, better_s) == design:
                 break
             period_s = better_s
         repeats = repeats or repeats_for(ROWS * design.interval_s)
         repeats = min(repeats, most_repeats(design, config, ROWS))
         return design, averaged(
-            device, design, config, ROWS, repeats, _named(progress, "Averaging the response")
+            device, design, config, ROWS, repeats, named(progress, "Averaging the response")
         )
 
 
@@ -87,9 +87,10 @@ def fit_response(
 
 
 def lag_s(plant: Plant) -> float:
-    """Return the time scale on which the plant settles."""
-    ringing_s = (1 / (2 * math.pi * r.frequency_hz * r.damping) for r in plant.resonances)
-    return sum(plant.taus_s) + sum(ringing_s) + plant.dead_time_s / 4
+    """Return the time scale on which the plant settles, in its slower direction."""
+    # Of a resonance's two poles, only one counts.
+    decays_s = sum(-1 / pole.real for pole in plant.poles.tolist() if pole.imag >= 0)
+    return float(decays_s / min(plant.falling_speed, 1) + plant.dead_time_s / 4)
 
 
 def repeats_for(period_s: float) -> int:
@@ -110,14 +111,6 @@ def sampling_design(board: Board, spec: Specification, period_s: float) -> Desig
             rate_hz /= 1.5
 
 
-def parked_design(board: Board, wishes: Specification, period_s: float) -> Design:
-    """Make a `sampling_design` to run unmuted: a far-out offset clamps the output at the safe level."""
-    design, safe_v = sampling_design(board, wishes, period_s), wishes.output.safe_v
-    if safe_v > board.output.full_scale_v / 2:
-        return replace(design, offset_v=100.0, output=replace(design.output, min_v=0.0, max_v=safe_v))
-    return replace(design, offset_v=-100.0, output=replace(design.output, min_v=safe_v, max_v=None))
-
-
 def _better_period_s(design: Design, captured: Capture) -> float:
     period_s = ROWS * design.interval_s
     # Too short a period leaves a triangle or less, and noise alone leaves only sample-to-sample jitter.
@@ -127,7 +120,7 @@ def _better_period_s(design: Design, captured: Capture) -> float:
         if period_s >= LONGEST_SILENT_PERIOD_S:
             raise BoardError(
                 f"GPIO {design.pins.input} does not respond to the stimulus on GPIO {design.pins.stimulus}.",
-                "Check the wiring. If the sensor takes many minutes to move, give --period.",
+                "Check the wiring. If the sensor takes many minutes to move, give `period_s`.",
             )
         return min(LARGEST_STEP * period_s, 2 * LONGEST_SILENT_PERIOD_S)
     try:
@@ -138,5 +131,5 @@ def _better_period_s(design: Design, captured: Capture) -> float:
     return min(max(wanted_s, period_s / LARGEST_STEP), period_s * LARGEST_STEP, LONGEST_PERIOD_S)
 
 
-def _named(progress: Progress, task: str) -> Progress:
+def named(progress: Progress, task: str) -> Progress:
     return lambda _, fraction: progress(task, fraction)

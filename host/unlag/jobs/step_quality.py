@@ -9,7 +9,6 @@ from unlag.design import Design
 from unlag.fitting import Fit
 from unlag.fitting.clipping import find_clipping
 from unlag.jobs.capture import Capture
-from unlag.linear.modes import Modes
 from unlag.linear.plant import Plant
 from unlag.recording import Floats
 
@@ -94,9 +93,8 @@ def conversion_noise_v(design: Design, captured: Capture) -> float:
 
 def _extremes_v(design: Design, plant: Plant) -> tuple[float, float]:
     """Return the lowest and the highest input that the stimulus causes, overshoot included."""
-    modes = Modes(plant.taus_s, plant.resonances, plant.zeros_s)
-    scales_s = [1 / abs(pole) for pole in modes.poles]
-    peak = modes.step_response(np.geomspace(min(scales_s) / 10, 20 * max(scales_s), 2000)).max()
+    scales_s = 1 / abs(plant.poles)
+    peak = plant.modes().step_response(np.geomspace(scales_s.min() / 10, 20 * scales_s.max(), 2000)).max()
     low_v, high_v = sorted(_levels_v(design, plant))
     overshoot_v = max(float(peak) - 1, 0.0) * (high_v - low_v)
     return low_v - overshoot_v, high_v + overshoot_v

@@ -3,29 +3,30 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import get_args
 
+from unlag.arguments import checked
 from unlag.design import MAX_TAU_S, Design
 from unlag.design.file import require_design_path
-from unlag.errors import InputError
 from unlag.jobs.connect import Port, connect
 from unlag.jobs.control import config_for, loaded_design
 from unlag.jobs.tuner import Trigger, Tuner, tuning
 from unlag.plots.tune import Panel
 from unlag.plots.window import Window, open_window
 from unlag.quantity import require_within
+from unlag.result import Brief
 from unlag.tuning.compensation import Judgement
 from unlag.virtual.bench import Bench
 
 
 @dataclass(frozen=True)
-class Tuned:
+class Tuned(Brief):
     """How tuning ended: the design that was `saved`, if any, and the last `judgement` shown."""
 
     saved: Design | None
     judgement: Judgement | None
 
 
+@checked
 def tune(
     design: Design | None = None,
     port: Port = None,
@@ -36,7 +37,9 @@ def tune(
     bench: Bench | None = None,
 ) -> Tuned:
     """Open the window on `design`, or on the board's own, and return when it is closed."""
-    _check(output, trigger, span_s)
+    if span_s is not None:
+        require_within("span_s", span_s, 1e-6, 100 * MAX_TAU_S, "s")
+    require_design_path(output)
     if design:
         config_for(design)  # a design that cannot run is refused before any board is looked for
     with (
@@ -46,14 +49,6 @@ def tune(
     ):
         _show(window, tuner, Path(output).name)
     return Tuned(tuner.saved, tuner.frame.judgement if tuner.frame else None)
-
-
-def _check(output: Path | str, trigger: str, span_s: float | None) -> None:
-    if trigger not in get_args(Trigger):
-        raise InputError(f"There is no trigger called {trigger!r}.", f"Use {', '.join(get_args(Trigger))}.")
-    if span_s is not None:
-        require_within("--span", span_s, 1e-6, 100 * MAX_TAU_S, "s")
-    require_design_path(output)
 
 
 def _show(window: Window, tuner: Tuner, file_name: str) -> None:
