@@ -4,6 +4,8 @@ It feeds the real viper kernel as the ADC and DMA would, never late. A design th
 assembler kernel gets the viper one, which gives the same bits. The watchdog never bites.
 """
 
+import json
+
 import clock
 import micropython
 import wiring
@@ -34,7 +36,7 @@ class PacedDriver(Driver):
     _kernel: Kernel
 
     def __init__(self, scratch_path: str) -> None:
-        """The file at `scratch_path` stands in for the register that outlasts a soft reset."""
+        """The file at `scratch_path` stands in for the registers that outlast a soft reset."""
         self._scratch_path = scratch_path
         self._task: clock.Task | None = None
         self._held = self.watchdog_ms = 0
@@ -65,13 +67,18 @@ class PacedDriver(Driver):
 
     def run(self, kernel: Kernel, cycles: int, seamless: bool, muted: bool = False) -> None:
         config = kernel.config
-        dithers = config.dither_pin != NO_PIN
-        self._kernel, self._held = kernel, config.settle_samples * (seamless or dithers)
+        dithers, level = config.dither_pin != NO_PIN, config.safe
+        if seamless and not muted:
+            held = round(wiring.output_v / wiring.board["output"]["full_scale_v"] * config.levels)
+            level = min(max(held << config.fine_bits, config.low), config.high)
+        kernel.start_from(level)
+        holds = (seamless or dithers) and not config.reading_top  # a controller holds its own output
+        self._kernel, self._held = kernel, config.settle_samples * holds
         wiring.drive_dither(dithers * config.dither_divider * config.dither_levels / config.cpu_hz)
         self._muted = muted
         _start_pwm(config)
-        if muted:
-            _drive(config, config.word(config.safe))
+        if muted or seamless:
+            _drive(config, config.word(level))
         self._task = clock.Task(config.tick_us, self._tick)
 
     def lost_ticks(self) -> int:
@@ -91,12 +98,25 @@ class PacedDriver(Driver):
         pass
 
     def remember(self, token: int) -> None:
-        with VfsPosix().open(self._scratch_path, "w") as file:
-            file.write(str(token))
+        self._keep(token, self.recall_setpoint())
 
     def recall(self) -> int:
+        return self._kept()[0]
+
+    def remember_setpoint(self, counts: "int | None") -> None:
+        self._keep(self.recall(), counts)
+
+    def recall_setpoint(self) -> "int | None":
+        return self._kept()[1]
+
+    def _keep(self, token: int, setpoint: "int | None") -> None:
+        with VfsPosix().open(self._scratch_path, "w") as file:
+            file.write(json.dumps([token, setpoint]))
+
+    def _kept(self) -> "tuple[int, int | None]":
         with VfsPosix().open(self._scratch_path, "r") as file:
-            return int(file.read() or 0)
+            token, setpoint = json.loads(file.read() or "[0, null]")
+        return token, setpoint
 
     def _tick(self) -> None:
         """Run this tick, and for speed as many more as can be run before anything else happens."""
@@ -117,9 +137,11 @@ class PacedDriver(Driver):
         if words[at.SPARE_TOGGLE]:
             wiring.drive_pin(config.stimulus_pin, not wiring.levels.get(config.stimulus_pin))
         if words[at.COUNT] != count:
-            if self._held:
-                self._held -= 1
-            elif not self._muted:
+            held = self._held and not (
+                words[at.WAIT] and words[at.INVALID]
+            )  # an invalid reading parks at once
+            self._held = max(self._held - 1, 0)
+            if not (held or self._muted):
                 _drive(config, words[at.SPARE_OUT])
 
 
@@ -143,7 +165,7 @@ def _feed(step: object, memory: object, slots: int, block: int, ticks: int) -> i
 
 
 def _start_pwm(config: Config) -> None:
-    wiring.pwm_period_s = config.levels / wiring.board["output"]["pwm_clock_hz"]
+    wiring.pwm_period_s = config.pwm_divider * config.levels / wiring.board["output"]["pwm_clock_hz"]
     wiring.pwm_wrap_s = (clock.now_us + _WRAP_AFTER_TICK_US) * 1e-6
 
 
