@@ -18,12 +18,12 @@ import numpy as np
 
 from unlag import Design, Plant, load_board, optimise
 from unlag.adc import dither
-from unlag.adc.glitch import worst_glitch_v
 from unlag.adc.shapes import MEASURED, SHAPES, shared_shape
 from unlag.cli.common import print_table
 from unlag.compiler import integer_model
 from unlag.compiler.build import compile_design
 from unlag.compiler.fixed_point import output_range
+from unlag.design.glitch import worst_glitch_v
 from unlag.design.output_choice import filtered
 from unlag.design.specification import Specification
 from unlag.recording import Floats

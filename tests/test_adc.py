@@ -10,7 +10,6 @@ import pytest
 from helpers import PICO, needs_unix
 from pico_rig import power_up, steady
 from unlag.adc import dither
-from unlag.adc.glitch import worst_glitch_v
 from unlag.adc.shapes import SHAPES, code_widths, measured_like_edges, shared_shape
 from unlag.board_file import load_board
 from unlag.compiler import integer_model
@@ -18,6 +17,7 @@ from unlag.compiler.build import compile_design
 from unlag.compiler.fixed_point import output_range
 from unlag.compiler.inputs import sum_scale
 from unlag.design import Design, Impossible, Output
+from unlag.design.glitch import worst_glitch_v
 from unlag.jobs.connect import connect
 from unlag.stages import Pole
 from unlag.virtual.probes import tracing

@@ -17,10 +17,10 @@ from unlag.cli import app
 from unlag.compiler import reference
 from unlag.design import Output, export
 from unlag.design.file import read_design
-from unlag.design.options import OPTIONS
 from unlag.design.sensitivity import step_band
 from unlag.errors import InputError
 from unlag.linear.plant import Resonance
+from unlag.model.options import OPTIONS
 from unlag.plots.design import plot_design
 from unlag.quantity import format_quantity
 

@@ -28,12 +28,12 @@ from unlag import (
     write_design,
 )
 from unlag.board_file import board_names
+from unlag.circuits.output_filter import CAPACITORS_F
 from unlag.compiler import integer_model, reference
 from unlag.compiler.build import compile_design
 from unlag.design import Output
 from unlag.design.advice import glitch_advice
 from unlag.design.output_choice import filter_of, filtered
-from unlag.design.output_filter import CAPACITORS_F
 from unlag.design.spice import netlist
 from unlag.jobs.design import design as design_job
 from unlag.linear.response import respond

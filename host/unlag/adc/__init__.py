@@ -1,1 +1,1 @@
-"""Real ADCs: the uneven codes of each chip, the dither that hides them, and the glitches that remain."""
+"""Real ADCs: the uneven codes of each chip, and the dither that hides them."""

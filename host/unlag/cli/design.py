@@ -12,9 +12,9 @@ from unlag.cli.common import Json, print_json, print_warnings, progress_bar
 from unlag.cli.curves import CURVE_FLAGS, CurveFlags
 from unlag.cli.design_options import Repeated, quantities
 from unlag.cli.flags import flag_group, option, output_option
-from unlag.design.options import BY_FIELD
 from unlag.errors import InputError
 from unlag.linear.plant import Plant, Resonance
+from unlag.model.options import BY_FIELD
 from unlag.quantity import parse_quantity, require_within
 
 if TYPE_CHECKING:
@@ -125,8 +125,9 @@ def _print(result: "DesignReport", file: Path, written: list[Path | None], json:
 
 def _plant(tau: Repeated, resonance: Repeated, zero: Repeated, path: Path | None) -> Plant:
     """Make the plant from a file or from flags. Poles keep the order typed, as --ratio and --delay do."""
-    from unlag.design import MAX_TAU_S, MIN_TAU_S, check_resonance
+    from unlag.limits import MAX_TAU_S, MIN_TAU_S
     from unlag.plant_file import read_plant
+    from unlag.stages.resonator import check_resonance
 
     if path is not None:
         if tau or resonance or zero:

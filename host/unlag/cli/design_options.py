@@ -7,10 +7,10 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated, Any
 
 from unlag.board import Board
+from unlag.circuits.output_filter import OutputFilter, Section
 from unlag.cli.flags import flag_group, option
-from unlag.design.options import BUDGETS, BY_FIELD, FILTER, NOISE, OPTIONS, PIN, RANGE, Option
-from unlag.design.output_filter import OutputFilter, Section
 from unlag.errors import InputError, UnlagError
+from unlag.model.options import BUDGETS, BY_FIELD, FILTER, NOISE, OPTIONS, PIN, RANGE, Option
 from unlag.quantity import parse_quantity
 
 if TYPE_CHECKING:
@@ -64,10 +64,10 @@ def specification_from(
     typed: Mapping[str, Any], board: Board, curve: "Curve | None" = None
 ) -> tuple["Specification", dict[str, Any], list[str]]:
     """Return the specification that the flags state, the budgets, and notes for the user."""
-    from unlag.design import Output
-    from unlag.design.pins import choose_pins
-    from unlag.design.span import checked_span
     from unlag.design.specification import Specification
+    from unlag.model import Output
+    from unlag.model.pins import choose_pins
+    from unlag.model.span import checked_span
 
     groups: dict[str, dict[str, Any]] = {"": {}, "output": {}, "pins": {}}
     notes = []

@@ -8,13 +8,13 @@ from unlag.adc.dither import dither_parts
 from unlag.cli.common import print_table
 from unlag.cli.design_options import with_flags
 from unlag.compiler.fixed_point import output_range
-from unlag.design import Design
 from unlag.design.advice import format_change, glitch_advice
 from unlag.design.computed import conversion_noise_v
 from unlag.design.output_choice import PULL_OHM, parts_of, pull_rails, pulled_v
 from unlag.design.report import MAINS_HZ, Report
 from unlag.design.sensitivity import StepBand
-from unlag.design.span import steepest
+from unlag.model import Design
+from unlag.model.span import steepest
 from unlag.quantity import format_quantity
 from unlag.stages import Stage
 

@@ -7,16 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from unlag.adc import dither
-from unlag.adc.glitch import worst_glitch_v
 from unlag.board_file import load_board
 from unlag.compiler.reference import impulse_response
-from unlag.design import MAX_RESONANCE_HZ, MIN_TAU_S, Design
 from unlag.design.analog import Analog
 from unlag.design.computed import settling_s
-from unlag.design.span import measurable
+from unlag.design.glitch import worst_glitch_v
 from unlag.errors import InputError
+from unlag.limits import MIN_TAU_S
 from unlag.linear.plant import Resonance
+from unlag.model import Design
+from unlag.model.span import measurable
 from unlag.quantity import PREFIX_EXPONENTS, format_quantity
+from unlag.stages.resonator import MAX_RESONANCE_HZ
 
 ADVISED_RATIOS = (0.03, 0.3)
 COARSE = 1 / 50  # a fixed-point error bound, over the output's full scale, that is worth a warning

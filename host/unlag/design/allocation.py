@@ -12,11 +12,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unlag.design import MAX_SMOOTHING_SAMPLES, MAX_TAU_S, Design
 from unlag.design.computed import SETTLING_TAUS
+from unlag.limits import MAX_TAU_S
+from unlag.model import Design
 from unlag.recording import Floats
 from unlag.resources import config_format
 from unlag.stages import Smoother, Stage, reach_samples
+from unlag.stages.smoother import MAX_SMOOTHING_SAMPLES
 
 SMOOTHING_PENALTY = 1.02  # on the noise power, so that no CPU is spent on smoothing that gains under 1%
 _AVERAGE, _SMOOTHING, _UNUSED = -3, -2, -1  # the parts that follow the stages

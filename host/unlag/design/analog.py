@@ -15,10 +15,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from unlag.circuits.output_filter import MAX_SECTIONS, OutputFilter, Section
 from unlag.compiler.reference import impulse_response
 from unlag.compiler.timing import Timing
-from unlag.design import Design, computed
-from unlag.design.output_filter import MAX_SECTIONS, OutputFilter, Section
+from unlag.design import computed
+from unlag.model import Design
 from unlag.recording import Floats
 from unlag.resources import config_format
 

@@ -7,8 +7,10 @@ from functools import cache
 
 from unlag.board import Board
 from unlag.compiler.timing import block_size
-from unlag.design import MAX_PERIOD_US, Impossible, mains
+from unlag.design import mains
 from unlag.design.specification import UNSPECIFIED, Specification
+from unlag.model import Impossible
+from unlag.model.options import MAX_PERIOD_US
 
 MAX_RATE_ERROR = 1.26  # how far a rate may be moved to fit the clocks
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from unlag.atomic import replacing
-from unlag.design import Design
 from unlag.design.export import second_order_sections, transfer_function
 from unlag.errors import InputError
+from unlag.model import Design
 
 
 def write_coefficients(design: Design, path: Path | str) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from unlag.adc import dither
 from unlag.compiler.reference import impulse_response
-from unlag.design import Design
+from unlag.model import Design
 from unlag.stages import Stage, reach_samples
 
 SETTLING_TAUS = math.log(100)  # an exponential is within 1% after this many time constants

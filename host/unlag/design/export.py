@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unlag.compiler.reference import impulse_response
-from unlag.design import Design
+from unlag.model import Design
 from unlag.recording import Complexes, Floats
 
 

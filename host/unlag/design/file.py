@@ -11,10 +11,10 @@ from typing import Any
 import tomlkit
 
 from unlag import board_file
-from unlag.design import Design, Output
-from unlag.design.options import FILTER, RANGE, STORED
-from unlag.design.output_filter import OutputFilter, Section
+from unlag.circuits.output_filter import OutputFilter, Section
 from unlag.errors import InputError
+from unlag.model import Design, Output
+from unlag.model.options import FILTER, RANGE, STORED
 from unlag.plant_file import curve_in, curve_to_table, plant_from_table, plant_to_table
 from unlag.quantity import format_quantity
 from unlag.stages import KINDS, Stage

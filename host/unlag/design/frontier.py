@@ -12,16 +12,17 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from unlag.board import Board
+from unlag.circuits.output_filter import OutputFilter
 from unlag.compiler.timing import Timing, schedule
-from unlag.design import Design, Impossible, analog, computed, mains
+from unlag.design import analog, computed, mains
 from unlag.design.allocation import FreeParameters, allocate
 from unlag.design.output_choice import Choice, TimeOf, choose_output, noise_exponent
-from unlag.design.output_filter import OutputFilter
 from unlag.design.planning import plan
 from unlag.design.report import Report, assess
 from unlag.design.specification import Specification, removable
 from unlag.design.starting_points import FEWEST_UPDATES, Start, StartingPoints
 from unlag.linear.plant import Plant
+from unlag.model import Design, Impossible
 from unlag.resources import config_format
 
 PROMISING = 1.25  # the thorough pass seldom brings the noise down by more than this

@@ -1,7 +1,7 @@
 """Rejecting hum: a moving average that spans whole cycles of the mains has no gain at its frequency."""
 
-from unlag.design import Impossible
 from unlag.design.specification import Specification
+from unlag.model import Impossible
 from unlag.quantity import format_quantity
 from unlag.resources import config_format
 

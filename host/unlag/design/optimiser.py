@@ -4,14 +4,15 @@ import math
 from dataclasses import replace
 
 from unlag.board import Board
-from unlag.design import Design, Impossible, computed, mains
+from unlag.design import computed, mains
 from unlag.design.advice import COARSE, SWAMPED
 from unlag.design.frontier import Frontier, Goal, Point
-from unlag.design.options import BY_FIELD
 from unlag.design.output_choice import choose_output, noise_exponent
 from unlag.design.planning import plan
 from unlag.design.specification import UNSPECIFIED, Specification, removable, stages_for, time_scales_s
 from unlag.linear.plant import Plant
+from unlag.model import Design, Impossible
+from unlag.model.options import BY_FIELD
 from unlag.quantity import format_quantity
 
 __all__ = ["Point", "check_budgets", "curve", "optimise"]

@@ -16,11 +16,12 @@ from functools import cache, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
+from unlag.circuits.output_filter import CAPACITORS_F, OutputFilter, Section, nearest_capacitor_f
 from unlag.compiler.reference import smooth
 from unlag.compiler.timing import Timing, output_levels, schedule
-from unlag.design import Design, Impossible, analog
-from unlag.design.options import CARRIERS_HZ
-from unlag.design.output_filter import CAPACITORS_F, OutputFilter, Section, nearest_capacitor_f
+from unlag.design import analog
+from unlag.model import Design, Impossible
+from unlag.model.options import CARRIERS_HZ
 from unlag.recording import Floats
 
 # A pin drives 1 kΩ easily. Later resistors are larger, so as not to load the earlier sections much, but

@@ -7,17 +7,8 @@ from dataclasses import replace
 from unlag.adc import dither
 from unlag.board import Board
 from unlag.compiler.timing import output_levels, schedule
-from unlag.design import (
-    MAX_PERIOD_US,
-    MAX_SMOOTHING_SAMPLES,
-    Design,
-    Impossible,
-    clocks,
-    mains,
-)
+from unlag.design import clocks, mains
 from unlag.design.advice import COARSE, SWAMPED
-from unlag.design.options import STORED
-from unlag.design.pins import choose_pins
 from unlag.design.report import computed_errors_v
 from unlag.design.specification import (
     UNSPECIFIED,
@@ -28,8 +19,12 @@ from unlag.design.specification import (
     wanted_delays_s,
 )
 from unlag.linear.plant import Plant
+from unlag.model import Design, Impossible
+from unlag.model.options import MAX_PERIOD_US, STORED
+from unlag.model.pins import choose_pins
 from unlag.quantity import format_quantity
 from unlag.resources import config_format
+from unlag.stages.smoother import MAX_SMOOTHING_SAMPLES
 
 ADVISED_CHOICES = (0.1, 0.15, 0.2, 0.3)
 LAST_RESORTS = (0.4, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0, 5.0)

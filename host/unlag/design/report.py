@@ -7,11 +7,12 @@ import numpy as np
 
 from unlag.compiler.fixed_point import quantise
 from unlag.compiler.timing import Timing, schedule
-from unlag.design import Design, analog, export
+from unlag.design import analog, export
 from unlag.design.advice import ADVISED_RATIOS, COARSE, SHORT_FILTER, SWAMPED, too_fast, warnings_about
 from unlag.design.analog import Analog
 from unlag.design.computed import SETTLING_TAUS, adc_noise_v, delay_s, noise_gain, settling_s
 from unlag.design.output_choice import filter_of
+from unlag.model import Design
 from unlag.stages import Stage
 
 # fmt: off

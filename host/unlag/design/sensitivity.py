@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from unlag.compiler.reference import cascade, recover
-from unlag.design import Design
 from unlag.design.computed import settling_s
 from unlag.design.specification import Specification, stages_for
 from unlag.linear.plant import Plant, Resonance
+from unlag.model import Design
 from unlag.recording import Floats
 from unlag.stages import Pole
 

@@ -5,15 +5,17 @@ import math
 from dataclasses import dataclass, replace
 
 from unlag.board import Pins
-from unlag.design import MAX_TAU_S, MIN_SMOOTHING_S, MIN_TAU_S, Design, Output, check_resonance
 from unlag.design.advice import ADVISED_RATIOS, too_fast
-from unlag.design.options import BUDGETS, BY_FIELD, OPTIONS, PIN, check_options
 from unlag.errors import InputError
+from unlag.limits import MAX_TAU_S, MIN_SMOOTHING_S, MIN_TAU_S
 from unlag.linear.plant import Plant
+from unlag.model import Design, Output
+from unlag.model.options import BUDGETS, BY_FIELD, OPTIONS, PIN, check_options
 from unlag.plain import Plain
 from unlag.quantity import require_within
 from unlag.resources import config_format
 from unlag.stages import Pole, Resonator, Smoother, Stage
+from unlag.stages.resonator import check_resonance
 
 USUAL_RATIO = 0.1
 

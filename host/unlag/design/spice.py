@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from unlag.atomic import write_file
-from unlag.design import Design
 from unlag.design.output_choice import parts_of
 from unlag.errors import InputError
+from unlag.model import Design
 
 _TITLE = "* The output filter of an unlag design. Drive main and fine from the pins; ground is node 0."
 

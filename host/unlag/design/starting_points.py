@@ -9,11 +9,13 @@ import numpy as np
 
 from unlag.board import Board
 from unlag.compiler.timing import schedule
-from unlag.design import MAX_PERIOD_US, Design, Impossible, clocks, mains
+from unlag.design import clocks, mains
 from unlag.design.allocation import FreeParameters
 from unlag.design.planning import clocked, periods_us
 from unlag.design.specification import Specification, wanted_delays_s
 from unlag.linear.plant import Plant
+from unlag.model import Design, Impossible
+from unlag.model.options import MAX_PERIOD_US
 from unlag.resources import config_format
 from unlag.stages import Smoother
 

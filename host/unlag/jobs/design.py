@@ -8,13 +8,14 @@ from pathlib import Path
 from unlag.atomic import require_distinct
 from unlag.board import Board
 from unlag.board_file import load_board
-from unlag.design import Design, optimiser
+from unlag.design import optimiser
 from unlag.design.file import require_design_path, write_design
 from unlag.design.report import Report, assess
 from unlag.design.sensitivity import StepBand, step_band
 from unlag.design.specification import UNSPECIFIED, Specification, settings_of
 from unlag.design.spice import require_netlist_path, write_netlist
 from unlag.linear.plant import Plant
+from unlag.model import Design
 from unlag.progress import Progress, no_progress
 from unlag.quantity import format_quantity
 from unlag.stages import plant_of

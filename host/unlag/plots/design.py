@@ -8,13 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
-from unlag.design import Design, analog, export
+from unlag.design import analog, export
 from unlag.design.optimiser import Point
 from unlag.design.output_choice import filter_of
 from unlag.design.report import Report
 from unlag.design.sensitivity import StepBand, first_peak_s
 from unlag.linear import response
 from unlag.linear.plant import Plant
+from unlag.model import Design
 from unlag.plots.figure import ACCENT, LAGGED, RECOVERED, SOURCE, new_figure, time_unit
 
 

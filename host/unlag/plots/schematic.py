@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from unlag.adc.dither import dither_parts
-from unlag.design import Design
 from unlag.design.output_choice import PULL_OHM, parts_of, pull_rails
+from unlag.model import Design
 from unlag.plots.sheet import GROUND, SUPPLY, Point, Sheet, save_sheet
 
 # Where each pin is on the sheet. The sensor's side of the board is on the left.

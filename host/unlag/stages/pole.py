@@ -3,9 +3,10 @@
 import math
 from dataclasses import dataclass, replace
 
+from unlag.limits import MAX_TAU_S, MIN_TAU_S
 from unlag.linear.plant import Plant
 from unlag.quantity import require_within
-from unlag.stages.stage import MAX_TAU_S, MIN_TAU_S, Stage
+from unlag.stages.stage import Stage
 
 
 @dataclass(frozen=True)

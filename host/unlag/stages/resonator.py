@@ -4,9 +4,10 @@ import cmath
 import math
 from dataclasses import dataclass, replace
 
+from unlag.limits import MAX_TAU_S
 from unlag.linear.plant import Plant, Resonance
 from unlag.quantity import format_quantity, require_within
-from unlag.stages.stage import MAX_TAU_S, Stage
+from unlag.stages.stage import Stage
 
 MAX_RESONANCE_HZ = 50e3
 MIN_DAMPING = 0.001

@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass, replace
 
+from unlag.limits import MAX_TAU_S, MIN_SMOOTHING_S
 from unlag.linear.plant import Plant
 from unlag.quantity import require_within
-from unlag.stages.stage import MAX_TAU_S, Stage
+from unlag.stages.stage import Stage
 
-MIN_SMOOTHING_S = 1e-7
 MAX_SMOOTHING_SAMPLES = 20_000
 
 

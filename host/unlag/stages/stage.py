@@ -7,9 +7,6 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from unlag.linear.plant import Plant
 from unlag.plain import Plain
 
-MIN_TAU_S = 10e-6
-MAX_TAU_S = 1000.0
-
 
 class Stage(Plain):
     """A linear filter, y[t] = Σ taps[k]·x[t − k·m] + feedback·y[t−1], where m is `delay_samples`.

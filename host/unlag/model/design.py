@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unlag.board import Board, Pins
+from unlag.circuits.output_filter import OutputFilter
 from unlag.curve import Curve
-from unlag.design.options import MAX_PERIOD_US, STORED, check_options
-from unlag.design.output_filter import OutputFilter
-from unlag.design.pins import check_pins
-from unlag.design.span import Span, checked_span, steepest
 from unlag.errors import InputError
 from unlag.linear.plant import Plant
+from unlag.model.options import MAX_PERIOD_US, STORED, check_options
+from unlag.model.pins import check_pins
+from unlag.model.span import Span, checked_span, steepest
 from unlag.plain import Plain
 from unlag.quantity import require_within
 from unlag.recording import Floats

@@ -10,10 +10,9 @@ from operator import attrgetter
 from typing import Any
 
 from unlag.errors import InputError
+from unlag.limits import MAX_TAU_S, MIN_SMOOTHING_S, MIN_TAU_S
 from unlag.quantity import require_within
 from unlag.resources import config_format
-from unlag.stages.smoother import MIN_SMOOTHING_S
-from unlag.stages.stage import MAX_TAU_S, MIN_TAU_S
 
 MAX_PERIOD_US = 100_000_000
 MAX_OVERSAMPLE = 50_000_000

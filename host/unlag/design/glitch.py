@@ -5,7 +5,7 @@ import numpy as np
 from unlag.adc import dither
 from unlag.adc.shapes import CODES, EVEN, SHAPES, centres, code_widths, measured_like_edges
 from unlag.compiler.reference import impulse_response
-from unlag.design import Design
+from unlag.model import Design
 from unlag.recording import Floats
 
 _POINTS_PER_CODE = 4

@@ -1,0 +1,3 @@
+"""Old path of `unlag.design.glitch`."""
+
+from unlag.design.glitch import *  # noqa: F403

@@ -1,0 +1,3 @@
+"""Old path of `unlag.model.design`."""
+
+from unlag.model.design import *  # noqa: F403

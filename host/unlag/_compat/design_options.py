@@ -1,0 +1,3 @@
+"""Old path of `unlag.model.options`."""
+
+from unlag.model.options import *  # noqa: F403

@@ -1,0 +1,3 @@
+"""Old path of `unlag.model.pins`."""
+
+from unlag.model.pins import *  # noqa: F403

@@ -1,0 +1,3 @@
+"""Old path of `unlag.model.span`."""
+
+from unlag.model.span import *  # noqa: F403

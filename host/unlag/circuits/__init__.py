@@ -1,0 +1,1 @@
+"""The analog circuits around a board, in standard values."""
