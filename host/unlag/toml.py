@@ -172,7 +172,7 @@ def require_same_kind(path: Path | str, kind: str, telling_keys: Sequence[str]) 
         alike = values["format"] == f"unlag-{kind}" if "format" in values else looks_alike
     if not alike:
         raise InputError(
-            f"{path} is not a {kind} file, and would be lost.", "Give another name with -o, or delete it."
+            f"{path} is not a {kind} file, and would be lost.", "Give `output` another name, or delete it."
         )
 
 
