@@ -5,6 +5,7 @@ from operator import attrgetter
 from types import ModuleType
 from typing import Any
 
+_WISHES = {"wishes": "specification"}
 # For each module, each function, method or dataclass, and for that each old name and its new one.
 NEW_NAMES: dict[str, dict[str, dict[str, str]]] = {
     "board": {"Cycles": {"wide_count": "lookup"}},
@@ -12,6 +13,8 @@ NEW_NAMES: dict[str, dict[str, dict[str, str]]] = {
     "compiler.fixed_point": {"Arithmetic": {"window": "offset"}},
     "config": {"Config": {"window": "offset", "answer": "expected_crc", "note": "embedded_design"}},
     "design.file": {"unpack_design": {"note": "embedded"}},
+    "jobs.calibrate": {"calibrate": _WISHES},
+    "jobs.probing": {"measure": _WISHES},
     "link.repl": {"Repl.__init__": {"patience_s": "timeout_s"}, "Repl.enter": {"patience_s": "timeout_s"}},
 }
 
