@@ -14,7 +14,7 @@ MOST_ROWS_MADE = 20  # for each row given, past the first million
 GAP_INTERVALS = 100
 _ROWS = 65536
 
-Block = tuple[Floats, Floats]  # times that never decrease, and finite values
+Block = tuple[Floats, ...]  # times that never decrease, their values, and any further columns
 Piece = tuple[Floats, Floats, bool]  # even times, their values, and whether they are the first after a gap
 Blocks = Callable[[], Iterable[Block]]  # each call starts again from the first
 

@@ -1,0 +1,214 @@
+"""Telling a log's readings from its other rows: codes that mean "no reading", and rows left unwritten.
+
+A lagging sensor that has just moved fast goes on moving. A code such as −127 or 85 arrives in one row and
+leaves in one row, with a calm signal on the far side of each jump. With repeated values taken out, a run of
+any length looks like one spike, so that is how it is sought.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from unlag.linear.plant import Plant
+from unlag.recording import Floats
+from unlag.recovery.measures import Indices, Mask
+from unlag.recovery.regridding import Block, Blocks
+
+HELD_NOTE = "The log has a row only where the value changed, so each value was held until the next."
+
+_CALM = 0.2  # the change beside a jump, as a share of it
+_LEAST_CARRY = 0.3  # the same share in the plant's own step response, above which no jump is real
+# In lower quartiles of the changes: of a coarse signal, and of a noisy one, where it is 13 times the rms.
+_LEAST_JUMP = (8, 30)
+_TAIL_ROWS = 30
+_MOST_CODES = 3  # in one run. A run with more values must be shown wrong by the plant, and be
+_MOST_VARYING = 0.2  # at most this share of the record
+_AT_ONCE = 65536
+_LONG_STEP = 2.5  # times the interval at which the sensor was polled
+_MOST_HELD = 1_000_000  # rows added to a block
+
+
+class Cleaner:
+    """Goes through a signal's rows, in flat memory, as often as is needed. Further columns are carried along."""
+
+    def __init__(self, blocks: Blocks, plant: Plant | None) -> None:
+        self._blocks = blocks
+        found = np.hstack([runs[:, _codes_among(runs, plant)] for runs in _runs(blocks())])
+        found = found[:, np.unique(found[1], return_index=True)[1]]
+        self._codes, (self._first_rows, self._last_rows) = found[0], found[1:3]
+        self.unreachable = int(found[3].sum())
+        self._poll_s = _poll_s(*next(self.rows())[:2])
+
+    def rows(self) -> Iterator[Block]:
+        """Yield every row, with NaN where it has no reading."""
+        start = 0
+        for time_s, values, *others in self._blocks():
+            rows, start = start + np.arange(len(values)), start + len(values)
+            wrong = ~np.isfinite(values)
+            if self.unreachable:
+                wrong |= np.searchsorted(self._first_rows, rows, "right") > np.searchsorted(
+                    self._last_rows, rows
+                )
+            yield time_s, np.where(wrong, np.nan, values), *others
+
+    def readings(self) -> Iterator[Block]:
+        """Yield the rows that have a reading, and those that a log of changes left out."""
+        last: Block = ()
+        for block in self.rows():
+            if self._poll_s:
+                joined = tuple(map(np.append, last, block)) if last else block
+                rows, time_s = _held(joined[0], joined[1], self._poll_s)
+                block = tuple(each[bool(last) :] for each in (time_s, *(x[rows] for x in joined[1:])))
+                last = tuple(column[-1:] for column in joined)
+            if (known := np.isfinite(block[1])).any():
+                yield block if known.all() else tuple(column[known] for column in block)
+
+    @property
+    def notes(self) -> list[str]:
+        unreachable = [unreachable_note(self._codes, self.unreachable)] if self.unreachable else []
+        return unreachable + [HELD_NOTE] * bool(self._poll_s)
+
+
+def find_unreachable(time_s: Floats, values: Floats, plant: Plant | None = None) -> Mask:
+    """Find the values that the sensor cannot have reached in the time. With no plant, the data must show it."""
+    ((_, kept),) = Cleaner(lambda: [(time_s, values)], plant).rows()
+    return np.isfinite(values) & np.isnan(kept)
+
+
+def unreachable_note(values: Floats, rows: int | None = None) -> str:
+    codes = np.unique(values)
+    shown = [f"{code:g}" for code in codes]
+    listed = ", ".join(shown) if len(codes) <= _MOST_CODES else f"{shown[0]} to {shown[-1]}"
+    return (
+        f"Values that the sensor cannot have reached in the time ({listed}), "
+        f"taken as missing: {len(values) if rows is None else rows:,}."
+    )
+
+
+def held_rows(time_s: Floats, values: Floats) -> tuple[Indices, Floats]:
+    """Return `rows`, and the times at which `values[rows]` is a log of changes with its flat stretches back.
+
+    Any other log keeps its own rows. A row with no value ends a hold.
+    """
+    poll_s = _poll_s(time_s, values)
+    return _held(time_s, values, poll_s) if poll_s else (np.arange(len(time_s)), time_s)
+
+
+def _runs(blocks: Iterable[Block]) -> Iterator[Floats]:
+    """Yield tables with a column for each run of one value: that, its first and last row, count and times."""
+    runs, start = np.empty((6, 0)), 0
+    for time_s, values, *_ in blocks:
+        if runs.shape[1] >= _AT_ONCE:
+            yield runs[:, : -_AT_ONCE // 8]
+            runs = runs[:, -_AT_ONCE // 8 :]
+        (known,) = np.nonzero(np.isfinite(values))
+        rows, known_s, start = start + known, time_s[known], start + len(values)
+        runs = np.hstack([runs, [values[known], rows, rows, np.ones(len(rows)), known_s, known_s]])
+        (firsts,) = np.nonzero(np.diff(runs[0], prepend=np.inf))
+        if len(firsts) < runs.shape[1]:
+            counts, lasts = np.add.reduceat(runs[3], firsts), np.append(firsts[1:], runs.shape[1]) - 1
+            runs = np.stack([*runs[:2, firsts], runs[2, lasts], counts, runs[4, firsts], runs[5, lasts]])
+    yield runs
+
+
+def _codes_among(runs: Floats, plant: Plant | None) -> Mask:
+    values, counts, steps_s = runs[0], runs[3], runs[4, 1:] - runs[5, :-1]
+    codes, varying = np.zeros((2, len(values)), bool)
+    sizes = np.abs(np.diff(values))
+    if not len(sizes):
+        return codes
+    if plant and np.ptp(sizes) == 0 and _is_too_sudden(plant, steps_s.min()):
+        # A signal that rests on one value has no small changes to show its resolution.
+        usual = values[np.argmax(counts)]
+        return np.abs(values - usual) > (abs(usual) / 2 or np.inf)
+    least = np.quantile(sizes, 0.25) * _LEAST_JUMP[bool(np.mean(counts == 1) > 0.75)]
+    for first, last in _excursions(values, sizes, least):
+        around = [row for row in (first - 1, last + 1) if 0 <= row < len(values)]
+        inside, jumps = slice(first, last + 1), [row - (row > last) for row in around]
+        if (codes[around] | varying[around]).any():
+            continue
+        if plant and not _is_too_sudden(plant, steps_s[jumps].min()):
+            continue
+        shares = np.abs(values[inside] - values[inside].clip(*np.sort(values[around])[[0, -1]]))
+        shares /= sizes[jumps].min()
+        far = shares > 0.5
+        if not far.any() or (shares[~far] > _CALM).any():
+            continue
+        if (far[0] and not first) or (far[-1] and last == len(sizes)):
+            codes[inside] |= far & _is_code_at_end(runs, inside, far, None if plant else least)
+        elif len(set(values[inside][far])) <= _MOST_CODES:
+            codes[inside] |= far
+        elif plant and len(around) == 2 and np.ptp(values[around]) < sizes[jumps].min() / 2:
+            varying[inside] |= far
+    beside = np.maximum(np.append(0, sizes), np.append(sizes, 0))
+    codes |= np.isin(values, values[codes]) & (beside > least)
+    if not plant and np.ptp(values[~codes]) <= least:  # two levels and no lag: a square wave
+        return np.zeros_like(codes)
+    return codes | (varying & (counts[varying].sum() <= _MOST_VARYING * counts.sum()))
+
+
+def _excursions(values: Floats, sizes: Floats, least: float) -> Iterator[tuple[int, int]]:
+    """Yield the first and last run between each jump out of a calm and the next jump into one.
+
+    The likeliest to be wrong come first, since the stretch between two wrong ones is among them too.
+    """
+    padded = np.pad(sizes, 2)
+    before, after = np.maximum(padded[:-4], padded[1:-3]), np.maximum(padded[3:-1], padded[4:])
+    before[0] = after[-1] = np.inf
+    calm_before, calm_after = before < _CALM * sizes, after < _CALM * sizes
+    smallest, usual = sizes[calm_before | calm_after].max(initial=0), np.median(values)
+    while smallest > least:
+        smallest = max(_CALM * smallest, least)
+        leaving = np.append(-1, np.flatnonzero(calm_before & (sizes > smallest)))
+        lasts = np.append(np.flatnonzero(calm_after & (sizes > smallest)), len(sizes))
+        firsts, chosen = np.unique(leaving[np.searchsorted(leaving, lasts) - 1] + 1, return_index=True)
+        lengths = lasts[chosen] - firsts
+        order = np.lexsort((-np.abs(values[firsts] - usual), lengths >= _MOST_CODES))
+        yield from ((firsts[i], firsts[i] + lengths[i]) for i in order if lengths[i] < len(sizes))
+
+
+def _is_code_at_end(runs: Floats, inside: slice, far: Mask, least_tail: float | None) -> bool:
+    """Judge runs at an end of the record. They have only one jump, as the level before a real change has."""
+    own, rest = runs[0, inside][far], np.delete(runs[0], inside)
+    if np.ptp(own):
+        return False
+    if runs[3, inside][far].sum() <= _MOST_CODES:
+        return True
+    if least_tail and not inside.start:  # no plant says whether a step could jump, and then creep on
+        onward = runs[0, np.searchsorted(runs[1], runs[1, inside.stop] + _TAIL_ROWS) - 1] - rest[0]
+        if onward * np.sign(rest[0] - own[0]) > _CALM * least_tail:
+            return False
+    return bool(np.abs(rest - own[0]).min() > _CALM * np.abs(rest[[0, -1]] - own[0]).min())
+
+
+def _is_too_sudden(plant: Plant, step_s: float) -> bool:
+    """Whether a jump within `step_s` would have carried on into the next interval."""
+    step_s = max(step_s * max(plant.falling_speed, 1), 1e-3 / np.abs(plant.poles).max(initial=1e-18))
+    first, second = plant.modes().step_response(step_s * np.array([1.0, 2.0]))
+    return bool(abs(second - first) > _LEAST_CARRY * abs(first))
+
+
+def _poll_s(time_s: Floats, values: Floats) -> float:
+    """Return how often the sensor of a log of changes was polled, or 0 for any other log.
+
+    Such a log repeats no value soon, and its long intervals mostly end with the least change there is.
+    """
+    known = np.isfinite(values)
+    steps_s, sizes = np.diff(time_s[known]), np.abs(np.diff(values[known]))
+    if not steps_s.any() or not sizes.any():
+        return 0.0
+    poll_s = float(np.quantile(steps_s[steps_s > 0], 0.1))
+    is_long = steps_s > _LONG_STEP * poll_s
+    slight = np.count_nonzero(sizes[is_long] < 1.5 * sizes[sizes > 0].min())
+    return poll_s if slight >= max(3, is_long.sum() / 2) and np.mean(sizes[~is_long] == 0) < 0.03 else 0.0
+
+
+def _held(time_s: Floats, values: Floats, poll_s: float) -> tuple[Indices, Floats]:
+    # A column that is mostly empty shares its rows with other sensors, and its blanks end nothing.
+    is_sparse = np.isnan(values).mean() > _MOST_VARYING
+    (own,) = np.nonzero(np.isfinite(values) | (not is_sparse))
+    steps_s = np.diff(time_s[own], append=time_s[own[-1:]])
+    counts = np.maximum(np.rint(steps_s / max(poll_s, steps_s.sum() / _MOST_HELD)), 1).astype(int)
+    rows = np.repeat(own, counts)
+    into = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
+    return rows, time_s[rows] + into * np.repeat(steps_s / counts, counts)
