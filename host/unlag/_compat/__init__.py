@@ -31,7 +31,7 @@ class Importer:
             return ModuleSpec(name, _Alias(f"unlag.{present}"))  # type: ignore[arg-type]
         file = inner.replace(".", "_")
         old_names = f"{__name__}.{file}" if file in _FILES else ""
-        if not old_names and inner not in renamed.NEW_NAMES:
+        if not old_names and inner not in renamed.MODULES:
             return None
         spec = PathFinder.find_spec(name, path)
         if spec is None or spec.loader is None:

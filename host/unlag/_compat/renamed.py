@@ -2,10 +2,9 @@
 
 import functools
 from operator import attrgetter
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
-_WISHES = {"wishes": "specification"}
 # For each module, each function, method or dataclass, and for that each old name and its new one.
 NEW_NAMES: dict[str, dict[str, dict[str, str]]] = {
     "board": {"Cycles": {"wide_count": "lookup"}},
@@ -13,15 +12,26 @@ NEW_NAMES: dict[str, dict[str, dict[str, str]]] = {
     "compiler.fixed_point": {"Arithmetic": {"window": "offset"}},
     "config": {"Config": {"window": "offset", "answer": "expected_crc", "note": "embedded_design"}},
     "design.file": {"unpack_design": {"note": "embedded"}},
-    "jobs.calibrate": {"calibrate": _WISHES},
-    "jobs.probing": {"measure": _WISHES},
     "link.repl": {"Repl.__init__": {"patience_s": "timeout_s"}, "Repl.enter": {"patience_s": "timeout_s"}},
 }
+# In these modules, every function's `specification` was `wishes`.
+_WITH_WISHES = (
+    *(f"design.{name}" for name in ("optimiser", "planning", "specification")),
+    *(f"jobs.{name}" for name in ("calibrate", "design", "probing", "recalibration")),
+)
+MODULES = {*NEW_NAMES, *_WITH_WISHES}
 
 
 def add_to(module: ModuleType) -> None:
     """Let the functions and classes of `module` take their old keywords, and give their old fields."""
-    for path, new_names in NEW_NAMES.get(module.__name__.removeprefix("unlag."), {}).items():
+    inner = module.__name__.removeprefix("unlag.")
+    wishes = {
+        name: {"wishes": "specification"}
+        for name, value in vars(module).items()
+        if inner in _WITH_WISHES and isinstance(value, FunctionType)
+        if "specification" in value.__annotations__
+    }
+    for path, new_names in (wishes | NEW_NAMES.get(inner, {})).items():
         class_name, _, name = path.rpartition(".")
         owner = getattr(module, class_name) if class_name else module
         target = getattr(owner, name)
