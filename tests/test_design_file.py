@@ -125,7 +125,7 @@ def test_a_damaged_note_is_refused(note):
         ("delay_samples = 10", "delay_samples = 5000", "`delay_samples`"),
         ('"zero"', '"nought"', r"`stages\[4\].kind`"),
         ("gain = -2.0", "gain = inf", "`gain`"),
-        ("version = 1", "version = 3", "`version`.*Upgrade"),
+        ("version = 1", "version = 4", "`version`.*Upgrade"),
         ("unlag-design", "unlag-plant", "`format`"),
         ('"pico"', '"uno"', "`board`"),
         ("rate_hz = 50000.0\n", "", "`rate_hz` is missing"),

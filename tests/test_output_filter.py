@@ -28,7 +28,7 @@ from unlag import (
     write_design,
 )
 from unlag.board_file import board_names
-from unlag.circuits.output_filter import CAPACITORS_F
+from unlag.circuits.parts import CAPACITORS_F
 from unlag.compiler import integer_model, reference
 from unlag.compiler.build import compile_design
 from unlag.design import Output

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unlag.board import Board
-from unlag.circuits.output_filter import nearest_capacitor_f
+from unlag.circuits.parts import nearest_capacitor_f
 from unlag.recording import Floats
 from unlag.resources import config_format
 

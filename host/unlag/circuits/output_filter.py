@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+from unlag.arguments import checked
+from unlag.circuits.parts import nearest_capacitor_f
 from unlag.errors import InputError
 from unlag.plain import Plain
 from unlag.quantity import format_quantity, require_within
@@ -15,10 +17,9 @@ if TYPE_CHECKING:
 
 MAX_SECTIONS = 3
 LOOPBACK_TAU_S = {"rp2": 100e-6, "esp32": 1e-3}  # 10 kΩ with 10 nF or 100 nF, if no design names a filter
-E12 = (1.0, 1.2, 1.5, 1.8, 2.2, 2.7, 3.3, 3.9, 4.7, 5.6, 6.8, 8.2)
-CAPACITORS_F = tuple(float(f"{value}e{power}") for power in range(-11, -2) for value in E12)
 
 
+@checked
 @dataclass(frozen=True)
 class Section(Plain):
     """A resistor in series, then a capacitor to ground."""
@@ -35,6 +36,7 @@ class Section(Plain):
         return f"{format_quantity(self.resistance_ohm, 'Ω')} and {format_quantity(self.capacitance_f, 'F')}"
 
 
+@checked
 @dataclass(frozen=True)
 class OutputFilter(Plain):
     """The `sections` in order from the pin, with no load after the last. With none, there is no filter."""
@@ -87,10 +89,3 @@ class OutputFilter(Plain):
 
         s = 2j * np.pi * np.asarray(frequency_hz, dtype=float)
         return np.asarray(1 / np.prod(1 + np.multiply.outer(s, self.taus_s), axis=-1))
-
-
-def nearest_capacitor_f(capacitance_f: float) -> float:
-    """Return the nearest capacitance in the E12 series."""
-    return min(
-        CAPACITORS_F, key=lambda standard_f: max(standard_f / capacitance_f, capacitance_f / standard_f)
-    )

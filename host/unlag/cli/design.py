@@ -11,22 +11,28 @@ from unlag.cli import design_options as options
 from unlag.cli.common import Json, print_json, print_warnings, progress_bar
 from unlag.cli.curves import CURVE_FLAGS, CurveFlags
 from unlag.cli.design_options import Repeated, quantities
-from unlag.cli.flags import flag_group, option, output_option
+from unlag.cli.flags import flag_group, option, output_option, with_flags
 from unlag.errors import InputError
-from unlag.linear.plant import Plant, Resonance
 from unlag.model.options import BY_FIELD
 from unlag.quantity import parse_quantity, require_within
 
 if TYPE_CHECKING:
     from unlag.jobs.design import DesignReport
+    from unlag.linear.plant import Plant, Resonance
+
+_FILES = "More files"
 
 
 def _extra_files(
-    plot: Annotated[Path | None, option("--plot", "FILE", "Plot the trade-off and the responses.")] = None,
-    export: Annotated[Path | None, option("--export", "FILE", "Write b, a and sos: .npz or .json.")] = None,
-    spice: Annotated[Path | None, option("--spice", "FILE", "Write the output filter for SPICE.")] = None,
+    plot: Annotated[
+        Path | None, option("--plot", "FILE", "Plot the trade-off and the responses.", _FILES)
+    ] = None,
+    export: Annotated[
+        Path | None, option("--export", "FILE", "Write b, a and sos: .npz or .json.", _FILES)
+    ] = None,
+    spice: Annotated[Path | None, option("--spice", "FILE", "Write the circuits for SPICE.", _FILES)] = None,
     schematic: Annotated[
-        Path | None, option("--schematic", "FILE", "Draw the circuit: .png, .svg or .pdf.")
+        Path | None, option("--schematic", "FILE", "Draw the circuit: .png, .svg or .pdf.", _FILES)
     ] = None,
 ) -> dict[str, Any]:
     return {"plot": plot, "export": export, "spice": spice, "schematic": schematic}
@@ -46,6 +52,9 @@ def design(
         Repeated, option("--resonance", "FREQ,DAMPING", "A resonance to remove, like 1.2kHz,0.05.")
     ] = None,
     zero: Annotated[Repeated, option("--zero", "TIME", "The time constant of a zero to cancel.")] = None,
+    tau_falling: Annotated[
+        options.Text, option("--tau-falling", "TIME", "The slowest time constant while the signal falls.")
+    ] = None,
     curve: CurveFlags = CURVE_FLAGS,
     board: options.BoardName = None,
     typed: dict[str, Any] = options.DESIGN_FLAGS,
@@ -71,12 +80,13 @@ def design(
 
     chosen_board = load_board(DEFAULT_BOARD if board is None else board)
     plant = _plant(tau, resonance, zero, plant_file)
-    plant = replace(plant, curve=curve.read() or plant.curve)
-    with options.naming_flags():
-        wishes, budgets, notes = options.specification_from(typed, chosen_board, plant.curve)
+    falling_s = None if tau_falling is None else parse_quantity(tau_falling, "s", "--tau-falling")
+    falling_s = plant.tau_falling_s if falling_s is None else falling_s
+    plant = replace(plant, curve=curve.read() or plant.curve, tau_falling_s=falling_s)
+    wishes, budgets, notes = options.specification_from(typed, chosen_board, plant.curve)
     files = {"the plant file": plant_file, "--curve": curve.path, "--board": board, "-o": output}
     require_distinct(files | {f"--{name}": path for name, path in extras.items()})
-    with progress_bar() as progress, options.naming_flags():
+    with progress_bar() as progress:
         result = make_design(
             plant, chosen_board, wishes, **budgets, **extras, output=output, progress=progress
         )
@@ -102,7 +112,7 @@ def show(
 
     made = read_design(file)
     require_distinct({"the design": file} | {f"--{name}": path for name, path in extras.items()})
-    with progress_bar() as progress, options.naming_flags():
+    with progress_bar() as progress:
         if parts:
             made = replace(made, output=replace(made.output, filter=options.parse_filter(parts)))
         result = show_design(made, **extras, progress=progress)
@@ -112,7 +122,7 @@ def show(
 def _print(result: "DesignReport", file: Path, written: list[Path | None], json: bool) -> None:
     from unlag.cli.design_report import design_as_json, print_design
 
-    notes = list(map(options.with_flags, result.notes))
+    notes = list(map(with_flags, result.notes))
     if json:
         values = design_as_json(result.design, result.report, result.band)
         print_json(values | {"notes": [*notes, *values["notes"]], "design_file": str(file)})
@@ -123,9 +133,10 @@ def _print(result: "DesignReport", file: Path, written: list[Path | None], json:
     print_warnings(result.report.warnings)
 
 
-def _plant(tau: Repeated, resonance: Repeated, zero: Repeated, path: Path | None) -> Plant:
+def _plant(tau: Repeated, resonance: Repeated, zero: Repeated, path: Path | None) -> "Plant":
     """Make the plant from a file or from flags. Poles keep the order typed, as --ratio and --delay do."""
     from unlag.limits import MAX_TAU_S, MIN_TAU_S
+    from unlag.linear.plant import Plant
     from unlag.plant_file import read_plant
     from unlag.stages.resonator import check_resonance
 
@@ -144,7 +155,9 @@ def _plant(tau: Repeated, resonance: Repeated, zero: Repeated, path: Path | None
     return Plant(taus_s, resonances, quantities(zero, "s", "--zero"))
 
 
-def _resonance(text: str) -> Resonance:
+def _resonance(text: str) -> "Resonance":
+    from unlag.linear.plant import Resonance
+
     parts = text.split(",")
     if len(parts) != 2:
         raise InputError(

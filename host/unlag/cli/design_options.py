@@ -1,6 +1,7 @@
 """Turns the table of design options into flags, and what was typed into a specification."""
 
 import inspect
+import itertools
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -8,10 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from unlag.board import Board
 from unlag.circuits.output_filter import OutputFilter, Section
-from unlag.cli.flags import flag_group, option
+from unlag.cli.flags import FLAG_OF, flag_group, option, with_flags
 from unlag.errors import InputError, UnlagError
-from unlag.model.options import BUDGETS, BY_FIELD, FILTER, NOISE, OPTIONS, PIN, RANGE, Option
-from unlag.quantity import parse_quantity
+from unlag.model import options as table
+from unlag.model.options import BUDGETS, BY_FIELD, OPTIONS, Option
+from unlag.quantity import PREFIX_EXPONENTS, parse_quantity
 
 if TYPE_CHECKING:
     from unlag.curve import Curve
@@ -22,23 +24,27 @@ _METAVARS = {
     "Hz": "RATE",
     "V": "VOLTS",
     "": "X",
-    NOISE: "RMS",
-    PIN: "PIN",
-    FILTER: "R,C",
-    RANGE: "LOW,HIGH",
+    table.NOISE: "RMS",
+    table.PIN: "PIN",
+    table.FILTER: "R,C",
+    table.READING: "X",
+    table.GAINS: "KP,KI,KD",
+    table.PLANT: "PLANT.toml",
+    **dict.fromkeys((table.RANGE, table.VOLTS_RANGE, table.READINGS), "LOW,HIGH"),
     int: "N",
     str: "NAME",
 }
-_OTHER_FLAGS = {name: f"--{name}" for name in ("tau", "resonance", "zero", "curve", "samples")}
-_OTHER_FLAGS["duration_s"] = "--duration"
+FLAG_OF.update({row.field: row.flag.split("/")[0] for row in OPTIONS})
+FLAG_OF.update({name: f"--{name}" for name in ("tau", "resonance", "zero", "curve")})
 
 Text = str | None
 Repeated = list[str] | None
 
 
-def _flag(field: str) -> Any:
+def _flag(field: str, grouped: bool = False) -> Any:
     row = BY_FIELD[field]
-    return option(row.flag, "" if row.switch else _METAVARS.get(row.unit, ""), row.help)
+    metavar = "" if row.switch else _METAVARS.get(row.unit, "")
+    return option(row.flag, metavar, row.help, row.group if grouped else None)
 
 
 Ratios = Annotated[Repeated, _flag("ratios")]
@@ -52,7 +58,7 @@ def _parameter(row: Option) -> str:
 
 
 def _as_parameter(row: Option) -> inspect.Parameter:
-    annotation = Annotated[bool | None if row.switch else Repeated, _flag(row.field)]  # type: ignore[valid-type]
+    annotation = Annotated[bool | None if row.switch else Repeated, _flag(row.field, True)]  # type: ignore[valid-type]
     kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
     return inspect.Parameter(_parameter(row), kind, default=None, annotation=annotation)
 
@@ -67,22 +73,23 @@ def specification_from(
     from unlag.design.specification import Specification
     from unlag.model import Output
     from unlag.model.pins import choose_pins
-    from unlag.model.span import checked_span
 
     groups: dict[str, dict[str, Any]] = {"": {}, "output": {}, "pins": {}}
     notes = []
-    typed, noise_in_unit = _without_noise_in_unit(typed, curve)
+    noise = BY_FIELD["max_noise_v"]  # its unit depends on the others, so it is read last
     for row in OPTIONS:
         given = typed.get(_parameter(row))
         group, _, name = row.field.rpartition(".")
         if row.switch and given is not None:
             groups[group][name] = row.unit if given else not row.unit
-        elif given and row.unit == FILTER:
+        elif given and row.unit == table.FILTER:
             groups[group][name] = parse_filter(given, row.flag)
         elif given:
-            values = tuple(_parse(row, text, board) for text in given)
+            values = tuple(
+                text if row is noise else _parse(row, text.strip(), board, curve) for text in given
+            )
             groups[group][name] = values if row.repeated else values[-1]
-            if len(set(values)) > 1 and row.unit == PIN:
+            if len(set(values)) > 1 and row.unit == table.PIN:
                 raise InputError(
                     f"{row.flag} is given {len(values)} times, and a board serves one sensor.",
                     "Give it once, and use another board for each further sensor.",
@@ -94,43 +101,15 @@ def specification_from(
     if "fine_ratio" in groups["output"] and pins.fine is None:
         raise InputError("--fine-ratio has no fine pin to apply to.", "Give --fine-pin too.")
     budgets = {name: groups[""].pop(name, None) for name in BUDGETS}
-    if curve and noise_in_unit is not None:
-        low, high = checked_span(curve, board, groups[""].get("span"))
-        top_v = board.output.full_scale_v if output.max_v is None else output.max_v
-        budgets["max_noise_v"] = noise_in_unit * (top_v - output.min_v) / abs(high - low)
-    return Specification(**groups[""], output=output, pins=pins), budgets, [*notes, *map(with_flags, moved)]
-
-
-def board_wishes(board: Board, **flags: str | int | None) -> tuple["Specification", list[str]]:
-    """Do as `specification_from`, with a keyword for each flag. Release 0.1 had this function."""
-    rows = {row.flag.split("/")[0][2:].replace("-", "_"): row for row in OPTIONS}
-    typed = {
-        _parameter(rows[name]): True if value is True else [str(value)]
-        for name, value in flags.items()
-        if value is not None and value is not False
-    }
-    spec, _, notes = specification_from(typed, board)
-    return spec, notes
-
-
-def noise_budget_v(text: Text, board: Board) -> float | None:
-    """Read --max-noise in volts. Release 0.1 had this function."""
-    return None if text is None else _noise_v("--max-noise", text.strip(), board)
+    specification = Specification(**groups[""], output=output, pins=pins)
+    if (text := budgets[noise.field]) is not None:
+        budgets[noise.field] = _output_noise_v(noise.flag, text.strip(), board, curve, specification)
+    return specification, budgets, [*notes, *map(with_flags, moved)]
 
 
 def stated_fields(typed: Mapping[str, Any]) -> list[str]:
     """Return the fields whose flags were given."""
     return [row.field for row in OPTIONS if typed.get(_parameter(row)) not in (None, [], ())]
-
-
-def with_flags(text: str) -> str:
-    """Rewrite each `field` or `field=value` in a message as the flag that sets it."""
-
-    def flag(match: re.Match[str]) -> str:
-        name = BY_FIELD[match[1]].flag if match[1] in BY_FIELD else _OTHER_FLAGS.get(match[1])
-        return f"{name.split('/')[0]} {match[2] or ''}".strip() if name else match[0]
-
-    return re.sub(r"`([\w.]+)(?:=([^`]+))?`", flag, text)
 
 
 @contextmanager
@@ -167,21 +146,43 @@ def parse_filter(texts: list[str], flag: str = "--filter") -> OutputFilter | Non
         cause = re.sub(
             "^`resistance_ohm`", f"{flag}: R", re.sub("^`capacitance_f`", f"{flag}: C", error.cause)
         )
-        raise InputError(with_flags(cause), error.remedy) from error
+        raise InputError(cause, error.remedy) from error
     raise InputError(
         f"{flag}: {' '.join(texts)[:40]!r} is not a filter.",
         f"Give each section's resistor and capacitor, like {flag} 1k,10nF {flag} 10k,1nF.",
     )
 
 
-def _parse(row: Option, text: str, board: Board) -> object:
-    text = text.strip()
-    if row.unit == PIN:
+def parse_reading(text: str, unit: str, flag: str) -> float:
+    """Read a value in `unit`: a bare number, or one with that unit and any prefix, like 10pA for nA."""
+    if (value := _in_unit(text, unit)) is not None:
+        return value
+    try:
+        return parse_quantity(text, "V" if unit == "V" else "", flag)
+    except InputError as error:
+        remedy = f"Give a number of {unit}." + " For another unit, give the sensor's curve." * (unit == "V")
+        raise InputError(f"{flag}: {text[:40]!r} is not a reading in {unit}.", remedy) from error
+
+
+def _parse(row: Option, text: str, board: Board, curve: "Curve | None") -> object:
+    if row.unit == table.PIN:
         return _pin(row, text)
-    if row.unit == NOISE:
-        return _noise_v(row.flag, text, board)
-    if row.unit == RANGE:
-        return _range(row.flag, text)
+    if row.unit == table.NOISE:
+        return noise_v(row.flag, text, board.output.full_scale_v)
+    unit = curve.unit if curve and row.unit != table.VOLTS_RANGE else "V"
+    if row.unit in (table.RANGE, table.VOLTS_RANGE, table.READINGS):
+        ends = re.split(r"\.\.|[,:]", text)
+        if len(ends) != 2:
+            raise InputError(f"{row.flag}: {text[:40]!r} is not a range.", "Give two numbers, like 0,100.")
+        return tuple(parse_reading(end, unit, row.flag) for end in ends)
+    if row.unit == table.READING:
+        return parse_reading(text, unit, row.flag)
+    if row.unit == table.GAINS:
+        return tuple(parse_quantity(gain, "", row.flag) for gain in text.split(","))
+    if row.unit == table.PLANT:
+        from unlag.plant_file import read_plant
+
+        return read_plant(text)
     if row.unit is int:
         if not (count := parse_quantity(text, "", row.flag)).is_integer():
             raise InputError(f"{row.flag}: {text[:40]!r} is not a whole number.", "Write it like 16.")
@@ -189,40 +190,55 @@ def _parse(row: Option, text: str, board: Board) -> object:
     return text if row.unit is str else parse_quantity(text, row.unit, row.flag)
 
 
-def _range(flag: str, text: str) -> tuple[float, float]:
-    ends = re.split(r"\.\.|[,:]", text)
-    if len(ends) != 2:
-        raise InputError(f"{flag}: {text[:40]!r} is not a range.", "Give two numbers, like 0,100.")
-    return parse_quantity(ends[0], "", flag), parse_quantity(ends[1], "", flag)
+def _in_unit(text: str, unit: str) -> float | None:
+    """Return the number of `unit` in `text`, or None unless it ends in that unit with some prefix or none."""
+    from unlag.recordings.curves import usual_spelling
+
+    if not (match := re.fullmatch(r"\s*([-+−]?[\d.]+(?:[eE][-+]?\d+)?)\s*(\D.*?)\s*", text)):
+        return None
+    typed = usual_spelling(match[2])
+    for prefix, own_prefix in itertools.product(sorted(PREFIX_EXPONENTS, key=len), repeat=2):
+        base = unit.removeprefix(own_prefix)
+        if base and (own_prefix + base, prefix + base) == (unit, typed):
+            exponent = PREFIX_EXPONENTS[prefix] - PREFIX_EXPONENTS[own_prefix]
+            return float(f"{parse_quantity(match[1], '', text) * 10.0**exponent:.15g}")
+    return None
 
 
-def _without_noise_in_unit(
-    typed: Mapping[str, Any], curve: "Curve | None"
-) -> tuple[Mapping[str, Any], float | None]:
-    """Take out a --max-noise that is in the curve's unit, such as 0.05°C, and return its number."""
-    row = BY_FIELD["max_noise_v"]
-    given = typed.get(_parameter(row))
-    if curve and given and (match := re.fullmatch(r"\s*([\d.]+(?:e-?\d+)?)\s*(.+)", given[-1])):
-        from unlag.recordings.curves import usual_spelling
+def _output_noise_v(
+    flag: str, text: str, board: Board, curve: "Curve | None", specification: "Specification"
+) -> float:
+    """Read a noise budget as the user's output volts. It may be in the curve's unit, like 0.05°C or 10pA."""
+    from unlag.design.signals import output_v_per_unit, ranges_v
 
-        if usual_spelling(match[2].strip()) == curve.unit:
-            return {**typed, _parameter(row): None}, parse_quantity(match[1], "", row.flag)
-    return typed, None
+    if curve and specification.setpoint is None and (value := _in_unit(text, curve.unit)) is not None:
+        return value * output_v_per_unit(curve, board, specification)
+    low_v, high_v = ranges_v(board, specification)[1]
+    try:
+        return noise_v(flag, text, high_v - low_v)
+    except InputError as error:
+        if specification.setpoint is not None:
+            error.remedy += " A controller's budget is for its drive."
+        elif "is not a voltage" in error.cause:
+            error.remedy += (
+                f" Or give it in {curve.unit}." if curve else " For another unit, give --scale too."
+            )
+        raise
 
 
-def _noise_v(flag: str, text: str, board: Board) -> float:
+def noise_v(flag: str, text: str, range_v: float) -> float:
     """Read a noise level. A bare number is volts, and is refused from 1 up, where LSB or mV are meant."""
     if text.lower().endswith("lsb"):
-        return parse_quantity(text[:-3], "", flag) * board.output.lsb_v
+        return parse_quantity(text[:-3], "", flag) * (range_v / 4096)
     if text.endswith("%"):
-        return parse_quantity(text[:-1], "", flag) / 100 * board.output.full_scale_v
-    noise_v = parse_quantity(text, "V", flag)
-    if noise_v >= 1 and not text.lower().endswith("v"):
+        return parse_quantity(text[:-1], "", flag) / 100 * range_v
+    level_v = parse_quantity(text, "V", flag)
+    if level_v >= 1 and not text.lower().endswith("v"):
         raise InputError(
-            f"{flag}: a bare number is volts, and {noise_v:g} V would swamp the output.",
-            f"Write {noise_v:g}mV or {noise_v:g}lsb.",
+            f"{flag}: a bare number is volts, and {level_v:g} V would swamp the output.",
+            f"Write {level_v:g}mV or {level_v:g}lsb.",
         )
-    return noise_v
+    return level_v
 
 
 def _pin(row: Option, text: str) -> int | str | None:

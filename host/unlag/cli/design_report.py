@@ -6,7 +6,7 @@ from typing import Any
 
 from unlag.adc.dither import dither_parts
 from unlag.cli.common import print_table
-from unlag.cli.design_options import with_flags
+from unlag.cli.flags import with_flags
 from unlag.compiler.fixed_point import output_range
 from unlag.design.advice import format_change, glitch_advice
 from unlag.design.computed import conversion_noise_v
@@ -88,7 +88,7 @@ def stage_as_json(stage: Stage, interval_s: float) -> dict[str, Any]:
         "delay_s": stage.delay_samples * interval_s,
         "ratio": stage.ratio(interval_s),
         "gamma": stage.gamma(interval_s),
-    } | {key: getattr(stage, key) for key in stage.keys}
+    } | {key: getattr(stage, key) for key in stage.keys if getattr(stage, key) is not None}
 
 
 def _stage_row(stage: Stage, interval_s: float) -> tuple[str, ...]:
@@ -218,5 +218,5 @@ def _rows(design: Design, report: Report, band: StepBand | None) -> Iterator[tup
         f"{first} at {lowest} to {last} at {highest}, {each} for each {design.unit}; parks at {safe}",
     )
     if len(design.curve.volts) > 2:
-        worst = steepest(design.curve, design.board, design.span)[0]
+        worst = steepest(design.curve, design.input_range_v, design.span)[0]
         yield "", f"the noise is given at {worst:.3g} {design.unit}, where it is worst; --range narrows this"

@@ -28,6 +28,10 @@ RIPPLE = 1 / 200  # rms ripple over the output's range that is worth a warning, 
 SMALL_SIGNAL = 1 / 10  # of the ADC's range: with less, an amplifier is worth adding
 
 
+class Serious(str):
+    """A warning that makes a design unusable as it is."""
+
+
 def warnings_about(
     design: Design, behind: Analog, computed_v: float, stage_error_v: float
 ) -> tuple[str, ...]:
@@ -131,7 +135,7 @@ def _output_warnings(
             "Raise `output.carrier_hz`, add a section to `output.filter`, or allow more time."
         )
     elif noise_v > SWAMPED * (max_v - min_v):
-        yield (
+        yield Serious(
             f"Noise would swamp the output: {format_quantity(noise_v, 'V', 3)} rms in a range of "
             f"{format_quantity(max_v - min_v, 'V', 3)}. "
             "Raise `ratios` or `oversample`, or give `max_noise_v`."
@@ -143,7 +147,7 @@ def _output_warnings(
             f"{format_quantity(lag_s, 's', 3)} that the design removes."
         )
     if design.curve and design.span:
-        low, high = measurable(design.curve, design.board)
+        low, high = measurable(design.curve, design.input_range_v)
         if min(design.span) < low or max(design.span) > high:
             yield f"`span` goes beyond the {low:g} to {high:g} {design.unit} that can be measured."
         return

@@ -1,9 +1,11 @@
 """The design file. docs/formats.md has the format."""
 
 import math
+import os
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import MISSING, fields
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,11 +13,16 @@ from typing import Any
 import tomlkit
 
 from unlag import board_file
+from unlag.arguments import checked, wrong_type
+from unlag.circuits.input import InputCircuit
+from unlag.circuits.output import OutputCircuit
 from unlag.circuits.output_filter import OutputFilter, Section
-from unlag.errors import InputError
+from unlag.errors import FileError, InputError
+from unlag.loop import Controller
 from unlag.model import Design, Output
-from unlag.model.options import FILTER, RANGE, STORED
-from unlag.plant_file import curve_in, curve_to_table, plant_from_table, plant_to_table
+from unlag.model.options import FILTER, RANGE, READINGS, STORED
+from unlag.model.scaling import Scaling
+from unlag.plant_file import curve_in, curve_to_table, least_version, plant_from_table, plant_to_table
 from unlag.quantity import format_quantity
 from unlag.stages import KINDS, Stage
 from unlag.toml import (
@@ -28,10 +35,23 @@ from unlag.toml import (
     write_document,
 )
 
-VERSION = 2  # 2 added keys, and changed the meaning of none
+VERSION = 3  # 2 and 3 added keys, and changed the meaning of none
+_CIRCUITS = {"input_circuit": InputCircuit, "output_circuit": OutputCircuit}
+_UNITS = {"ohm": "Ω", "f": "F", "s": "s"}  # by a key's last word
 _SETTINGS = ("rate_hz", *(row.field for row in STORED if "." not in row.field))
 
 
+def as_design(design: Design | str | Path, name: str = "design") -> Design:
+    """Return the design that the argument `name` stands for: itself, a file, or a result that holds one."""
+    if isinstance(design, str | os.PathLike):
+        return read_design(design)
+    found = getattr(design, "design", design)
+    if not isinstance(found, Design):
+        raise wrong_type(name, design, "a Design, or the path of a design file")
+    return found
+
+
+@checked
 def read_design(path: Path | str) -> Design:
     return _from_table(read_table(path, "design", VERSION), path)
 
@@ -41,6 +61,7 @@ def require_design_path(path: Path | str) -> None:
     require_same_kind(path, "design", ("stages",))
 
 
+@checked
 def write_design(design: Design, path: Path | str) -> None:
     require_design_path(path)
     write_document(_to_document(design), path)
@@ -67,11 +88,10 @@ def unpack_design(embedded: bytes) -> Design:
     raise InputError(f"{source} cannot be read.", "Upload it again.")
 
 
-design_to_note, design_from_note = pack_design, unpack_design  # their names in release 0.1
-
-
 def _from_table(table: Table, source: Path | str) -> Design:
-    table.allow_only(*_SETTINGS, "board", "stages", "output", "pins", "plant", "curve")
+    table.allow_only(
+        *_SETTINGS, "board", "stages", "output", "pins", "plant", "curve", "controller", *_CIRCUITS
+    )
     board = board_file.board_in(table)
     pins = table.table("pins")
     pins.allow_only(*board_file.pins_to_table(board.pins))
@@ -82,14 +102,45 @@ def _from_table(table: Table, source: Path | str) -> Design:
         "period_us": _period_us(table),
         "stages": tuple(map(_stage, table.tables("stages"))),
         **_options(table, ""),
-        "output": Output(**_options(output, "output")),
         "plant": plant_from_table(table.table("plant")) if "plant" in table.values else None,
-        "curve": curve_in(table),
     }
+    gain, offset_v = values.get("gain", 1.0), values.get("offset_v", 0.0)
+    stated = Scaling(gain, offset_v, Output(**_options(output, "output")), curve_in(table))
     try:
-        return Design(board=board, **values)
+        parts = {
+            key: _object(table, key, kind) for key, kind in {**_CIRCUITS, "controller": Controller}.items()
+        }
+        at_pins = stated.at_pins(parts["input_circuit"], parts["output_circuit"], bool(parts["controller"]))
+        return Design(board=board, **values | parts | at_pins._asdict())
+    except FileError:
+        raise
     except InputError as error:
-        raise type(error)(f"{source}: {error.cause}", error.remedy) from error
+        kind = type(error) if type(error) is not InputError else FileError
+        raise kind(f"{source}: {error.cause}", error.remedy) from error
+
+
+def _object(parent: Table, key: str, kind: Any) -> Any:
+    """Read a circuit or a controller from the table `key`, if it is there. Its keys are the type's fields."""
+    if key not in parent.values:
+        return None
+    table = parent.table(key)
+    table.allow_only(*(field.name for field in fields(kind)))
+    values: dict[str, Any] = {}
+    for name in (f.name for f in fields(kind) if f.name in table.values or f.default is MISSING):
+        if name == "process":
+            values[name] = plant_from_table(table.table(name))
+        elif name == "volts":
+            values[name] = _pair(table, name)
+        else:
+            values[name] = table.quantity(name, _UNITS.get(name.rpartition("_")[2], ""))
+    return kind(**values)
+
+
+def _pair(table: Table, key: str) -> tuple[float, float]:
+    ends = table.quantities(key, "")
+    if len(ends) != 2:
+        raise table.error(key, "is not a range", "Give two numbers, like [0, 100].")
+    return ends[0], ends[1]
 
 
 def _period_us(table: Table) -> int:
@@ -107,10 +158,9 @@ def _stage(table: Table) -> Stage:
     kind = table.choice("kind", KINDS, "pole")
     stage = KINDS[kind]
     table.allow_only("kind", *stage.keys)
-    values = {
-        k: table.quantity(k, u) if isinstance(u, str) else table.integer(k) for k, u in stage.keys.items()
-    }
-    return stage(**values, **({stage.flag: True} if kind != stage.kinds[0] else {}))
+    keys = {key: unit for key, unit in stage.keys.items() if key in table.values or key != "tau_falling_s"}
+    values = {k: table.quantity(k, u) if isinstance(u, str) else table.integer(k) for k, u in keys.items()}
+    return stage(**values, **stage.flags_of(kind))
 
 
 def _options(table: Table, group: str) -> dict[str, Any]:
@@ -120,7 +170,8 @@ def _options(table: Table, group: str) -> dict[str, Any]:
         str: table.text,
         bool: table.flag,
         FILTER: partial(_filter, table),
-        RANGE: partial(table.quantities, unit=""),
+        RANGE: partial(_pair, table),
+        READINGS: partial(_pair, table),
     }
     values = {}
     for row in STORED:
@@ -143,22 +194,36 @@ def _filter(output: Table, key: str) -> OutputFilter:
         raise output.error(key, f"cannot be used: {error.cause.rstrip('.')}", error.remedy) from error
 
 
+def _least_version(design: Design) -> int:
+    """Return the oldest format that holds `design`, so that earlier releases can open its file."""
+    parts = (design.controller, design.valid, design.input_circuit, design.output_circuit, design.output.slow)
+    if any(parts) or any(stage.switched or stage.at_input for stage in design.stages):
+        return 3
+    return least_version(design.plant) if design.plant else 2
+
+
 def _to_document(design: Design) -> tomlkit.TOMLDocument:
     document = new_document(
-        "design", VERSION, "For `unlag upload`. Each gamma follows from its tau and its delay."
+        "design", _least_version(design), "For `unlag upload`. Each gamma follows from its tau and its delay."
     )
     board = board_file.board_reference(design.board)
     if isinstance(board, str):
         document["board"] = board
-    document.update({key: value for key in _SETTINGS if (value := getattr(design, key)) is not None})
+    stated = design.stated
+    settings = {key: getattr(stated if key in stated._fields else design, key) for key in _SETTINGS}
+    document.update(_given(settings))
     document["stages"] = [_stage_to_table(design, stage) for stage in design.stages]
-    output = {key: value for key, value in vars(design.output).items() if value is not None}
+    output = _given(vars(stated.output))
     if design.output.filter is not None:
         output["filter"] = [vars(section) for section in design.output.filter.sections]
     document["output"] = output
     document["pins"] = board_file.pins_to_table(design.pins)
-    if design.curve:
-        document["curve"] = curve_to_table(design.curve)
+    document.update({key: _given(vars(circuit)) for key in _CIRCUITS if (circuit := getattr(design, key))})
+    if controller := design.controller:
+        process = controller.process and plant_to_table(controller.process)
+        document["controller"] = _given(vars(controller) | {"process": process})
+    if stated.curve:
+        document["curve"] = curve_to_table(stated.curve)
     if design.plant:
         document["plant"] = plant_to_table(design.plant)
     if not isinstance(board, str):
@@ -166,10 +231,14 @@ def _to_document(design: Design) -> tomlkit.TOMLDocument:
     return document
 
 
+def _given(values: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value is not None}
+
+
 def _stage_to_table(design: Design, stage: Stage) -> Any:
     table = tomlkit.table()
     table["kind"] = stage.kind
-    for key, value in vars(stage).items():
+    for key, value in _given(vars(stage)).items():
         if not isinstance(value, bool):
             table[key] = value if isinstance(value, int) else float(value)
     if stage.order:

@@ -9,6 +9,7 @@ from unlag.design.advice import COARSE, SWAMPED
 from unlag.design.frontier import Frontier, Goal, Point
 from unlag.design.output_choice import choose_output, noise_exponent
 from unlag.design.planning import plan
+from unlag.design.signals import with_circuits, with_controller
 from unlag.design.specification import UNSPECIFIED, Specification, removable, stages_for, time_scales_s
 from unlag.linear.plant import Plant
 from unlag.model import Design, Impossible
@@ -40,6 +41,7 @@ def optimise(
     or else only ahead of it. Raises `Impossible`, with the best figure found, if none of these can be done.
     """
     check_budgets(max_noise_v, settling_s)
+    wishes = with_controller(with_circuits(plant, board, wishes))
     if max_noise_v is None and settling_s is None:
         return _default(plant, board, wishes)
     goals = [Goal("settling", "both")] if max_noise_v else []
@@ -64,7 +66,7 @@ def check_budgets(max_noise_v: float | None, settling_s: float | None) -> None:
 def curve(plant: Plant, board: Board, wishes: Specification, around_s: float) -> list[Point]:
     """Trace the trade-off behind the filter, from a quarter of `around_s` to four times it, with T free."""
     free = replace(wishes, ratios=(), delays_s=(), average=None, smoothing_s=None)
-    frontier = Frontier(plant, board, free, Goal("settling", "behind"))
+    frontier = Frontier(plant, board, with_circuits(plant, board, free), Goal("settling", "behind"))
     return [point for k in range(-4, 5) if (point := frontier.at(around_s * 2 ** (k / 2)))]
 
 
@@ -75,7 +77,7 @@ def usual_delay_s(plant: Plant, board: Board, spec: Specification) -> float:
     respond. For one pole that comes to T/τ of about 0.1, in the middle of the range that the paper advises.
     """
     removed, spec = removable(plant, spec)
-    stages = [stage for stage in stages_for(removed, spec, 1.0) if stage.order]
+    stages = [stage for stage in stages_for(removed, spec, 1.0) if stage.order and not stage.at_input]
     shortest_s = min(stage.tau_s for stage in stages)
     lag_s = max(sum(stage.order * stage.tau_s for stage in stages) - sum(removed.zeros_s), shortest_s)
     delay_s = lag_s / 16 + shortest_s / 32 + 3.2 / board.adc.max_rate_hz

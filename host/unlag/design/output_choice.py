@@ -16,7 +16,8 @@ from functools import cache, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unlag.circuits.output_filter import CAPACITORS_F, OutputFilter, Section, nearest_capacitor_f
+from unlag.circuits.output_filter import OutputFilter, Section
+from unlag.circuits.parts import CAPACITORS_F, nearest_capacitor_f
 from unlag.compiler.reference import smooth
 from unlag.compiler.timing import Timing, output_levels, schedule
 from unlag.design import analog
@@ -159,6 +160,8 @@ def _ladders(design: Design) -> list[list[OutputFilter]]:
     """Return the filters to choose from, in families that each run from the quickest to the slowest."""
     if design.output.filter is not None:
         return [[design.output.filter]]
+    if design.output.slow:
+        return [[OutputFilter()]]
     if removed := [stage.tau_s for stage in design.stages if stage.at_output]:
         ratio = math.inf if design.pins.fine is None else design.output.fine_ratio
         return [[OutputFilter.with_time_constant(removed[0] * (1 + 1 / ratio))]]
@@ -182,7 +185,9 @@ def _family(resistors_ohm: tuple[float, ...]) -> list[OutputFilter]:
 def _clocks_only(design: Design) -> Design:
     """Strip from `design` what the optimiser varies at one rate, so that `_carriers` can be cached."""
     stages = tuple(stage.with_delay(1) for stage in design.stages if stage.order)
-    return replace(design, stages=stages, average=1, plant=None, curve=None, span=None)
+    return replace(
+        design, stages=stages, average=1, plant=None, curve=None, span=None, controller=None, valid=None
+    )
 
 
 @lru_cache(maxsize=256)

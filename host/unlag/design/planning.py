@@ -10,6 +10,7 @@ from unlag.compiler.timing import output_levels, schedule
 from unlag.design import clocks, mains
 from unlag.design.advice import COARSE, SWAMPED
 from unlag.design.report import computed_errors_v
+from unlag.design.signals import scaling_at_pins, with_circuits, with_controller
 from unlag.design.specification import (
     UNSPECIFIED,
     USUAL_RATIO,
@@ -37,7 +38,7 @@ def plan(plant: Plant, board: Board, wishes: Specification = UNSPECIFIED) -> Des
 
     Raises `Impossible`, naming the nearest design that works, if the specification cannot be met.
     """
-    removed, wishes = removable(plant, wishes)
+    removed, wishes = removable(plant, with_controller(with_circuits(plant, board, wishes)))
     try:
         return replace(_choose_ratio(removed, board, wishes), plant=plant)
     except Impossible as refusal:
@@ -157,21 +158,18 @@ def _least_for_memory_us(plant: Plant, spec: Specification) -> float:
     history_s = sum(delays_s) + sum(delays_s[len(plant.taus_s) :][: len(plant.resonances)])
     history_s += 0 if spec.average else mains.cycle_s(spec)
     room = max(config_format.MAX_HISTORY - (spec.average or 1) - 16, 1)
-    smoothing_s = max((spec.smoothing_s or 0.0, *plant.zeros_s))
+    zeros_s = [zero_s / min(plant.falling_speed, 1) for zero_s in plant.zeros_s]
+    smoothing_s = max(
+        (spec.smoothing_s or 0.0, *zeros_s, *(spec.input_circuit.zeros_s if spec.input_circuit else ()))
+    )
     return 1e6 * max(history_s / room, smoothing_s / MAX_SMOOTHING_SAMPLES)
 
 
 def _assemble(plant: Plant, board: Board, spec: Specification, period_us: int, oversample: int) -> Design:
-    offset_v = spec.offset_v
-    if offset_v is None:
-        centred_v = (board.output.full_scale_v - spec.gain * sum(board.adc.linear_v)) / 2
-        offset_v = centred_v if spec.gain < 0 else 0.0
     stored = {row.field: getattr(spec, row.field) for row in STORED if "." not in row.field}
-    stored |= {
-        "oversample": oversample,
-        "average": _average(spec, period_us, oversample),
-        "offset_v": offset_v,
-    }
+    stored |= {name: getattr(spec, name) for name in ("controller", "input_circuit", "output_circuit")}
+    stored |= {"oversample": oversample, "average": _average(spec, period_us, oversample)}
+    stored |= scaling_at_pins(plant.curve, board, spec)._asdict()
     # Noise that was measured on a quieter board says nothing about this one.
     if spec.input_noise_v is None and plant.measured_noise_v > board.adc.noise_codes * board.adc.lsb_v:
         stored["input_noise_v"] = plant.measured_noise_v
@@ -179,9 +177,7 @@ def _assemble(plant: Plant, board: Board, spec: Specification, period_us: int, o
         stored["correct_adc"] = board.family == "rp2"
     pins = spec.pins or choose_pins(board, dac=spec.output.kind == "dac")[0]
     stages = stages_for(plant, spec, period_us / 1e6)
-    return Design(
-        board, pins, period_us, stages, output=spec.output, plant=plant, curve=plant.curve, **stored
-    )
+    return Design(board, pins, period_us, stages, plant=plant, **stored)
 
 
 def _average(spec: Specification, period_us: int, oversample: int) -> int:

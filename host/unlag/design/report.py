@@ -8,7 +8,15 @@ import numpy as np
 from unlag.compiler.fixed_point import quantise
 from unlag.compiler.timing import Timing, schedule
 from unlag.design import analog, export
-from unlag.design.advice import ADVISED_RATIOS, COARSE, SHORT_FILTER, SWAMPED, too_fast, warnings_about
+from unlag.design.advice import (
+    ADVISED_RATIOS,
+    COARSE,
+    SHORT_FILTER,
+    SWAMPED,
+    Serious,
+    too_fast,
+    warnings_about,
+)
 from unlag.design.analog import Analog
 from unlag.design.computed import SETTLING_TAUS, adc_noise_v, delay_s, noise_gain, settling_s
 from unlag.design.output_choice import filter_of
@@ -66,6 +74,11 @@ def assess(design: Design) -> Report:
         analog=behind,
         mains_gains=tuple(np.abs(hum).tolist()),
     )
+
+
+def serious_warnings(design: Design) -> tuple[str, ...]:
+    """Return the warnings that make `design` unusable as it is, for `upload` and `verify` to repeat."""
+    return tuple(warning for warning in assess(design).warnings if isinstance(warning, Serious))
 
 
 def computed_errors_v(design: Design) -> tuple[float, float]:

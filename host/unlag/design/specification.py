@@ -4,30 +4,43 @@ import itertools
 import math
 from dataclasses import dataclass, replace
 
+from unlag.arguments import checked
 from unlag.board import Pins
+from unlag.circuits.input import InputCircuit
+from unlag.circuits.output import OutputCircuit
 from unlag.design.advice import ADVISED_RATIOS, too_fast
 from unlag.errors import InputError
 from unlag.limits import MAX_TAU_S, MIN_SMOOTHING_S, MIN_TAU_S
 from unlag.linear.plant import Plant
+from unlag.loop import Controller
 from unlag.model import Design, Output
 from unlag.model.options import BUDGETS, BY_FIELD, OPTIONS, PIN, check_options
+from unlag.model.output import Unstated
 from unlag.plain import Plain
 from unlag.quantity import require_within
 from unlag.resources import config_format
-from unlag.stages import Pole, Resonator, Smoother, Stage
+from unlag.result import Brief
+from unlag.stages import Pole, Smoother, Stage, stages_of
 from unlag.stages.resonator import check_resonance
 
 USUAL_RATIO = 0.1
 
 
+@checked
 @dataclass(frozen=True)
-class Specification(Plain):
+class Specification(Plain, Brief):
     """What the user has fixed. unlag chooses whatever is None.
 
-    `ratios` (T/τ) and `delays_s` (T) hold one value for all stages, or one each, in the order of the
-    plant's poles, then its resonances, then the output pole. An offset of None is 0 V, or, with a
+    `ratios` (T/τ) and `delays_s` (T) hold one value for all stages, or one each. The order is the plant's
+    poles, its resonances, the input circuit's pole and the output pole. An offset of None is 0 V, or, with a
     negative gain, whatever takes mid-scale to mid-scale. `plan` adds no moving average or smoothing
     unasked; `optimise` may, unless `average` is 1 or `smoothing_s` is 0.
+
+    With `input_volts` or `output_volts`, unlag designs that circuit, and all voltages are the user's own. By
+    default the input's range then fills the output's. An `input_circuit` or `output_circuit` is one that is
+    built already.
+
+    A `setpoint` makes a controller, for a `process` or with the gains `pid`. Or give a whole `controller`.
     """
 
     rate_hz: float | None = None
@@ -37,7 +50,7 @@ class Specification(Plain):
     average: int | None = None
     smoothing_s: float | None = None
     output_tau_s: float | None = None
-    gain: float = 1.0
+    gain: float = Unstated(1.0)
     offset_v: float | None = None
     output: Output = Output()  # noqa: RUF009 (immutable)
     pins: Pins | None = None
@@ -48,6 +61,25 @@ class Specification(Plain):
     input_noise_v: float | None = None
     quiet_regulator: bool = False
     span: tuple[float, float] | None = None
+    input_volts: tuple[float, float] | None = None
+    output_volts: tuple[float, float] | None = None
+    speed_up: bool = True
+    input_circuit: InputCircuit | None = None
+    output_circuit: OutputCircuit | None = None
+    valid: tuple[float, float] | None = None
+    setpoint: float | None = None
+    process: Plant | None = None
+    pid: tuple[float, ...] = ()
+    controller: Controller | None = None
+
+    @property
+    def has_circuits(self) -> bool:
+        return bool(self.input_volts or self.output_volts or self.input_circuit or self.output_circuit)
+
+    @property
+    def input_taus_s(self) -> tuple[float, ...]:
+        """The input circuit's time constants that need a stage."""
+        return self.input_circuit.removed_taus_s if self.input_circuit else ()
 
     @property
     def fixes_delays(self) -> bool:
@@ -65,9 +97,13 @@ Wishes, NO_WISHES = Specification, UNSPECIFIED  # their names in release 0.1
 
 
 def hardware_of(source: Design | Specification) -> Specification:
-    """Return a specification with only the output, the pins and the other hardware options of `source`."""
+    """Return only the output, the pins, the circuits and other hardware of `source`."""
     options = {row.field: getattr(source, row.field) for row in OPTIONS if row.hardware}
-    return Specification(output=source.output, pins=source.pins, **options)
+    options |= {name: getattr(source, name) for name in ("pins", "input_circuit", "output_circuit")}
+    if isinstance(source, Design):
+        return Specification(output=source.stated.output, **options)
+    ranges = {name: getattr(source, name) for name in ("input_volts", "output_volts", "speed_up")}
+    return Specification(output=source.output, **options, **ranges)
 
 
 def settings_of(design: Design) -> Specification:
@@ -75,21 +111,35 @@ def settings_of(design: Design) -> Specification:
     return replace(
         hardware_of(design),
         output_tau_s=next((stage.tau_s for stage in design.stages if stage.at_output), None),
-        **{name: getattr(design, name) for name in ("gain", "offset_v", "span", "input_noise_v", "mains_hz")},
+        gain=design.stated.gain,
+        offset_v=design.stated.offset_v,
+        **{
+            name: getattr(design, name)
+            for name in ("span", "input_noise_v", "mains_hz", "valid", "controller")
+        },
     )
 
 
 def removable(plant: Plant, wishes: Specification) -> tuple[Plant, Specification]:
     """Check both, and take out of both the parts that are too fast for any board, if others remain."""
     check_delays(plant, wishes)
-    keep = [not too_fast(tau_s) for tau_s in plant.taus_s] + [not too_fast(r) for r in plant.resonances]
+    fastest = plant.at_speed(max(plant.falling_speed, 1))
+    keep = [not too_fast(part) for part in (*fastest.taus_s, *fastest.resonances)]
     if any(keep) and not all(keep):
         taus_s = tuple(itertools.compress(plant.taus_s, keep))
         resonances = tuple(itertools.compress(plant.resonances, keep[len(plant.taus_s) :]))
         zeros_s = sorted(plant.zeros_s, reverse=True)[: len(taus_s) + 2 * len(resonances)]
-        plant = replace(plant, taus_s=taus_s, resonances=resonances, zeros_s=tuple(zeros_s), uncertainty=None)
+        falling_s = plant.tau_falling_s if taus_s else None
+        plant = replace(
+            plant,
+            taus_s=taus_s,
+            resonances=resonances,
+            zeros_s=tuple(zeros_s),
+            uncertainty=None,
+            tau_falling_s=falling_s,
+        )
         ratios, delays_s = (
-            tuple(itertools.compress(values, [*keep, True])) if len(values) > 1 else values
+            tuple(itertools.compress(values, [*keep, True, True])) if len(values) > 1 else values
             for values in (wishes.ratios, wishes.delays_s)
         )
         wishes = replace(wishes, ratios=ratios, delays_s=delays_s)
@@ -100,7 +150,8 @@ def removable(plant: Plant, wishes: Specification) -> tuple[Plant, Specification
 def time_scales_s(plant: Plant, wishes: Specification) -> list[float]:
     """Return the τ of each stage that has a T, in the order of `Specification.ratios`."""
     resonances_s = [1 / (2 * math.pi * resonance.frequency_hz) for resonance in plant.resonances]
-    return [*plant.taus_s, *resonances_s, *([] if wishes.output_tau_s is None else [wishes.output_tau_s])]
+    output_s = [] if wishes.output_tau_s is None else [wishes.output_tau_s]
+    return [*plant.taus_s, *resonances_s, *wishes.input_taus_s, *output_s]
 
 
 def wanted_delays_s(plant: Plant, wishes: Specification) -> list[float]:
@@ -117,11 +168,14 @@ def stages_for(plant: Plant, wishes: Specification, interval_s: float) -> tuple[
         _whole_samples(delay_s / interval_s, interval_s / tau_s)
         for delay_s, tau_s in zip(wanted_delays_s(plant, wishes), time_scales_s(plant, wishes), strict=True)
     )
-    stages: list[Stage] = [Pole(tau_s, next(samples)) for tau_s in plant.taus_s]
-    stages += [Resonator(r.frequency_hz, r.damping, next(samples)) for r in plant.resonances]
+    own = stages_of(plant, samples)
+    stages = [stage for stage in own if stage.order]
+    stages += [Pole(tau_s, next(samples), at_input=True) for tau_s in wishes.input_taus_s]
     if wishes.output_tau_s is not None:
         stages.append(Pole(wishes.output_tau_s, next(samples), at_output=True))
-    stages += [Smoother(zero_s, cancels_zero=True) for zero_s in plant.zeros_s]
+    stages += [stage for stage in own if not stage.order]
+    if wishes.input_circuit:
+        stages += [Smoother(zero_s, True, at_input=True) for zero_s in wishes.input_circuit.zeros_s]
     if wishes.smoothing_s:
         stages.append(Smoother(wishes.smoothing_s))
     return tuple(stages)
@@ -146,6 +200,7 @@ def check_delays(plant: Plant, wishes: Specification) -> None:
 def _check_ranges(plant: Plant, spec: Specification) -> None:
     for tau_s in plant.taus_s:
         require_within("tau", tau_s, MIN_TAU_S, MAX_TAU_S, "s")
+        require_within("tau_falling_s", tau_s / plant.falling_speed, MIN_TAU_S, MAX_TAU_S, "s")
     for resonance in plant.resonances:
         check_resonance(resonance.frequency_hz, resonance.damping)
     for zero_s in plant.zeros_s:

@@ -53,7 +53,9 @@ class StartingPoints:
             return
         least_us = (spec.oversample or 1) * 1e6 / adc.max_rate_hz
         most_us = min(spec.most_oversample * 1e6 / adc.min_rate_hz, MAX_PERIOD_US)
-        fewest = self._plant.order + (spec.output_tau_s is not None) + (spec.average or 1)
+        fewest = (
+            self._plant.order + len(spec.input_taus_s) + (spec.output_tau_s is not None) + (spec.average or 1)
+        )
         most = config_format.MAX_HISTORY if spec.most_oversample < math.inf else FINEST_SAMPLES
         # The best T stand in simple ratios, like 1 : 2 : 3, so a few samples often do as well as many.
         counts = [fewest, fewest + 1, 2 * fewest, 3 * fewest]
@@ -100,4 +102,5 @@ class StartingPoints:
 
     def _delay_error(self, design: Design) -> float:
         made_s = [stage.delay_samples * design.interval_s for stage in design.stages if stage.order]
-        return float(np.abs(np.log(np.divide(made_s, wanted_delays_s(self._plant, self._spec)))).max())
+        wanted_s = wanted_delays_s(self._plant, self._spec)
+        return float(np.abs(np.log(np.divide(sorted(made_s), sorted(wanted_s)))).max())

@@ -84,7 +84,7 @@ def show(
     require_distinct({"--plot": plot, "--export": export, "--spice": spice, "--schematic": schematic})
     if spice is not None:
         require_netlist_path(spice)
-    report, plant = assess(made), replace(made.plant or plant_of(made.stages), curve=made.curve)
+    report, plant = assess(made), replace(made.plant or plant_of(made.stages), curve=made.stated.curve)
     band = step_band(made, plant) if plant.uncertainty else None
     if export is not None:
         from unlag.design.coefficients import write_coefficients  # SciPy and Matplotlib are slow to import
@@ -108,7 +108,7 @@ def show(
 
 
 def _same_hardware(made: Design) -> Specification:
-    return replace(settings_of(made), output=replace(made.output, carrier_hz=None, filter=None))
+    return replace(settings_of(made), output=replace(made.stated.output, carrier_hz=None, filter=None))
 
 
 def _missed_budgets(report: Report, max_noise_v: float | None, settling_s: float | None) -> Iterator[str]:

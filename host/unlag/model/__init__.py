@@ -5,9 +5,12 @@ from typing import TYPE_CHECKING
 import lazy_loader
 
 if TYPE_CHECKING:
-    from unlag.model.design import Design, Impossible, Output
+    from unlag.model.design import Design, Impossible
+    from unlag.model.output import Output
 
 __all__ = ["Design", "Impossible", "Output"]
 
 # A design needs NumPy, and the command line reads the table of options without it.
-__getattr__ = lazy_loader.attach(__name__, None, {"design": __all__})[0]
+__getattr__ = lazy_loader.attach(__name__, None, {"design": ["Design", "Impossible"], "output": ["Output"]})[
+    0
+]

@@ -1,26 +1,33 @@
 """A design: everything that a board is to do, in physical units."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from unlag.board import Board, Pins
-from unlag.circuits.output_filter import OutputFilter
+from unlag.circuits.input import InputCircuit
+from unlag.circuits.output import OutputCircuit
+from unlag.circuits.parts import VoltageMap
 from unlag.curve import Curve
 from unlag.errors import InputError
 from unlag.linear.plant import Plant
+from unlag.loop import Controller
 from unlag.model.options import MAX_PERIOD_US, STORED, check_options
+from unlag.model.output import Output
 from unlag.model.pins import check_pins
-from unlag.model.span import Span, checked_span, steepest
+from unlag.model.scaling import Scaling, map_of
+from unlag.model.span import Span, checked_span, measurable, steepest
 from unlag.plain import Plain
 from unlag.quantity import require_within
 from unlag.recording import Floats
 from unlag.resources import config_format
+from unlag.result import Plottable
 from unlag.stages import Stage, reach_samples
 from unlag.stages.smoother import MAX_SMOOTHING_SAMPLES
 
 MAX_POLES = 8
+RAIL_MARGIN = 0.02  # of the ADC's range, since a real ADC reads some 20 codes at 0 V
 
 
 class Impossible(InputError):
@@ -28,26 +35,7 @@ class Impossible(InputError):
 
 
 @dataclass(frozen=True)
-class Output(Plain):
-    """The output pin. It stays within [`min_v`, `max_v`] while running, and parks at `safe_v`.
-
-    `max_v` of None is full scale. `fine_ratio` is the fine pin's resistor over the main pin's.
-    In a specification, a `carrier_hz` or a `filter` of None is left for unlag to choose. In a design,
-    they mean the board's usual carrier, and a filter that is not stated.
-    """
-
-    kind: str = "pwm"
-    min_v: float = 0.0
-    max_v: float | None = None
-    safe_v: float = 0.0
-    shaping: bool = True
-    carrier_hz: float | None = None
-    fine_ratio: int = 256
-    filter: OutputFilter | None = None
-
-
-@dataclass(frozen=True)
-class Design(Plain):
+class Design(Plain, Plottable):
     """Everything that a board is to do.
 
     output = clamp(`gain` · stages(moving average(mean of `oversample` conversions)) + `offset_v`).
@@ -59,17 +47,25 @@ class Design(Plain):
 
     A `curve` turns each sample into the quantity measured, ahead of the moving average. `span` then takes the
     place of the gain and the offset: it is the quantity at the output's lower limit, and at its upper one.
+
+    The output parks while the reading is outside `valid`, which is in the design's `unit`. A `controller`
+    takes the place of the gain and the offset, and always has a valid range.
+
+    Every voltage here is at the board's pins, the curve's too. With an `input_circuit` or an
+    `output_circuit`, `stated` gives them as the user's own signals.
     """
 
+    drawn_by = "design.design_figure"
+
     board: Board
-    pins: Pins
+    pins: Pins = field(repr=False)
     period_us: int
     stages: tuple[Stage, ...]
     oversample: int = 1
     average: int = 1
     gain: float = 1.0
     offset_v: float = 0.0
-    output: Output = Output()
+    output: Output = Output()  # noqa: RUF009 (immutable)
     correct_adc: bool = False
     watchdog_s: float = 0.0
     kernel: str = "auto"
@@ -79,6 +75,10 @@ class Design(Plain):
     curve: Curve | None = None
     span: Span | None = None
     mains_hz: float | None = None
+    controller: Controller | None = None
+    valid: Span | None = None
+    input_circuit: InputCircuit | None = None
+    output_circuit: OutputCircuit | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -88,6 +88,7 @@ class Design(Plain):
         check_pins(self.board, self.pins, self.output.kind == "dac")
         self._check_stages()
         self._settle_curve()
+        self._settle_valid()
 
     @property
     def rate_hz(self) -> float:
@@ -125,7 +126,68 @@ class Design(Plain):
         """The most volts at the output for each volt of a small change at the input."""
         if not (self.curve and self.span):
             return abs(self.gain)
-        return steepest(self.curve, self.board, self.span)[1] / abs(self.units_per_v)
+        return steepest(self.curve, self.input_range_v, self.span)[1] / abs(self.units_per_v)
+
+    @property
+    def input_map(self) -> VoltageMap:
+        """Converts between the user's input and the input pin."""
+        return map_of(self.input_circuit)
+
+    @property
+    def output_map(self) -> VoltageMap:
+        """Converts between the user's output and the output pin, behind its filter."""
+        return map_of(self.output_circuit)
+
+    @property
+    def stated(self) -> Scaling:
+        """The gain, the offset, the output's levels and the curve, in the user's own volts."""
+        at_pins = Scaling(self.gain, self.offset_v, self.output, self.curve)
+        return at_pins.stated(self.input_circuit, self.output_circuit, bool(self.controller))
+
+    @property
+    def input_range_v(self) -> Span:
+        """The least and the greatest voltage that the input pin is meant to have."""
+        low_v, high_v = self.board.adc.linear_v
+        if self.input_circuit:
+            low_v, high_v = map(self.input_map.to_pin, self.input_circuit.volts)
+        return low_v, high_v
+
+    @property
+    def reading_per_v(self) -> float:
+        """The change of the `reading` for each linearised volt."""
+        return self.units_per_v if self.curve else self.input_map.per_pin_v
+
+    @property
+    def valid_v(self) -> Span | None:
+        """The valid range as volts at the input pin, lowest first."""
+        if self.valid is None:
+            return None
+        low_v, high_v = sorted(map(self._pin_v, self.valid))
+        return low_v, high_v
+
+    @property
+    def cold_side(self) -> int:
+        """−1 or 1 if a controller's process at rest is below or above `valid_v`, and otherwise 0.
+
+        The board applies that limit only once the reading has been valid, or the loop could never start.
+        """
+        if not (self.controller and (process := self.controller.process) and (valid_v := self.valid_v)):
+            return 0
+        rest_v = self._pin_v(process.offset + process.gain * self.output_map.from_pin(self.output.safe_v))
+        return (rest_v > valid_v[1]) - (rest_v < valid_v[0])
+
+    def reading(self, linearised_v: ArrayLike) -> Floats:
+        """Convert the stages' volts to the design's unit: the quantity, or else the user's input volts."""
+        return np.asarray((self.to_unit if self.curve else self.input_map.from_pin)(np.asarray(linearised_v)))
+
+    def from_reading(self, values: ArrayLike) -> Floats:
+        """Convert the design's unit to the stages' volts. This is the inverse of `reading`."""
+        return np.asarray((self.from_unit if self.curve else self.input_map.to_pin)(np.asarray(values)))
+
+    def output_reading(self, pin_v: ArrayLike) -> Floats:
+        """Convert the output pin's volts to the quantity that they show, or else to the user's volts."""
+        shows_quantity = self.curve and not self.controller
+        return np.asarray((self.to_unit if shows_quantity else self.output_map.from_pin)(np.asarray(pin_v)))
 
     def linearise(self, input_v: ArrayLike) -> Floats:
         """Apply the curve, and scale the quantity as the output shows it. Without a curve, change nothing."""
@@ -154,9 +216,46 @@ class Design(Plain):
         if (self.gain, self.offset_v) != (1, 0):
             raise InputError("With a curve, `gain` and `offset_v` do not apply.", "Give `span` instead.")
         object.__setattr__(self, "curve", self.curve.thinned())
-        object.__setattr__(self, "span", checked_span(self.curve, self.board, self.span))
+        object.__setattr__(self, "span", checked_span(self.curve, self.input_range_v, self.span))
+
+    def _pin_v(self, reading: float) -> float:
+        return float(self.curve.to_volts(reading) if self.curve else self.input_map.to_pin(reading))
+
+    def _settle_valid(self) -> None:
+        """Check the valid range and the set point. A controller's range is kept off the rails."""
+        if self.valid is None and not self.controller:
+            return
+        (bottom_v, top_v), (low_v, high_v) = self.board.adc.linear_v, self.input_range_v
+        margin_v = RAIL_MARGIN * self.board.adc.full_scale_v
+        ends_v = max(low_v, bottom_v + margin_v), min(high_v, top_v - margin_v)
+        ends = measurable(self.curve, ends_v) if self.curve else self.reading(ends_v).tolist()
+        least, greatest = (float(f"{end:.6g}") + 0.0 for end in ends)
+        low, high = self.valid or (least, greatest)
+        if not max(low, least) < min(high, greatest) or not np.isfinite([low, high]).all():
+            raise InputError(
+                f"`valid` is {low:g} to {high:g} {self.unit}.",
+                f"Give the lowest reading first. The board can read {least:g} to {greatest:g} {self.unit}.",
+            )
+        if not self.controller:
+            return
+        if not self.controller.has_gains:
+            raise InputError("The `controller` has no gains.", "Give `kp` or `ki`.")
+        low, high = max(low, least), min(high, greatest)
+        object.__setattr__(self, "valid", (low, high))
+        if not low < self.controller.setpoint < high:
+            raise InputError(
+                f"`setpoint` is {self.controller.setpoint:g} {self.unit}.",
+                f"It must be inside the valid range, {low:g} to {high:g} {self.unit}.",
+            )
+        if (self.gain, self.offset_v) != (1, 0):
+            raise InputError("With a `setpoint`, `gain` and `offset_v` do not apply.", "Leave them out.")
 
     def _check_settings(self) -> None:
+        if self.input_circuit and self.pins.dither is not None:
+            raise InputError(
+                "Dither needs a source of 1 kΩ, and the input circuit has more.",
+                "Leave out `pins.dither`. Or buffer a divider of your own, and leave out `input_volts`.",
+            )
         require_within("rate_hz", 1e6 / max(self.period_us, 1e-3), 1e6 / MAX_PERIOD_US, 1e6, "S/s")
         if self.kernel == "assembler" and not self.board.assembler:
             raise InputError(f"The {self.board.name} has no assembler `kernel`.", "Use auto.")
@@ -178,8 +277,10 @@ class Design(Plain):
                 "Leave `output.kind` out, or use another board.",
             )
         min_v, max_v = self.limits_v
+        stated = self.output_map.from_pin
+        reach_v = stated(0), stated(self.board.output.full_scale_v)
         for name, value_v in (("min", min_v), ("max", max_v), ("safe", self.output.safe_v)):
-            require_within(f"output.{name}_v", value_v, 0, self.board.output.full_scale_v, "V")
+            require_within(f"output.{name}_v", stated(value_v), *reach_v, "V")
         if min_v >= max_v:
             raise InputError("`output.min_v` is not below `output.max_v`.", "Swap them.")
 
@@ -204,7 +305,7 @@ class Design(Plain):
                 f"and the board keeps {config_format.MAX_HISTORY}.",
                 "Lower the rate.",
             )
-        if any(stage.tau_s > MAX_SMOOTHING_SAMPLES * self.interval_s for stage in smoothers):
+        if any(stage.slower.tau_s > MAX_SMOOTHING_SAMPLES * self.interval_s for stage in smoothers):
             raise Impossible(
                 f"A smoothing `tau_s` is over {MAX_SMOOTHING_SAMPLES} samples long.", "Lower the rate."
             )

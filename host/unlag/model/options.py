@@ -16,19 +16,24 @@ from unlag.resources import config_format
 
 MAX_PERIOD_US = 100_000_000
 MAX_OVERSAMPLE = 50_000_000
-CARRIERS_HZ = (2e3, 2e6)
+CARRIERS_HZ = (2e3, 2e6)  # those that unlag chooses from. A slower one is for a switch
 KERNELS = ("auto", "viper", "assembler")
 PIN = "pin"
 NOISE = "V rms"  # may also be typed in LSB
 FILTER = "filter"
 RANGE = "range"  # two plain numbers
+VOLTS_RANGE = "range of volts"
+READING = "reading"  # in the unit of the curve, or else volts
+READINGS = "range of readings"
+GAINS = "gains"
+PLANT = "plant"
 
 
 @dataclass(frozen=True)
 class Option:
     field: str
     flag: str
-    # An SI unit ("" for none), PIN, NOISE, FILTER, RANGE, int, str, or for a switch the value that it sets.
+    # An SI unit ("" for none), one of the kinds above, int, str, or for a switch the value that it sets.
     unit: Any
     help: str
     limits: tuple[float, float] | None = None
@@ -37,6 +42,7 @@ class Option:
     repeated: bool = False
     switch: bool = False
     hardware: bool = False  # it sets the board up, so the designs that a job tries out have it too
+    group: str | None = None  # its heading in --help
 
     def check(self, value: Any) -> None:
         for item in value if self.repeated else [value]:
@@ -56,11 +62,22 @@ def _stored(*row: Any, **more: Any) -> Option:
     return replace(Option(*row, **more), stored=True)
 
 
+def _group(title: str, *rows: Option) -> tuple[Option, ...]:
+    return tuple(replace(row, group=title) for row in rows)
+
+
 # fmt: off
-OPTIONS = (
-    Option("max_noise_v", "--max-noise", NOISE, "Be as fast as this output noise allows: 5mV or 20lsb.",
-           (1e-9, 1e3)),
+_EVERYDAY = (
+    Option("max_noise_v", "--max-noise", NOISE,
+           "Be as fast as this output noise allows: 5mV, 20lsb, or with a curve 10pA.", (1e-9, 1e3)),
     Option("settling_s", "--settling", "s", "Be as quiet as this settling time allows.", (1e-9, 1e6)),
+    Option("input_volts", "--input-volts", VOLTS_RANGE,
+           "The range of your signal, like --input-volts=-10,10. unlag designs the input circuit."),
+    Option("output_volts", "--output-volts", VOLTS_RANGE,
+           "The range that you want at the output. unlag designs the op amp circuit."),
+)
+_SPEED = _group(
+    "Speed and noise by hand",
     Option("rate_hz", "--rate", "Hz", "The stages' sample rate.", (1e6 / MAX_PERIOD_US, 1e12)),
     Option("ratios", "--ratio", "", "T/τ: once for all stages, or once for each in turn.", (1e-4, 100),
            repeated=True),
@@ -68,7 +85,8 @@ OPTIONS = (
     _stored("mains_hz", "--mains", "Hz", "Reject hum: average over whole cycles of 50 or 60 Hz; 0 for none.",
             (10, 1000), (0,)),
     _stored("input_noise_v", "--input-noise", NOISE,
-            "The noise of one conversion, sensor and ADC together. Default: the ADC's alone.", (1e-6, 1)),
+            "The noise of one conversion at the pin, sensor and ADC together. Default: the ADC's alone.",
+            (1e-6, 1)),
     _stored("oversample", "--oversample", int, "Conversions averaged per sample.", (1, MAX_OVERSAMPLE)),
     _stored("average", "--moving-average", int, "Samples in a moving average ahead of the stages.",
             (1, config_format.MAX_HISTORY - 1)),
@@ -76,12 +94,34 @@ OPTIONS = (
            (MIN_SMOOTHING_S, MAX_TAU_S), (0,)),
     Option("output_tau_s", "--output-tau", "s", "Also remove the lag of your own RC output filter.",
            (MIN_TAU_S, MAX_TAU_S)),
-    _stored("gain", "--gain", "", "Output volts for each input volt. Negative inverts. Default 1.",
-            (1e-3, 1e3)),
+    Option("speed_up", "--no-speed-up", False, "Leave the speed-up capacitor out of the input circuit.",
+           switch=True),
+)
+_SCALE = _group(
+    "The output's scale",
+    _stored("gain", "--gain", "",
+            "Output volts for each input volt. Negative inverts. Default 1; with --input-volts or "
+            "--output-volts, one range fills the other.", (1e-3, 1e3)),
     _stored("offset_v", "--offset", "V", "Added after the gain. Default 0; centred, if the gain is negative.",
             (-1e4, 1e4)),
     _stored("span", "--range", RANGE,
             "With a curve: the quantity at the lowest and the highest output, like 0,100. Default: all."),
+)
+_CONTROL = _group(
+    "Holding a set point",
+    Option("setpoint", "--setpoint", READING, "Make a controller that holds this reading, like 1.8V or 50."),
+    Option("process", "--process", PLANT, "A plant file: from the output's volts to the sensor's quantity."),
+    Option("pid", "--pid", GAINS, "The controller's gains, by hand. Default: chosen for the process."),
+)
+_SAFETY = _group(
+    "Safety",
+    _stored("output.min_v", "--output-min", "V", "The lowest output while running. Default: all the range."),
+    _stored("output.max_v", "--output-max", "V", "The highest output while running."),
+    _stored("output.safe_v", "--safe", "V", "Where the output parks on a stop or a fault. Default 0."),
+    _stored("valid", "--valid", READINGS, "The readings that a working sensor can give. Outside them, park."),
+)
+_HARDWARE = _group(
+    "The board and its output",
     _stored("correct_adc", "--correct-adc/--no-correct-adc", True,
             "Correct the ADC's uneven codes with a table. Default: on, where the chip has one.",
             switch=True, hardware=True),
@@ -93,17 +133,19 @@ OPTIONS = (
             hardware=True),
     _stored("kernel", "--kernel", str, "auto, viper or assembler.", choices=KERNELS),
     _stored("output.kind", "--dac", "dac", "Use the board's DAC in place of PWM.", switch=True),
-    _stored("output.min_v", "--output-min", "V", "The lowest output while running. Default 0."),
-    _stored("output.max_v", "--output-max", "V", "The highest output while running. Default full scale."),
-    _stored("output.safe_v", "--safe", "V", "Where the output parks on a stop or a fault. Default 0."),
     _stored("output.shaping", "--no-shaping", False, "Round each output, and carry no remainder to the next.",
             switch=True),
-    _stored("output.carrier_hz", "--carrier", "Hz", "The lowest PWM frequency to use.", CARRIERS_HZ),
+    _stored("output.carrier_hz", "--carrier", "Hz",
+            "The lowest PWM frequency to use. Under 2kHz, such as 10Hz, it drives a switch with no filter.",
+            (1, CARRIERS_HZ[1])),
     _stored("output.filter", "--filter", FILTER,
             "A filter that you have: R,C like 1k,10nF, once for each section from the pin on; "
             "or one section's time constant; or none; or auto."),
     _stored("output.fine_ratio", "--fine-ratio", int, "The fine pin's resistor over the main pin's (256).",
             choices=(2, 4, 8, 16, 32, 64, 128, 256)),
+)
+_PINS = _group(
+    "Pins",
     Option("pins.input", "--input-pin", PIN, "The ADC pin."),
     Option("pins.output", "--output-pin", PIN, "The PWM or DAC pin."),
     Option("pins.fine", "--fine-pin", PIN, "A second PWM pin, for finer output steps."),
@@ -113,6 +155,7 @@ OPTIONS = (
     Option("pins.led", "--led-pin", PIN, "The status LED: a number, LED or none."),
 )
 # fmt: on
+OPTIONS = (*_EVERYDAY, *_CONTROL, *_SAFETY, *_SPEED, *_SCALE, *_HARDWARE, *_PINS)
 BY_FIELD = {option.field: option for option in OPTIONS}
 STORED = tuple(option for option in OPTIONS if option.stored)
 BUDGETS = ("max_noise_v", "settling_s")  # these go to the optimiser beside the specification

@@ -4,7 +4,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from unlag.board import Board
 from unlag.curve import Curve
 from unlag.errors import InputError
 
@@ -14,22 +13,22 @@ _POINTS = 200
 
 
 @lru_cache(maxsize=16)
-def measurable(curve: Curve, board: Board) -> Span:
-    """Return the least and the greatest quantity that are both on the curve and within the ADC's range."""
-    (least_v, greatest_v), (bottom_v, top_v) = curve.ends_v, board.adc.linear_v
+def measurable(curve: Curve, adc_v: Span) -> Span:
+    """Return the least and the greatest quantity that are on the curve, for inputs within `adc_v`."""
+    (least_v, greatest_v), (bottom_v, top_v) = curve.ends_v, adc_v
     if least_v >= top_v or greatest_v <= bottom_v:
         raise InputError(
-            f"The curve runs from {least_v:g} V to {greatest_v:g} V, and the ADC takes {bottom_v:g} V to "
+            f"The curve runs from {least_v:g} V to {greatest_v:g} V, and the input takes {bottom_v:g} V to "
             f"{top_v:g} V.",
-            "Give the volts at the input pin. If they are millivolts, say so in the heading.",
+            "Give `input_volts` for another range. If they are millivolts, say so in the heading.",
         )
     low, high = sorted(curve.to_quantity([max(least_v, bottom_v), min(greatest_v, top_v)]))
     return float(f"{low:.9g}"), float(f"{high:.9g}")
 
 
-def checked_span(curve: Curve, board: Board, span: Span | None) -> Span:
+def checked_span(curve: Curve, adc_v: Span, span: Span | None) -> Span:
     """Return `span` if some of it can be measured. None stands for all that can."""
-    low, high = measurable(curve, board)
+    low, high = measurable(curve, adc_v)
     if span is None:
         return low, high
     if len(span) != 2 or not 1e-4 <= abs(span[1] - span[0]) / (high - low) <= 100:
@@ -45,8 +44,8 @@ def checked_span(curve: Curve, board: Board, span: Span | None) -> Span:
 
 
 @lru_cache(maxsize=16)
-def steepest(curve: Curve, board: Board, span: Span) -> tuple[float, float]:
+def steepest(curve: Curve, adc_v: Span, span: Span) -> tuple[float, float]:
     """Find the quantity within `span` at which the curve is steepest, and the slope's size there."""
-    values = np.clip(np.linspace(*span, _POINTS), *measurable(curve, board))
+    values = np.clip(np.linspace(*span, _POINTS), *measurable(curve, adc_v))
     slopes = np.abs(curve.slope(curve.to_volts(values)))
     return float(values[slopes.argmax()]), float(slopes.max())

@@ -3,22 +3,25 @@
 import math
 from dataclasses import dataclass, replace
 
-from unlag.limits import MAX_TAU_S, MIN_TAU_S
 from unlag.linear.plant import Plant
-from unlag.quantity import require_within
 from unlag.stages.stage import Stage
 
 
 @dataclass(frozen=True)
 class Pole(Stage):
-    """Removes a real pole: y[t] = (x[t] − γ·x[t−m]) / (1 − γ), with γ = exp(−T/τ) and T = m·Ts."""
+    """Removes a real pole: y[t] = (x[t] − γ·x[t−m]) / (1 − γ), with γ = exp(−T/τ) and T = m·Ts.
+
+    γ is that of `tau_falling_s`, if there is one, while x[t] < x[t−m].
+    """
 
     tau_s: float
     delay_samples: int
     at_output: bool = False
+    tau_falling_s: float | None = None
+    at_input: bool = False
 
-    kinds, flag, order, cost = ("pole", "output-pole"), "at_output", 1, "pole"
-    keys = {"tau_s": "s", "delay_samples": int}  # noqa: RUF012
+    kinds, flag, order, cost = ("pole", "output-pole", "input-pole"), "at_output", 1, "pole"
+    keys = {"tau_s": "s", "delay_samples": int, "tau_falling_s": "s"}  # noqa: RUF012
 
     def gamma(self, interval_s: float) -> float:
         return math.exp(-self.ratio(interval_s))
@@ -39,7 +42,4 @@ class Pole(Stage):
 
     def knobs(self) -> list[tuple[str, str, float, float]]:
         """Offer τ, except for an output pole: the board cannot see behind its own output filter."""
-        return [] if self.at_output else [("tau_s", "τ", self.tau_s / 4, self.tau_s * 4)]
-
-    def check(self, prefix: str = "") -> None:
-        require_within(f"{prefix}tau_s", self.tau_s, MIN_TAU_S, MAX_TAU_S, "s")
+        return [] if self.at_output else super().knobs()

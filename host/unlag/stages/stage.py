@@ -4,22 +4,28 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from unlag.limits import MAX_TAU_S, MIN_SMOOTHING_S, MIN_TAU_S
 from unlag.linear.plant import Plant
 from unlag.plain import Plain
+from unlag.quantity import require_within
 
 
 class Stage(Plain):
     """A linear filter, y[t] = Σ taps[k]·x[t − k·m] + feedback·y[t−1], where m is `delay_samples`.
 
     A stage that removes poles has an `order` above 0, and no feedback. One that adds a pole has one tap.
+    A stage with a `tau_falling_s` becomes `falling` while its input falls. The rest describes it on a rise.
     """
 
-    kinds: ClassVar[tuple[str, ...]]  # its names in a design file; `flag` is true for the second
+    # Its names in a design file. `flag` is true for the second, and `at_input` for the third.
+    kinds: ClassVar[tuple[str, ...]]
     flag: ClassVar[str] = ""
     keys: ClassVar[dict[str, str | type[int]]]  # its other fields, each with its unit
     order: ClassVar[int]  # the poles that it removes
     cost: ClassVar[str]  # its entry in a board's table of cycles
     at_output = False  # whether it removes the output filter, and not a part of the sensor
+    at_input = False  # likewise for a part of the input circuit
+    tau_falling_s: float | None = None
 
     if TYPE_CHECKING:  # each kind has these as fields or as properties
 
@@ -28,9 +34,33 @@ class Stage(Plain):
         @property
         def delay_samples(self) -> int: ...
 
+    @classmethod
+    def flags_of(cls, kind: str) -> dict[str, bool]:
+        """Return the fields that make a stage the `kind` of that name."""
+        return [{}, {cls.flag: True}, {"at_input": True, cls.flag: not cls.order}][cls.kinds.index(kind)]
+
     @property
     def kind(self) -> str:
-        return self.kinds[getattr(self, self.flag, 0)]
+        return self.kinds[2 if self.at_input else getattr(self, self.flag, 0)]
+
+    @property
+    def switched(self) -> bool:
+        return self.tau_falling_s is not None
+
+    @property
+    def rising(self) -> "Stage":
+        """The stage with one speed that this is on a rise."""
+        return self.changed(tau_falling_s=None) if self.switched else self
+
+    @property
+    def falling(self) -> "Stage":
+        """The stage with one speed that this is on a fall."""
+        return self.changed(tau_s=self.tau_falling_s, tau_falling_s=None) if self.switched else self
+
+    @property
+    def slower(self) -> "Stage":
+        """Whichever of `rising` and `falling` is for the slower sensor, and so has the more noise."""
+        return self.falling if (self.tau_falling_s or 0) > self.tau_s else self.rising
 
     @property
     def label(self) -> str:
@@ -51,7 +81,7 @@ class Stage(Plain):
         """The poles that the stage removes, or the one that it adds, as the coefficients of 1, s, s², …"""
         return 1.0, self.tau_s if self.order else self.smoothing_s
 
-    def changed(self, **fields: float) -> "Stage":
+    def changed(self, **fields: float | None) -> "Stage":
         stage: Any = self
         return replace(stage, **fields)  # type: ignore[no-any-return]
 
@@ -86,11 +116,15 @@ class Stage(Plain):
 
     def knobs(self) -> list[tuple[str, str, float, float]]:
         """List the fields that can be tuned, each with its label and its least and greatest values."""
-        raise NotImplementedError
+        names = {"tau_s": "τ" if self.order else self.kind, "tau_falling_s": "falling τ"}
+        values = {field: getattr(self, field) for field in names}
+        return [(field, names[field], value / 4, value * 4) for field, value in values.items() if value]
 
     def check(self, prefix: str = "") -> None:
         """Raise `InputError` if a board could not have this stage. `prefix` goes before a field's name."""
-        raise NotImplementedError
+        for field in ("tau_s", "tau_falling_s")[: 1 + self.switched]:
+            least_s = MIN_TAU_S if self.order else MIN_SMOOTHING_S
+            require_within(prefix + field, getattr(self, field), least_s, MAX_TAU_S, "s")
 
 
 def reach_samples(stage: Stage) -> int:
@@ -100,7 +134,11 @@ def reach_samples(stage: Stage) -> int:
 
 def plant_of(stages: Iterable[Stage]) -> Plant:
     """Return the sensor that `stages` undo."""
+    own = sorted((stage for stage in stages if not stage.at_input), key=lambda stage: not stage.order)
     plant = Plant()
-    for stage in sorted(stages, key=lambda stage: not stage.order):
+    for stage in own:
         plant = stage.added_to(plant)
+    if switched := [stage for stage in own if stage.order and stage.switched]:
+        falling_s = max(switched, key=lambda stage: stage.tau_s).tau_falling_s
+        plant = replace(plant, taus_s=tuple(sorted(plant.taus_s, reverse=True)), tau_falling_s=falling_s)
     return plant

@@ -1,0 +1,119 @@
+"""From the user's own signals to the pins: the choice of the circuits, the scaling and the controller."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from unlag.board import Board
+from unlag.circuits.input import FILTER_OHM, LEAST_FILTER_F, InputCircuit, divider
+from unlag.circuits.output import amplifier
+from unlag.circuits.parts import CAPACITORS_F, nearest_capacitor_f
+from unlag.curve import Curve
+from unlag.design.specification import Specification
+from unlag.errors import InputError
+from unlag.linear.plant import Plant
+from unlag.loop import Controller
+from unlag.model.design import MAX_POLES
+from unlag.model.output import Unstated
+from unlag.model.scaling import Scaling
+from unlag.model.span import Span, checked_span
+from unlag.resources import config_format
+
+LEAST_SPEED_UP = 1.5  # the least gain in speed that is worth a capacitor and two more stages
+MOST_SPEED_UP_F = 10e-6  # the largest common film capacitor. Other kinds leak, or change with their voltage
+_MOST_OVERSHOOT = 0.03  # that the capacitor may add at the pin, where the divider leaves that much headroom
+_MOST_FILTER_F = 100e-9
+_FILTER_SHARE = 1 / 2000  # of the sensor's lag, for the time constant of the anti-aliasing RC
+
+
+def with_circuits(plant: Plant, board: Board, specification: Specification) -> Specification:
+    """Design a circuit for each range that has none yet. The resistors depend on the range alone."""
+    ahead, behind = specification.input_circuit, specification.output_circuit
+    if specification.input_volts and not (ahead and ahead.volts == specification.input_volts):
+        lag_s = sum(-1 / plant.poles.real) / max(plant.falling_speed, 1) - sum(plant.zeros_s)
+        filter_f = np.clip(_FILTER_SHARE * lag_s / FILTER_OHM, LEAST_FILTER_F, _MOST_FILTER_F)
+        ahead = divider(specification.input_volts, board.adc.linear_v)
+        ahead = replace(ahead, filter_f=nearest_capacitor_f(filter_f))
+        if specification.speed_up:
+            ahead = _sped_up(ahead, plant, specification)
+    if specification.output_volts and not (behind and behind.volts == specification.output_volts):
+        behind = amplifier(specification.output_volts)
+    return replace(specification, input_circuit=ahead, output_circuit=behind)
+
+
+def takes_a_lead(plant: Plant) -> bool:
+    """Return whether a circuit behind the sensor can cancel its poles. It must be linear up to there."""
+    return plant.falling_speed == 1 and not (plant.curve and len(plant.curve.volts) > 2)
+
+
+def scaling_at_pins(curve: Curve | None, board: Board, specification: Specification) -> Scaling:
+    """Fill in the gain and the offset, and convert them, the output's levels and the curve to pin volts."""
+    gain, offset_v = specification.gain, specification.offset_v
+    ahead, behind = specification.input_circuit, specification.output_circuit
+    controls = bool(specification.controller)
+    (low_v, high_v), (bottom_v, top_v) = ranges_v(board, specification)
+    filling = (top_v - bottom_v) / (high_v - low_v)
+    fills = (ahead or behind) and not (curve or controls)
+    if isinstance(gain, Unstated):
+        gain = filling if fills else 1.0
+    if offset_v is None and gain < 0:
+        offset_v = (bottom_v + top_v - gain * (low_v + high_v)) / 2
+    elif offset_v is None:  # an input of 0 V stays where it is when one range fills the other
+        offset_v = bottom_v - filling * low_v if fills else 0.0
+    return Scaling(gain, offset_v, specification.output, curve).at_pins(ahead, behind, controls)
+
+
+def ranges_v(board: Board, specification: Specification) -> tuple[Span, Span]:
+    """Return the ranges of the user's input and output."""
+    ahead, behind = specification.input_circuit, specification.output_circuit
+    low_v, high_v = specification.input_volts or (ahead.volts if ahead else board.adc.linear_v)
+    output_v = specification.output_volts or (behind.volts if behind else (0.0, board.output.full_scale_v))
+    return (low_v, high_v), output_v
+
+
+def output_v_per_unit(curve: Curve, board: Board, specification: Specification) -> float:
+    """Return the size of the user's output for each unit of the curve's quantity."""
+    (input_v, (low_v, high_v)), output = ranges_v(board, specification), specification.output
+    first, last = checked_span(curve, input_v, specification.span)
+    min_v = low_v if isinstance(output.min_v, Unstated) else output.min_v
+    return ((high_v if output.max_v is None else output.max_v) - min_v) / abs(last - first)
+
+
+def with_controller(specification: Specification) -> Specification:
+    """Make the controller, if a set point is given. Without `pid`, its gains are yet to be chosen."""
+    setpoint, process, pid = specification.setpoint, specification.process, specification.pid
+    if specification.controller or (setpoint is None and not process and not pid):
+        return specification
+    if setpoint is None:
+        raise InputError("`process` and `pid` are for a controller.", "Give its `setpoint` too.")
+    if not (process or pid):
+        raise InputError("A controller needs gains.", "Give `process` to have them chosen, or give `pid`.")
+    if len(pid) > 3 or (pid and not any(pid)):
+        raise InputError("`pid` is not a set of gains.", "Give KP, KI and KD, like 2,50,0.")
+    kp, ki, kd = (*pid, 0.0, 0.0, 0.0)[:3]
+    return replace(specification, controller=Controller(setpoint, kp, ki, kd, process=process))
+
+
+def _sped_up(plain: InputCircuit, plant: Plant, specification: Specification) -> InputCircuit:
+    """Add the capacitor for the slowest pole that it speeds up, without overshoot at the pin."""
+    poles = plant.order + (specification.output_tau_s is not None)
+    smoothers = len(plant.zeros_s) + bool(specification.smoothing_s)
+    if not takes_a_lead(plant) or poles >= MAX_POLES or smoothers >= config_format.MAX_SMOOTHERS:
+        return plain
+    for tau_s in sorted(plant.taus_s, reverse=True):
+        most_f = (1 + _MOST_OVERSHOOT) * tau_s / plain.top_ohm
+        speed_up_f = max((f for f in CAPACITORS_F if f <= min(most_f, MOST_SPEED_UP_F)), default=0.0)
+        circuit = replace(plain, speed_up_f=speed_up_f)
+        # What is left of the lag, counting a zero that falls short of the pole.
+        left_s = tau_s - sum(circuit.zeros_s) + sum(circuit.taus_s)
+        behind = plant.then(Plant(circuit.taus_s, zeros_s=circuit.zeros_s))
+        if tau_s > LEAST_SPEED_UP * left_s and _peak(behind) <= _peak(plant) + _MOST_OVERSHOOT:
+            return circuit
+    return plain
+
+
+def _peak(plant: Plant) -> float:
+    """Return the highest value of the step response, over its final one."""
+    scales_s = 1 / np.abs(plant.poles)
+    times_s = np.geomspace(scales_s.min() / 10, scales_s.max() * 20, 2000)
+    return float(plant.modes().step_response(times_s).max())
