@@ -93,6 +93,24 @@ def test_with_no_good_config_the_output_parks_at_the_users_level(power_up, store
     assert output_v(device) == pytest.approx(1.32, abs=0.002)
 
 
+@pytest.mark.parametrize(
+    ("names", "rate_hz"),
+    [
+        ({}, 0),
+        ({"unlag.config": "unlag.previous"}, OLD.rate_hz),
+        ({"unlag.previous": "unlag.previous"}, OLD.rate_hz),
+    ],
+    ids=["the first", "while writing", "between the renames"],
+)
+def test_an_upload_that_was_cut_short_is_named_until_the_next(power_up, stored, names, rate_hz):
+    device = power_up({name: stored[was] for name, was in names.items()} | {"unlag.config.new": b""})
+    state = device.status()
+    assert state.rate_hz == rate_hz
+    assert "upload was cut short" in state.problem and "no design" not in state.problem
+    assert not upload(OLD, device).problem
+    assert "unlag.config.new" not in device.repl.transport.serial.files()
+
+
 def test_a_damaged_config_never_replaces_the_last_good_one(power_up, stored):
     device = power_up(stored | {"unlag.config": b"damaged"})
     device.apply(config_for(NEW), save=True)

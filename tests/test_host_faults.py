@@ -284,10 +284,9 @@ def test_any_other_os_error_is_one_message(monkeypatch, capsys):
 
 def test_a_number_printed_by_other_code_is_not_taken_for_the_status():
     with connect.connect("sim", scratch=True) as device:
-        device.status()
-        device.repl.run("unlag_fw.api.reply = lambda text: print(text, 21.5, sep='\\n')")
-        with pytest.raises(BoardError, match="garbled"):
-            device.status()
+        before = device.status()
+        device.repl.run("unlag_fw.api.reply = lambda text: print(20.5, text, 21.5, sep='\\n')")
+        assert device.status() == before
 
 
 INTERRUPTING_AN_IMPORT = """

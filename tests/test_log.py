@@ -93,17 +93,6 @@ def test_a_reader_that_stalls_gets_a_marked_gap(running, rate_hz):
     assert_in_phase(log, round(PERIOD_ROWS * rate_hz / 20e3))
 
 
-def test_a_damaged_frame_becomes_a_gap(running, monkeypatch):
-    next_frame, count = running.repl.next_frame, iter(range(100))
-    monkeypatch.setattr(
-        running.repl,
-        "next_frame",
-        lambda code: next_frame(code).swapcase() if next(count) == 1 else next_frame(code),
-    )
-    logged = unlag.log(io.BytesIO(), running, samples=1500)
-    assert (logged.rows, logged.gaps, logged.lost_s) == (1500, 1, pytest.approx(352 / 20e3))
-
-
 def test_a_slow_rate_is_the_mean_of_every_sample(running):
     """So many samples are more than the board's sums hold, and a whole number of the wave's periods."""
     blocks = list(unlag.log_blocks(running, samples=2, rate_hz=0.5))

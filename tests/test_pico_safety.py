@@ -190,10 +190,49 @@ def test_other_code_that_gets_in_the_way_parks_the_output(board, intrusion):
     pico.run(1e-3)
     stimulus = pico.rp2040.gpio[DESIGN.pins.stimulus]
     assert stimulus.pulldown_enabled and not stimulus.output_enable
+    assert not stimulus.input_enable  # erratum RP2350-E9
     assert pico.duty() == pytest.approx(SAFE, abs=1 / LEVELS)
     state = device.status()
     assert not state.running
     assert state.problem.startswith("fault")
+
+
+def test_a_released_pin_has_its_input_buffer_off_and_no_write_is_negative(board):
+    pico, device = board
+    device.load("scope")
+    device.call("scope.begin(2, 0, True) or unlag_fw.scope.end()")
+    stimulus = pico.rp2040.gpio[DESIGN.pins.stimulus]
+    assert stimulus.pulldown_enabled and not (stimulus.output_enable or stimulus.input_enable)
+    # The ADC's interrupt shares its word of priorities with one whose top bit is set.
+    assert min(value for _, value in device.call("rp2.handlers.connecting(22, 1, 0)")) >= 0
+
+
+def test_the_second_core_may_read_but_not_change(board):
+    """The emulator has one core, so the firmware is shown core 1's CPUID and SysTick."""
+    pico, device = board
+    device.repl.run("""
+from array import array
+from uctypes import addressof
+from unlag_fw import api
+registers, driver = array("I", [1, 0]), api.device.driver
+def on_core_1(call):
+    api.device.monitor._timer.deinit()  # it runs only on core 0
+    own = driver._cpuid[0], driver._syst_csr[0]
+    driver._cpuid[0], driver._syst_csr[0] = addressof(registers), addressof(registers) + 4
+    try:
+        return call()
+    finally:
+        driver._cpuid[0], driver._syst_csr[0] = own
+""")
+    state, (input_v, _), unit = device.repl.evaluate(
+        "on_core_1(lambda: (api.status(), api.read(), api.unit()))"
+    )
+    assert (state["running"], state["problem"], unit) == (True, "", "V")
+    assert input_v == pytest.approx(2.0, abs=0.01)
+    for call in ("api.stop", "api.start", "api.lease", "api.play", "lambda: api.latency(1)"):
+        with pytest.raises(BoardError, match="second core"):
+            device.repl.run(f"on_core_1({call})")
+    assert device.status().running and sampling(pico)
 
 
 def test_a_tick_that_falls_due_while_the_guard_removes_itself_is_dropped(board):

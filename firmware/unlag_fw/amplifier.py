@@ -21,6 +21,7 @@ _MAX_LOAD_RECORDING = const(97)
 _DESIGNS = (store.CURRENT, store.PREVIOUS)
 _FAULT = "fault: "
 _FALLBACK = "this is the previous design"
+_CUT_SHORT = "the last upload was cut short, so upload the design again"
 
 
 class Amplifier:
@@ -33,10 +34,16 @@ class Amplifier:
         self.muted = False  # the kernel runs, but the output stays at the safe level
         self.problem = ""  # why it is parked
         self.fallback = ""  # why `config` is the previous one
+        self._cut_short = False  # the last upload
         self.cycles = 0  # for each sample
         self.pauses = self.paused_us = 0
         self._tick_cycles = self._watchdog_ms = 0
         self.awake = False
+
+    def trouble(self) -> str:
+        """Say why the output is parked, or why this is not the design that was last uploaded."""
+        reasons = (self.problem or self.fallback, _CUT_SHORT if self._cut_short else "")
+        return "; ".join(reason for reason in reasons if reason)
 
     def wake(self) -> None:
         """Park as the stored config says. If a soft reset interrupted a stored config, resume that one."""
@@ -53,6 +60,7 @@ class Amplifier:
                     break
             except (Refused, ValueError):
                 pass
+        self._cut_short = store.was_cut_short()
         token = self.driver.recall()
         for path in _DESIGNS if token else ():
             config = store.intact(path)
@@ -79,7 +87,7 @@ class Amplifier:
             self.apply(self.config, False)
         else:
             self._start_stored(_DESIGNS)
-            require(self.kernel, self.problem)
+            require(self.kernel, self.trouble())
 
     def stop(self) -> None:
         self.end_lease(resume=False)
@@ -89,6 +97,7 @@ class Amplifier:
         """Make `config` the user's design. If it is refused, whatever was running carries on."""
         self._change(config, save, config.watchdog_ms, False)
         self.driver.remember(_resume_token(config))
+        self._cut_short = self._cut_short and not save
         if self.lease:
             self.lease = Lease(config, True)
 
@@ -136,6 +145,7 @@ class Amplifier:
 
     def build(self, config: Config) -> Kernel:
         """Compile a kernel. That takes long under load, so the watchdog is fed before and after."""
+        self.require_own_core()
         self.monitor.count()
         try:
             return self.driver.build(config)
@@ -143,6 +153,11 @@ class Amplifier:
             raise Refused("the kernel could not be built: " + repr(error))  # noqa: B904 (no chaining here)
         finally:
             self.monitor.count()
+
+    def require_own_core(self) -> None:
+        require(
+            self.driver.on_own_core(), "a thread on the second core may read the board, but not change it"
+        )
 
     def end_sweep(self) -> None:
         """Stop the scope, and let go of the stimulus pin if it was being driven."""
@@ -183,6 +198,8 @@ class Amplifier:
         replaced = False
         try:
             cycles = self._measure(kernel)
+            if not self.driver.passes_trial(kernel):
+                cycles = self._measure(kernel)
             replaced = save and store.save(config)
             self._run(kernel, cycles, before, watchdog_ms, muted)
             self.problem = ""
@@ -209,10 +226,9 @@ class Amplifier:
                     self.apply(config, False)
                     self.fallback = (problem and problem + "; ") + _FALLBACK if path == store.PREVIOUS else ""
                     return
-                problem = problem or "no design is stored"
             except Exception as error:
                 problem = "the stored design was refused: " + str(error)
-        self.problem = problem
+        self.problem = problem or ("" if self._cut_short else "no design is stored")
 
     def _measure(self, kernel: Kernel) -> "tuple[int, int]":
         """Count the cycles of a sample's last tick, and of all its ticks. Refuse a load that starves USB."""

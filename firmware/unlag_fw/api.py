@@ -26,6 +26,7 @@ class CriticalSection:
     """Keeps Ctrl-C and the monitor's timer out of a change, so that it is never left half made."""
 
     def __enter__(self) -> None:
+        device.require_own_core()
         micropython.kbd_intr(-1)
         unlag_fw.foreground = True
         device.monitor.busy = True
@@ -100,18 +101,22 @@ def status() -> "dict[str, object]":
 
     Ctrl-C is left on, or a loop around this call could not be stopped. MicroPython raises it only
     at a jump, and no count is updated across one.
+
+    A thread gets the counts of up to 100 ms ago if it is on the second core, or has interrupted a change.
     """
     if not device.awake:
         wake()
     monitor = device.monitor
+    checking = device.driver.on_own_core() and not monitor.busy
     try:
-        monitor.busy = True
-        monitor.check()
+        if checking:
+            monitor.busy = True
+            monitor.check()
         config, kernel = device.config, device.kernel
         ticks = config.ticks if config else 1
         return {
             "running": kernel is not None,
-            "problem": device.problem or device.fallback,
+            "problem": device.trouble(),
             "kernel": kernel.name if kernel else "",
             "period_us": config.tick_us * ticks if config and config.stages else 0,
             "cpu_hz": config.cpu_hz if config else 0,
@@ -123,12 +128,14 @@ def status() -> "dict[str, object]":
             "off_curve": monitor.off_curve.value(),
             "out_of_range": monitor.out_of_range.value(),
             "soft_timer_hz": device.driver.soft_timer_hz(),
+            "soft_timer_cause": device.driver.soft_timer_cause(),
             "adc_calibrated": device.driver.adc_calibrated(),
             "pauses": device.pauses,
             "paused_us": device.paused_us,
         }
     finally:
-        monitor.busy = False
+        if checking:
+            monitor.busy = False
 
 
 def missed_during(duration_ms: int) -> int:
@@ -147,9 +154,9 @@ def read() -> "tuple[float, float]":
     while True:
         if not device.awake:
             wake()
-        if not device.kernel:
-            raise Refused("the output is parked: " + (device.problem or "it was stopped"))
-        if sample := latest.read(device.kernel):
+        if not (kernel := device.kernel):
+            raise Refused("the output is parked: " + (device.trouble() or "it was stopped"))
+        if sample := latest.read(kernel):
             return sample
 
 
@@ -157,7 +164,8 @@ def unit() -> str:
     """Return the unit of `read`: that of the design's curve, or else "V"."""
     from . import latest
 
-    wake()
+    if not device.awake:
+        wake()
     require(device.config and device.config.stages, "no design is loaded")
     assert device.config
     return latest.unit(device.config)
@@ -227,7 +235,8 @@ def _driver() -> Driver:
         from .rp2.driver import Rp2
 
         return Rp2()
-    from .esp32 import Esp32
+    from . import link  # noqa: F401 (reading it from the flash later would hold up the sampling)
+    from .esp32.driver import Esp32
 
     return Esp32()
 

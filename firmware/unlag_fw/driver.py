@@ -32,6 +32,13 @@ class Driver:
         """Step `kernel` once, and return all that such a tick costs. Sampling is stopped meanwhile."""
         raise NotImplementedError
 
+    def passes_trial(self, kernel: Kernel) -> bool:
+        """Run a kernel briefly at its own rate, with the output disconnected.
+
+        False means that the driver has changed to other pacing, so the kernel must be timed again.
+        """
+        return True
+
     def run(self, kernel: Kernel, cycles: int, seamless: bool, muted: bool) -> None:
         """Connect a kernel that has been reset, and start sampling. A tick takes it about `cycles`.
 
@@ -47,7 +54,7 @@ class Driver:
 
     def release_stimulus(self, pin: int) -> None:
         """Leave the pin an input that is pulled down."""
-        Pin(pin, Pin.OUT, Pin.PULL_DOWN, value=0)  # a pull-down cannot lower a high pin (erratum RP2350-E9)
+        Pin(pin, Pin.OUT, Pin.PULL_DOWN, value=0)  # the pull-down is weak, and would be slow
         Pin(pin, Pin.IN, Pin.PULL_DOWN)
 
     def lost_ticks(self) -> int:
@@ -66,6 +73,10 @@ class Driver:
         """Return the most conversions a second if a soft timer paces them, and otherwise 0."""
         return 0
 
+    def soft_timer_cause(self) -> str:
+        """Return a clause that says why a soft timer paces the conversions, or "" if none does."""
+        return ""
+
     def adc_calibrated(self) -> bool:
         """Return False if the ADC needs a factory calibration, and this chip has none."""
         return True
@@ -73,6 +84,10 @@ class Driver:
     def latencies(self, kernel: Kernel, cycles: int, count: int) -> "list[int]":
         """Measure the cycles from conversion to output, for `count` samples of one conversion each."""
         raise NotImplementedError
+
+    def on_own_core(self) -> bool:
+        """Return False on a core that cannot reach the driver's interrupts and timers."""
+        return True
 
     def healthy(self) -> bool:
         """Return False once the driver has lost control of the hardware. Allocates nothing."""
@@ -95,6 +110,12 @@ class Driver:
 
     def recall(self) -> int:
         raise NotImplementedError
+
+    def remember_setpoint(self, counts: "int | None") -> None:
+        """Keep a set point of 30 bits and a sign, or None, as `remember` keeps its token."""
+
+    def recall_setpoint(self) -> "int | None":
+        return None
 
     def send(self, text: "str | bytes | memoryview") -> None:
         """Print `text` without holding up the sampling."""

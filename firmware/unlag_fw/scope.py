@@ -59,6 +59,7 @@ def end() -> None:
 
 
 def _kernel() -> Kernel:
+    device.require_own_core()
     require(device.kernel, "no design is running")
     assert device.kernel
     return device.kernel

@@ -35,17 +35,32 @@ def save(config: Config) -> bool:
     new_design = not current or current.blob != config.blob
     new_parking = not parking or _parking_fields(parking) != _parking_fields(config)
     # Everything is written before anything is renamed, so that a full flash changes nothing.
-    if new_design:
-        _write(CURRENT + _NEW, config.blob)
-    if new_parking:
-        _write(PARKING + _NEW, config.parking_only())
+    try:
+        if new_design:
+            _write(CURRENT + _NEW, config.blob)
+        if new_parking:
+            _write(PARKING + _NEW, config.parking_only())
+    except OSError as error:
+        _forget_cut()
+        raise Refused("the design could not be stored; is the flash full? " + repr(error))  # noqa: B904
     if new_design:
         if current:
             os.rename(CURRENT, PREVIOUS)
         os.rename(CURRENT + _NEW, CURRENT)
     if new_parking:
         os.rename(PARKING + _NEW, PARKING)
+    if not new_design:
+        _forget_cut()
     return new_design
+
+
+def was_cut_short() -> bool:
+    """Return whether the last `save` lost power before the new design was in place."""
+    try:
+        os.stat(unlag_fw.root + CURRENT + _NEW)
+    except OSError:
+        return False
+    return True
 
 
 def revert() -> None:
@@ -60,9 +75,11 @@ def _parking_fields(config: Config) -> "tuple[int, ...]":
     return config.chip, config.output_pin, config.fine_pin, config.led_pin, config.levels, config.safe
 
 
+def _forget_cut() -> None:
+    if was_cut_short():
+        os.remove(CURRENT + _NEW)
+
+
 def _write(path: str, blob: bytes) -> None:
-    try:
-        with open(path, "wb") as file:
-            file.write(blob)
-    except OSError as error:
-        raise Refused("the design could not be stored; is the flash full? " + repr(error))  # noqa: B904
+    with open(path, "wb") as file:
+        file.write(blob)

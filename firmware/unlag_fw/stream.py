@@ -32,7 +32,7 @@ _HEADER = "<QQQI"
 _ROWS_AT = const(32)
 _DIGITS = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/"
 _END_OF_FRAME = const(0x17)
-_NEXT, _PAUSE = "n", "p"  # what the host may send; anything else ends the stream
+_NEXT = b"n"  # asks for a frame. Anything else ends the command, and leaves the stream to be served again
 
 _FRAME_ROWS = const(352)  # a frame then fits a serial driver's 4 kB, even if the host stops reading
 _LONGEST_WAIT_US = const(100_000)
@@ -49,6 +49,7 @@ class _Stream:
         self._next = 0  # the first row that has not been zeroed
         self._whole = 0  # rows before this one may be incomplete
         self._finished = self._missed = 0  # rows and samples, as of the last check
+        self.sent = self._text[:0]  # the last frame
         kernel.record_into(self.ring, self._rows, _TAKE, dwell)
         self._before = _counts()
 
@@ -74,7 +75,8 @@ class _Stream:
         struct.pack_into("<I", frame, 0, crc32(frame[4:end]))
         length = _to_base64(frame, end, self._text, _DIGITS)
         self._text[length] = _END_OF_FRAME
-        api.device.driver.send(self._text[: length + 1])
+        self.sent = self._text[: length + 1]
+        api.device.driver.send(self.sent)
 
     def _wait_for(self, rows: int) -> int:
         """Wait briefly for this many rows, and return how many of them are ready."""
@@ -107,6 +109,7 @@ _stream: "_Stream | None" = None
 def begin(rows: int, dwell: int) -> None:
     """Start filling a ring of up to `rows` rows, each the sum of `dwell` samples."""
     global _stream
+    api.device.require_own_core()
     kernel = api.device.kernel
     require(kernel, "no design is running")
     assert kernel
@@ -115,18 +118,23 @@ def begin(rows: int, dwell: int) -> None:
     _stream = _Stream(kernel, rows, dwell)
 
 
-def serve() -> None:
-    """Send a frame for each request. It is one command, since compiling can delay an ESP32's samples."""
+def serve(again: bool = False) -> None:
+    """Send a frame for each request. It is one command, since compiling can delay an ESP32's samples.
+
+    With `again`, the first frame is the one that was sent last.
+    """
     require(_stream, "the log has ended")
     assert _stream
-    request = _NEXT
     try:
-        while request == _NEXT:
+        if again and _stream.sent:
+            api.device.driver.send(_stream.sent)
+        else:
             _stream.send_frame()
-            request = sys.stdin.read(1)
-    finally:
-        if request != _PAUSE:
-            end()
+        while sys.stdin.buffer.read(1) == _NEXT:
+            _stream.send_frame()
+    except BaseException:
+        end()
+        raise
 
 
 def end() -> None:

@@ -54,6 +54,7 @@ class Rp2(Driver):
         self._clock = array("I", [reg.TIMER_TIMERAWL, 0, reg.ADC_FCS, reg.ADC_FCS_OVER, 0, 0, 0])
         self._then_us = self._ticks = self._owed_us = self._behind = self._phase = 0
         self._syst_csr = array("I", [reg.SYST_CSR])
+        self._cpuid = array("I", [reg.SIO_CPUID])
 
     def check(self, config: Config) -> None:
         require(CHIPS[config.chip] == reg.CHIP, "the design is for another chip")
@@ -122,6 +123,14 @@ class Rp2(Driver):
         self._sampler = sampler
         self._then_us = self._take_output(config, level, guard, starting)
 
+    def drive_stimulus(self, pin: int) -> None:
+        super().drive_stimulus(pin)
+        pwm.disable_input(pin)  # now, since the guard may release the pin while it is high
+
+    def release_stimulus(self, pin: int) -> None:
+        super().release_stimulus(pin)
+        pwm.disable_input(pin)
+
     def lost_ticks(self) -> int:
         """Count the ticks that the microsecond timer says were due and were not done, to within three."""
         assert self._config
@@ -143,6 +152,10 @@ class Rp2(Driver):
         return latency.measure(
             kernel, pwm.slice_of(kernel.config.output_pin) + reg.PWM_CTR, self._phase, count
         )
+
+    def on_own_core(self) -> bool:
+        """Each core has its own SysTick and NVIC, and `_thread` runs on core 1."""
+        return not _read_low_half(self._cpuid)
 
     def healthy(self) -> bool:
         return bool(_read_low_half(self._syst_csr) & reg.SYST_CSR_TICKINT)

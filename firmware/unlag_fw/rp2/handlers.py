@@ -94,9 +94,10 @@ def connecting(irq: int, entry: int, priority: int) -> "Writes":
     """Return the writes that give an interrupt to a handler. Priority 0 is the highest."""
     word, byte = divmod(irq, 4)
     address, shift = reg.NVIC_IPR + 4 * word, 8 * byte
+    others = 0xFFFFFFFF ^ reg.NVIC_IPR_PRIORITY << shift  # `mem32` is signed, and `array("I")` is not
     return [
         (vector_address(reg.IRQ_0 + irq), entry),
-        (address, mem32[address] & ~(reg.NVIC_IPR_PRIORITY << shift) | priority << shift),
+        (address, mem32[address] & others | priority << shift),
         irq_write(reg.NVIC_ICPR, irq),
         irq_write(reg.NVIC_ISER, irq),
     ]

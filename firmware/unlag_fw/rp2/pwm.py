@@ -45,6 +45,7 @@ def dither(config: Config) -> "tuple[Writes, Writes, Expectations]":
     if pin == NO_PIN:
         return [], [], []
     Pin(pin, Pin.ALT, Pin.PULL_DOWN, alt=Pin.ALT_PWM)
+    disable_input(pin)
     starting = _starting(pin, divider, levels, levels // 2 << 16 * (pin & 1))
     stopping = [(reg.GPIO0_CTRL + reg.GPIO_STRIDE * pin, reg.GPIO_FUNCSEL_NULL)]
     return starting, stopping, _unchanged(pin, divider, levels)
@@ -75,8 +76,17 @@ def take_pins(config: Config) -> None:
         Pin(pin, Pin.ALT, alt=Pin.ALT_PWM)
     for pin in before:
         if pin not in pins and pin != config.input_pin:
-            Pin(pin, Pin.OUT, value=0)  # a pull-down cannot lower a high pin (erratum RP2350-E9)
+            Pin(pin, Pin.OUT, value=0)
             Pin(pin, Pin.IN, Pin.PULL_DOWN)
+            disable_input(pin)
+
+
+def disable_input(pin: int) -> None:
+    """Turn off a pad's input buffer, which setting up a `Pin` turns on.
+
+    With it on, a pin that is not driven can stick near 2.2 V against its pull-down (erratum RP2350-E9).
+    """
+    mem32[reg.PADS_GPIO0 + reg.PADS_STRIDE * pin + reg.ALIAS_CLR] = reg.PADS_IE
 
 
 def _starting(pin: int, divider: int, levels: int, compare: int) -> "Writes":

@@ -108,7 +108,7 @@ def _show(state: "Status", json: bool) -> None:
     if state.soft_timer_hz:
         limit = f"at most {state.soft_timer_hz:,} conversions a second, so a design for more is noisier"
         rows.append(("pacing", f"a soft timer: {limit}"))
-        rows.append(("", "An interrupt needs MicroPython 1.26 or later, on an ESP32, C3 or S3."))
+        rows.append(("its cause", state.soft_timer_cause or "run `unlag flash`, and this will say"))
     if not state.adc_calibrated:
         rows.append(("ADC", "this chip has no factory calibration, so its readings may be off by 10%"))
     if state.running:

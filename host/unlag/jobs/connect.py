@@ -16,6 +16,7 @@ VIRTUAL_PORTS = ("sim", "sim-pico")
 # emulator, which is some fifty times slower than a board.
 _SERIAL_TIMEOUT_S = (5, 20)
 _URL_TIMEOUT_S = (45, 180)
+_RETRY_S = 1.0  # after this much silence, bytes may have been lost
 
 # A port's name, an open device, or None for the one board that is attached.
 Port = str | Device | None
@@ -44,7 +45,7 @@ def connect(
     else:
         name = port or find_port()
         greeting_s, command_s = _URL_TIMEOUT_S if "://" in name else _SERIAL_TIMEOUT_S
-        repl = Repl(open_port(name), name, command_s)
+        repl = Repl(open_port(name), name, command_s, min(_RETRY_S, command_s))
         try:
             repl.enter(timeout_s=greeting_s)
             yield Device(repl)

@@ -12,7 +12,8 @@ from unlag.design.file import pack_design, unpack_design
 from unlag.errors import BoardError, InputError
 from unlag.jobs.connect import Port, connect
 from unlag.jobs.safeguards import own_design
-from unlag.link.device import Device, Status, undone_on_failure
+from unlag.link.device import FLASH_CUT_SHORT, Device, Status, undone_on_failure
+from unlag.resources import config_format
 
 
 def upload(design: Design, port: Port = None, *, save: bool = True) -> Status:
@@ -118,6 +119,10 @@ def _status(device: Device) -> Status:
     config = device.config()
     watchdog_s = config.watchdog_ms / 1000 if config else 0.0
     state = replace(device.status(), advice=_advice(device, config), watchdog_s=watchdog_s)
+    # Reading its flash would hold up an ESP32's sampling.
+    sampling_esp32 = state.running and config and config_format.CHIPS[config.chip].startswith("esp32")
+    if not sampling_esp32 and device.flash_was_cut_short():
+        state = replace(state, problem="; ".join(filter(None, (f"fault: {FLASH_CUT_SHORT}", state.problem))))
     if device.virtual != "sim" or not state.running:
         return state
     design = own_design(device)
@@ -129,6 +134,8 @@ def _status(device: Device) -> Status:
 def _advice(device: Device, config: Config | None) -> str:
     if device.is_outdated:
         return "The board has the firmware of release 0.1. Run `unlag flash`, then upload the design again."
+    if not device.is_current:
+        return f"The board has the firmware of {device.release}. Run `unlag flash`; it keeps the design."
     if config and config.wide_lsb:
         return (
             "This design has the first release's ADC correction, which is one code off and leaves glitches. "

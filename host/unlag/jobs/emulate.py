@@ -11,7 +11,7 @@ from unlag.install.stock import stock_image
 from unlag.quantity import require_within
 from unlag.virtual.bench import Bench
 from unlag.virtual.pico import Pico
-from unlag.virtual.server import serve
+from unlag.virtual.server import boot, serve
 
 
 def emulate(
@@ -22,7 +22,7 @@ def emulate(
     blank: bool = False,
     bench: Bench | None = None,
 ) -> None:
-    """Runs until `stop` is set, and keeps nothing. `on_listening` is given the URL to use as a port.
+    """Run until `stop` is set, and keep nothing. Once the board is ready, `on_listening` is given its URL.
 
     A `blank` board has MicroPython but no firmware. A `tcp_port` of 0 is any that is free.
     """
@@ -37,5 +37,6 @@ def emulate(
             f"TCP port {tcp_port} cannot be used: {error.strerror}.", "Choose another."
         ) from error
     with listener:
+        boot(pico, stop)
         on_listening(f"socket://127.0.0.1:{listener.getsockname()[1]}")
         serve(pico, listener, stop)

@@ -13,12 +13,16 @@ from unlag.board import Board
 from unlag.board_file import boards_with
 from unlag.config import Config, Ints
 from unlag.errors import BoardError
-from unlag.link.repl import RemoteError, Repl
+from unlag.link.repl import LINK, RemoteError, Repl
 from unlag.resources import config_format
 
 _Answer = TypeVar("_Answer")
 _QUIET_MS = 500
 _FIRST_API_LEVEL = 1
+_SAMPLES_AT_ONCE = 2048  # of test vectors, whose outputs the board holds until they have been fetched
+
+FLASH_MARKER = "unlag.flashing"  # a file that is on the board only while `unlag flash` is changing it
+FLASH_CUT_SHORT = "`unlag flash` was cut short; run it again"
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,7 @@ class Status:
     advice: str = ""  # something that would make a healthy board better
     off_curve: int = 0  # samples beyond the ends of the design's curve
     watchdog_s: float = 0.0  # the design's; 0 for none
+    soft_timer_cause: str = ""  # why a soft timer paces the conversions
 
 
 class Device:
@@ -54,7 +59,7 @@ class Device:
         self.virtual = virtual
         self._known_board = board
         self._greeted = self._leased = False
-        self._api_level: object = None
+        self._api_level = 0
 
     @cached_property
     def machine(self) -> str:
@@ -86,28 +91,44 @@ class Device:
         self._greet()
         return self._api_level == _FIRST_API_LEVEL
 
+    @property
+    def is_current(self) -> bool:
+        """Whether the firmware has all that this release's has."""
+        self._greet()
+        return self._api_level == config_format.API_LEVEL
+
+    @property
+    def release(self) -> str:
+        """The release of a firmware that is not current. Each has had an API level of its own."""
+        return f"release 0.{self._api_level}"
+
+    def flash_was_cut_short(self) -> bool:
+        return bool(self.repl.evaluate(f"{FLASH_MARKER!r} in __import__('os').listdir('/')"))
+
     def call(self, expression: str) -> object:
         """Evaluate `unlag_fw.<expression>` on the board, and return its value."""
         self._greet()
-        return self.repl.evaluate(f"unlag_fw.{expression}", f"{self._renewal}unlag_fw.api.reply")
+        return self.repl.evaluate(f"{self._renewal}unlag_fw.{expression}")
 
     def ask(self, expression: str, kind: type[_Answer]) -> _Answer:
-        """Call, and check the answer's type. Another type means that other code has printed after it."""
+        """Call, and check the answer's type."""
         answer = self.call(expression)
         if not isinstance(answer, kind):
-            raise self.repl.garbled()
+            raise BoardError(f"The board gave a wrong answer to {expression}.", "Run `unlag flash`.")
         return answer
 
     def fetch(self, expression: str) -> bytes:
-        """Return the bytes that `unlag_fw.<expression>` prints."""
+        """Return the bytes that `unlag_fw.<expression>` would print with `print_bytes`."""
         self._greet()
-        return self.repl.fetch(f"{self._renewal}unlag_fw.{expression}")
+        printing = f"{LINK}.printed(unlag_fw.{expression.partition('.')[0]}, lambda: unlag_fw.{expression})"
+        renewal = "unlag_fw.api.device.lease and unlag_fw.api.renew()" if self._leased else "None"
+        return self.repl.evaluate_bytes(self._renewal + printing, renewal)
 
     def load(self, module: str) -> None:
         """Import one of the firmware's optional modules, so that `call` can reach it."""
         self._greet()
         if module != "scope":
-            self._require_current()
+            self._require_level(2)
         self.repl.run(f"import unlag_fw.{module}")
 
     @contextmanager
@@ -127,7 +148,7 @@ class Device:
         self.repl.enter(soft_reset=True)
 
     def apply(self, config: Config, save: bool) -> None:
-        self._require_current()
+        self._require_level(max(config.version, 2))
         self.call(f"api.apply({_base64(config.pack())}, {bool(save)})")
 
     @contextmanager
@@ -139,7 +160,7 @@ class Device:
         if self._leased:
             yield
             return
-        self._require_current()
+        self._require_level(2)
         with undone_on_failure(self._release):
             self.call("api.lease()")
             self._leased = True
@@ -148,6 +169,7 @@ class Device:
 
     def apply_temporary(self, config: Config, muted: bool = False) -> None:
         """Run `config` until the lease ends. If `muted`, the output stays at the safe level."""
+        self._require_level(max(config.version, 2))
         self.call(f"api.apply_temporary({_base64(config.pack())}, {bool(muted)})")
 
     def allow_pause(self, seconds: float = 120) -> None:
@@ -190,8 +212,11 @@ class Device:
 
     def play(self, vectors: Sequence[Ints]) -> Ints:
         """Play test vectors in turn, and return the output register after every sample."""
-        arguments = ", ".join(_base64(vector.astype("<i4").tobytes()) for vector in vectors)
-        return np.frombuffer(self.fetch(f"api.play({arguments})"), "<u4").astype(np.int64)
+        texts = [_base64(vector.astype("<i4").tobytes()) for vector in vectors]
+        if sum(vector[:, 0].sum() for vector in vectors) <= _SAMPLES_AT_ONCE:
+            texts = [", ".join(texts)]
+        outputs = b"".join(self.fetch(f"api.play({arguments})") for arguments in texts)
+        return np.frombuffer(outputs, "<u4").astype(np.int64)
 
     def latency_cycles(self, samples: int) -> tuple[int, ...]:
         """Measure the least, median and most cycles from the start of a conversion to the handler's end."""
@@ -201,17 +226,19 @@ class Device:
         """Let the board's own time pass, which on a virtual board is not the clock on the wall."""
         while seconds > 0:
             step_ms = max(1, round(min(seconds, 0.25) * 1000))
-            self.repl.run(f"{self._renewal}import time; time.sleep_ms({step_ms})")
+            self.repl.run(f"import time; {self._renewal}time.sleep_ms({step_ms})")
             seconds -= 0.25
 
     @property
     def _renewal(self) -> str:
-        return "unlag_fw.api.renew(); " if self._leased else ""
+        return "unlag_fw.api.renew() or " if self._leased else ""
 
-    def _require_current(self) -> None:
-        if self.is_outdated:
+    def _require_level(self, api_level: int) -> None:
+        """Refuse firmware that is too old. A config's version is the API level that it needs."""
+        self._greet()
+        if self._api_level < api_level:
             raise BoardError(
-                f"The board on {self.repl.name} has the firmware of release 0.1, which cannot do this.",
+                f"The board on {self.repl.name} has the firmware of {self.release}, which cannot do this.",
                 "Run `unlag flash`. It keeps the stored design.",
             )
 
@@ -223,20 +250,22 @@ class Device:
         """Check and load the firmware. A lease that is open was left by a host that has gone, so it ends."""
         if self._greeted:
             return
+        known = range(_FIRST_API_LEVEL, config_format.API_LEVEL + 1)
         try:
             self.repl.run("import unlag_fw; unlag_fw.foreground = True; import unlag_fw.config")
             level = self.repl.evaluate("unlag_fw.config.API_LEVEL")
-            if level == config_format.API_LEVEL:
-                self.repl.run("unlag_fw.load(); unlag_fw.api.release()")
-            elif level == _FIRST_API_LEVEL:
+            if level == _FIRST_API_LEVEL:
                 self.repl.run("unlag_fw.load()")
+            elif level in known:
+                self.repl.run("unlag_fw.load(); unlag_fw.api.release()")
         except RemoteError as error:
             missing = error.kind == "ImportError" and "'unlag_fw'" in error.detail
             state = (
                 "has no unlag firmware" if missing else f"has firmware that does not load ({error.detail})"
             )
-            raise BoardError(f"The board on {self.repl.name} {state}.", "Run `unlag flash`.") from error
-        if level not in (_FIRST_API_LEVEL, config_format.API_LEVEL):
+            remedy = FLASH_CUT_SHORT if self.flash_was_cut_short() else "Run `unlag flash`"
+            raise BoardError(f"The board on {self.repl.name} {state}.", f"{remedy}.") from error
+        if level not in known:
             raise BoardError(
                 f"The board's firmware has API level {level}, and this unlag has {config_format.API_LEVEL}.",
                 "Run `unlag flash`.",

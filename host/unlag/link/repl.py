@@ -1,29 +1,36 @@
-"""The raw REPL, through mpremote's transport: no soft reset, no protocol of our own, and no endless wait."""
+"""Commands over the raw REPL, checked both ways: the host's side of firmware/unlag_fw/link.py.
+
+A command runs once, or not at all. What is damaged on the way is sent again. No wait is endless.
+"""
 
 import ast
 import binascii
+import re
+import runpy
 import secrets
 import struct
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 from mpremote.transport import TransportError
-from mpremote.transport_serial import SerialTransport
 
 from unlag.errors import BoardError
 from unlag.link.ports import PORT_ERRORS, close_port
+from unlag.link.transport import BANNER, ENTER_RAW, EXECUTE, INTERRUPT, PROMPT, Transport
+from unlag.resources import FIRMWARE_DIR
 
-_MAX_REPLY_BYTES = 1 << 22
-_MAX_FRAME_BYTES = 1 << 16
-_REPLY_TIMEOUTS = 6  # a whole reply may take this many times the longest silence
+LINK = "_unlag_link1"  # the board's `Link1`
 
 # A program may catch a Ctrl-C, and a board that is starting misses one, or runs main.py after it.
 _HANDSHAKES = 3
-_INTERRUPT, _ENTER_RAW, _EXECUTE = b"\r\x03", b"\r\x01", b"\x04"
-_NEXT_FRAME, _PAUSE, _END_OF_FRAME = b"n", b"p", b"\x17"  # as in firmware/unlag_fw/stream.py
-_BANNER = b"raw REPL; CTRL-B to exit\r\n"
+_ATTEMPTS = 12  # in a row that bring nothing
+_PART_BYTES = 768
+_SOURCE = FIRMWARE_DIR / "unlag_fw" / "link.py"
+_FORMAT = runpy.run_path(str(_SOURCE))
+_PIECE = re.compile(_FORMAT["MARK"].encode() + rb"([A-Za-z0-9+/=]*)\r?\n?")
+_HEADER = struct.Struct(_FORMAT["HEADER"])
+_NEXT_FRAME, _END_OF_FRAME = b"n", b"\x17"  # as in firmware/unlag_fw/stream.py
 
 
 class RemoteError(BoardError):
@@ -35,6 +42,8 @@ class RemoteError(BoardError):
             super().__init__(f"The board refused: {self.detail}.", "`unlag status` shows what it is doing.")
         elif self.kind == "MemoryError":
             super().__init__("The board ran out of memory.", "Ask for fewer samples, or reset the board.")
+        elif self.kind == "KeyboardInterrupt":
+            super().__init__("A Ctrl-C interrupted the board.", "Check the cable, and try again.")
         else:
             super().__init__(
                 f"The board raised {self.kind}: {self.detail}.", "Run `unlag flash` to mend the firmware."
@@ -45,150 +54,221 @@ class NoMicroPython(BoardError):
     """The port opens, and no MicroPython that unlag can use answers on it."""
 
 
-class _Transport(SerialTransport):  # type: ignore[misc]
-    """mpremote's transport on a port that is open already, with reads that block rather than poll."""
+class _Reply:
+    """The pieces of one command's reply that have arrived whole."""
 
-    serial: Any
+    def __init__(self, number: int) -> None:
+        self.number, self.count, self.raised = number, 1, False
+        self.pieces: dict[int, bytes] = {}
 
-    def __init__(self, serial: Any) -> None:
-        super().__init__("loop://")
-        self.serial.close()
-        self.serial = serial
-        self._limit_s = 0.0
+    def take(self, heard: bytearray) -> bool:
+        """Keep the sound pieces among what was heard, and return whether any is new."""
+        before = len(self.pieces)
+        for text in _PIECE.findall(heard):
+            with suppress(binascii.Error, struct.error):
+                data = binascii.a2b_base64(text)
+                number, length, index, raised = _HEADER.unpack_from(data, 4)
+                if data[:4] == struct.pack("<I", binascii.crc32(data[4:])) and number == self.number:
+                    self.count, self.raised = -(-length // _FORMAT["PIECE_BYTES"]) or 1, raised
+                    self.pieces[index] = data[4 + _HEADER.size :]
+        return len(self.pieces) > before
 
-    def allow(self, silence_s: float, limit_s: float) -> None:
-        """Set how long a read may hear nothing, and how long it may go on hearing the wrong thing."""
-        self.serial.timeout, self._limit_s = silence_s, limit_s
+    def missing(self) -> list[int]:
+        return [index for index in range(self.count) if index not in self.pieces]
 
-    def read_until(
-        self,
-        _minimum: int,
-        ending: bytes,
-        *_: object,
-        data_consumer: Callable[[bytes], None] | None = None,
-        **__: object,
-    ) -> bytes:
-        data, deadline = bytearray(), time.monotonic() + self._limit_s
-        while not data.endswith(ending):
-            byte = self.serial.read(1)
-            if not byte or len(data) > _MAX_REPLY_BYTES or time.monotonic() > deadline:
-                raise TransportError("no prompt")
-            data += byte
-            if data_consumer:
-                data_consumer(byte)
-        return bytes(data)
-
-    def read_frame(self) -> tuple[bytes, bool]:
-        """Read in bulk to the end of a frame or of the command. Return the text, and True for a frame."""
-        data = bytearray()
-        while not data.endswith(_END_OF_FRAME) and data.count(_EXECUTE) < 2:
-            piece = self.serial.read(max(self.serial.inWaiting(), 1))
-            if not piece or len(data) > _MAX_FRAME_BYTES:
-                raise TransportError("no end to the frame")
-            data += piece
-        return bytes(data), data.endswith(_END_OF_FRAME)
+    def value(self) -> bytes:
+        data = b"".join(self.pieces[index] for index in range(self.count))
+        if self.raised:
+            raise RemoteError(data.decode(errors="replace"))
+        return data
 
 
 class Repl:
-    """The raw REPL on `serial`, an open pyserial port. `timeout_s` is the longest silence allowed."""
+    """The raw REPL on `serial`, an open pyserial port.
 
-    def __init__(self, serial: Any, name: str, timeout_s: float) -> None:
+    `timeout_s` is the longest silence allowed. After `retry_s` of it, the host checks for lost bytes.
+    """
+
+    def __init__(self, serial: Any, name: str, timeout_s: float, retry_s: float | None = None) -> None:
         self.name = name
-        self.transport = _Transport(serial)
-        self._timeout_s = timeout_s
+        self.transport = Transport(serial)
+        self._timeout_s, self._retry_s = timeout_s, retry_s or timeout_s / 20
+        self._frame_wait_s = self._retry_s
+        self._number = secrets.randbelow(1 << 29)  # of the last command
+        self._printed = b""
         self._synchronised = False
         self._streaming = False  # the board is inside a command, waiting to be asked for a frame
 
     def enter(self, soft_reset: bool = False, timeout_s: float | None = None) -> None:
-        """Interrupt whatever is in the foreground, and wait for the prompt."""
-        transport, handshake_s = self.transport, (timeout_s or self._timeout_s) / _HANDSHAKES
+        """Interrupt whatever is in the foreground, wait for the prompt, and set up the board's end."""
+        handshake_s = (timeout_s or self._timeout_s) / _HANDSHAKES
         self._streaming = False
         with self._exchange(
             "does not answer as MicroPython does.",
-            "Check --port, or reset the board. If it is blank, `unlag flash --help` says what to do.",
+            "Check `port`, or reset the board. If it is blank, `unlag flash --help` says what to do.",
             NoMicroPython,
         ):
-            transport.allow(handshake_s, handshake_s)
-            if not any(self._handshake() for _ in range(_HANDSHAKES)):
+            if not any(self._handshake(handshake_s) for _ in range(_HANDSHAKES)):
                 raise TransportError("no prompt")
-            transport.allow(self._timeout_s, _REPLY_TIMEOUTS * self._timeout_s)
-            if soft_reset:
-                transport.serial.write(_EXECUTE)
-                transport.read_until(1, b"soft reboot\r\n")
-                transport.read_until(1, _BANNER)
+            if soft_reset and not any(self._soft_reset() for _ in range(_HANDSHAKES)):
+                raise TransportError("no soft reset")
+            self._set_up_link()
 
     def run(self, code: str) -> bytes:
-        """Run `code` on the board, and return what it printed. Raise `RemoteError` if it raised."""
-        if not self._synchronised:
-            self.enter()
-        with self._exchange("stopped answering.", "Unplug it and plug it in again."):
-            if self._streaming:
-                self._streaming = False
-                self.transport.serial.write(_PAUSE)
-                self.transport.follow(None)
-            printed, traceback = self.transport.exec_raw(code)
-        if traceback.strip():
-            raise RemoteError(traceback.decode(errors="replace"))
-        return bytes(printed)
+        """Run `code` on the board, and return what it printed, which is not checked for damage.
+
+        Raise `RemoteError` if it raised.
+        """
+        self._command(b"x", code)
+        return self._printed
+
+    def fetch(self, code: str) -> bytes:
+        """Run `code`, and return the bytes that it printed as lines of base64. They are not checked."""
+        return b"".join(map(binascii.a2b_base64, self.run(code).split()))
+
+    def evaluate_bytes(self, expression: str, keep_alive: str = "None") -> bytes:
+        """Evaluate an expression whose value is bytes. Each further request evaluates `keep_alive`."""
+        return self._command(b"e", expression, keep_alive)
+
+    def evaluate(self, expression: str) -> Any:
+        """Evaluate an expression on the board. Its value must be a Python literal."""
+        text = self.evaluate_bytes(f"repr(({expression})).encode()").decode(errors="replace")
+        try:
+            return ast.literal_eval(text)
+        except (ValueError, SyntaxError) as error:
+            raise BoardError(
+                f"The board on {self.name} gave an answer that unlag cannot read: {text[:80]}.",
+                "Run `unlag flash` to mend the firmware.",
+            ) from error
 
     def next_frame(self, code: str) -> bytes:
         """Ask `code`, which prints a frame for each request, for the next one. Start it if it is not running.
 
-        Any other command ends it first, so commands may come between frames.
+        The frame may be damaged or missing. Any other command ends `code` first, so commands may come
+        between frames.
         """
         if not self._synchronised:
             self.enter()
-        with self._exchange("stopped answering.", "Unplug it and plug it in again."):
+        transport, heard = self.transport, self.transport.heard
+        with self._exchange():
             if self._streaming:
-                self.transport.serial.write(_NEXT_FRAME)
+                heard.clear()
+                transport.serial.write(_NEXT_FRAME)
             else:
-                self.transport.exec_raw_no_follow(code)
-            printed, self._streaming = self.transport.read_frame()
-        if self._streaming:
-            return printed.removesuffix(_END_OF_FRAME)
-        self._synchronised = False  # the prompt may have been read with the rest
-        traceback = printed.split(_EXECUTE)[1].decode(errors="replace")
-        raise RemoteError(traceback) if traceback.strip() else self.garbled()
+                self._number += 1
+                transport.send(self._call(b"x", code.encode()), self._retry_s)
+            transport.listen(lambda text: _END_OF_FRAME in text or PROMPT in text, self._frame_wait_s)
+            self._streaming = _END_OF_FRAME in heard
+            if not self._streaming:
+                transport.resynchronise(self._retry_s, self._timeout_s)
+                if _END_OF_FRAME in heard:  # it was only late
+                    self._frame_wait_s = min(2 * self._frame_wait_s, self._timeout_s)
+        if not self._streaming and (reply := _Reply(self._number)).take(heard):
+            reply.value()  # it raises what `code` raised
+        return bytes(heard.partition(_END_OF_FRAME)[0])
 
-    def evaluate(self, expression: str, printer: str = "print") -> Any:
-        """Evaluate an expression on the board. Its value must be a Python literal."""
-        printed = self.run(f"{printer}(repr({expression}))").decode(errors="replace")
-        try:
-            return ast.literal_eval(printed.strip().splitlines()[-1])
-        except (ValueError, SyntaxError, IndexError) as error:
-            raise self.garbled() from error
-
-    def fetch(self, code: str) -> bytes:
-        """Run `code`, and return the bytes that it printed as lines of base64."""
-        try:
-            return b"".join(binascii.a2b_base64(line) for line in self.run(code).split())
-        except binascii.Error as error:
-            raise self.garbled() from error
+    def end_frames(self) -> None:
+        """End the command that `next_frame` started, if it is running."""
+        if self._streaming and self._synchronised:
+            with self._exchange():
+                self._streaming = False
+                self.transport.resynchronise(self._retry_s, self._timeout_s)
 
     def close(self) -> None:
-        """Leaves the board at its ordinary prompt, if it is still there."""
+        """Leave the board at its ordinary prompt, if it is still there."""
         try:
             with suppress(*PORT_ERRORS):
                 if self._streaming or not self._synchronised:
-                    self.transport.serial.write(_INTERRUPT)
+                    self.transport.serial.write(INTERRUPT)
                 self.transport.exit_raw_repl()
         finally:
             close_port(self.transport.serial)
 
-    def _handshake(self) -> bool:
-        """Enter the raw REPL, and prove it with the echo of a new number, since a banner could be stale."""
-        number = secrets.randbelow(1 << 24)
-        try:
-            self.transport.serial.write(_INTERRUPT + _ENTER_RAW)
-            self.transport.read_until(1, _BANNER)
-            self.transport.serial.write(b"print(%d,end='')" % number + _EXECUTE)
-            self.transport.read_until(1, b"%d\x04\x04" % number)
-        except TransportError:
-            return False
-        return True
+    def garbled(self) -> BoardError:
+        return BoardError(
+            f"The link to {self.name} is garbled, and asking again did not help.",
+            "Try another cable or USB port, and stop any other code on the board that prints.",
+        )
+
+    def _command(self, kind: bytes, code: str, keep_alive: str = "None") -> bytes:
+        if not self._synchronised:
+            self.enter()
+        self.end_frames()
+        text = code.encode()
+        parts = [text[start : start + _PART_BYTES] for start in range(0, len(text) or 1, _PART_BYTES)]
+        with self._exchange():
+            for index, part in enumerate(parts, 1):
+                reply = self._request(kind if index == len(parts) else b"+", part, index - 1, keep_alive)
+        return reply.value()
+
+    def _request(self, kind: bytes, code: bytes, parts: int, keep_alive: str) -> _Reply:
+        """Send one command until it is answered, and then ask for the missing pieces of its reply."""
+        self._number += 1
+        reply, failures, self._printed = _Reply(self._number), 0, b""
+        while missing := reply.missing()[: _FORMAT["PIECES_AT_ONCE"]]:
+            more = self._call(b"?", f"{keep_alive} or {missing}".encode())
+            heard = self._attempt(more if reply.pieces else self._call(kind, code, parts), failures)
+            self._printed += _PIECE.sub(b"", heard.partition(EXECUTE)[0])
+            failures = 0 if reply.take(heard) else failures + 1
+            if failures == _ATTEMPTS and f"NameError: name '{LINK}'".encode() in heard:
+                raise BoardError(
+                    f"The board on {self.name} has restarted.", "Check its power, and try again."
+                )
+            if failures == _ATTEMPTS:
+                raise self.garbled()
+        return reply
+
+    def _call(self, kind: bytes, code: bytes, parts: int = 0) -> bytes:
+        message = b"%s %d %d %s" % (kind, self._number, parts, code)
+        return f"{LINK}({binascii.crc32(message)},{message!r})".encode()
+
+    def _attempt(self, code: bytes, failures: int = 0) -> bytearray:
+        """Send `code`, and return all that the board said before it was back at the prompt."""
+        transport = self.transport
+        wait_s = min(self._retry_s * (1 + failures), self._timeout_s)  # the board may just be slow
+        ended = transport.send(code, wait_s) and transport.listen_for(PROMPT, wait_s)
+        if not (ended and transport.heard.endswith(EXECUTE + PROMPT)):
+            transport.resynchronise(self._retry_s, self._timeout_s)
+        return transport.heard
+
+    def _handshake(self, timeout_s: float) -> bool:
+        transport = self.transport
+        transport.heard.clear()
+        transport.serial.write(INTERRUPT + ENTER_RAW)
+        if transport.listen_for(BANNER, timeout_s, timeout_s):
+            with suppress(TransportError):  # the banner could be stale
+                transport.resynchronise(min(self._retry_s, timeout_s), timeout_s)
+                return True
+        return False
+
+    def _soft_reset(self) -> bool:
+        transport = self.transport
+        transport.heard.clear()
+        transport.serial.write(EXECUTE)
+        if not transport.listen_for(BANNER + b">", self._retry_s):
+            transport.resynchronise(self._retry_s, self._timeout_s)
+        return b"soft reboot" in transport.heard
+
+    def _set_up_link(self) -> None:
+        """Make the board's `Link1`, from the firmware if that has it, or else from its source."""
+        self._number += 1
+        making = b"__import__('unlag_fw.link').link.Link1"
+        for failures in range(_ATTEMPTS):
+            code = b"%s=%s(globals());%s" % (LINK.encode(), making, self._call(b"x", b""))
+            heard = self._attempt(code, failures)
+            if _Reply(self._number).take(heard):
+                return
+            if b"Error" in heard:
+                making = _link_from_source()
+        raise self.garbled()
 
     @contextmanager
-    def _exchange(self, silence: str, remedy: str, kind: type[BoardError] = BoardError) -> Iterator[None]:
+    def _exchange(
+        self,
+        silence: str = "stopped answering.",
+        remedy: str = "Unplug it and plug it in again.",
+        kind: type[BoardError] = BoardError,
+    ) -> Iterator[None]:
         """Explain link errors. An exchange that is cut short, by Ctrl-C too, needs `enter` again."""
         self._synchronised = False
         try:
@@ -197,11 +277,14 @@ class Repl:
             raise BoardError(
                 f"The connection to {self.name} was lost.", "Check the cable, and try again."
             ) from error
-        except (TransportError, struct.error) as error:
+        except TransportError as error:
             raise kind(f"{self.name} {silence}", remedy) from error
         self._synchronised = True
 
-    def garbled(self) -> BoardError:
-        return BoardError(
-            f"The reply from {self.name} was garbled.", "Stop any other code on the board that prints."
-        )
+
+def _link_from_source() -> bytes:
+    """Return an expression for the class `Link1`, which holds its source and fails if that is damaged."""
+    source = _SOURCE.read_bytes()
+    short = re.sub(rb'(?s:""".*?""")|#.*', b"", source).replace(b"    ", b" ").replace(b"\r", b"")
+    loader = "lambda s,g:__import__('binascii').crc32(s)==%d and (exec(s,g) or g['Link1'])"
+    return f"({loader % binascii.crc32(short)})({short!r},{{}})".encode()

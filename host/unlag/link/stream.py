@@ -47,13 +47,20 @@ def streaming(device: Device, config: Config, ring_rows: int, dwell: int) -> Ite
 
 
 def _frames(device: Device, config: Config, dwell: int) -> Iterator[Frame]:
-    """Yield frames for ever. A damaged one is left out, so the next one's row numbers show a gap."""
-    damaged = 0
+    """Yield frames for ever, and ask again for a damaged one.
+
+    Release 0.2's firmware cannot send a frame again. The next one's row numbers then show a gap.
+    """
+    damaged, last = 0, b""
     while damaged < _MOST_DAMAGED_FRAMES:
-        frame = _decode(device.repl.next_frame("unlag_fw.stream.serve()"), config, dwell)
-        damaged = 0 if frame else damaged + 1
-        if frame:
+        again = "True" if damaged and device.is_current else ""
+        text = device.repl.next_frame(f"unlag_fw.stream.serve({again})")
+        frame = _decode(text, config, dwell)
+        if not frame:
+            device.repl.end_frames()
+        elif not damaged or text != last:  # it is the same again if the request was lost
             yield frame
+        damaged, last = (0, text) if frame else (damaged + 1, last)
     raise device.repl.garbled()
 
 

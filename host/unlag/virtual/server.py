@@ -7,6 +7,17 @@ from contextlib import suppress
 
 from unlag.virtual.pico import Pico
 
+_LONGEST_BOOT_S = 5.0  # of the board's time
+
+
+def boot(pico: Pico, stop: threading.Event) -> None:
+    """Run `pico` until it shows its prompt. That takes longer than mpremote would wait for an answer."""
+    pico.to_board += b"\r"
+    while not (pico.from_board.endswith(b"\n>>> ") and not pico.to_board):
+        if stop.is_set() or pico.time_s > _LONGEST_BOOT_S:
+            return
+        pico.run_briefly()
+
 
 def serve(pico: Pico, listener: socket.socket, stop: threading.Event) -> None:
     """Run `pico` until `stop` is set, with one client at a time on its USB port."""
