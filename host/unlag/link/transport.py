@@ -89,5 +89,5 @@ class Transport(SerialTransport):  # type: ignore[misc]
         raise TransportError("the command was not taken")
 
     def _set_timeout(self, seconds: float) -> None:
-        if self.serial.timeout != seconds:  # pyserial sets the whole port up again
+        if getattr(self.serial, "timeout", None) != seconds:  # pyserial sets the whole port up again
             self.serial.timeout = seconds
