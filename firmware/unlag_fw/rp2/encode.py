@@ -18,9 +18,17 @@ def with_literals(literals: "list[tuple[str, int]]", instructions: "list[int]") 
 
 def ldr_literal(target: str, words_ahead: int) -> int:
     """ldr target, [pc, #4·words_ahead], where pc is 4 bytes past this instruction, rounded down to a word."""
-    if words_ahead > 255:
-        raise SyntaxError("the kernel is too long")
-    return 0b01001 << 11 | _number(target) << 8 | words_ahead
+    return _ahead_of_pc(0b01001, target, words_ahead)
+
+
+def adr(target: str, words_ahead: int) -> int:
+    """Take the address that `ldr_literal` would load from."""
+    return _ahead_of_pc(0b10100, target, words_ahead)
+
+
+def ldm(base: str, *targets: str) -> int:
+    """ldm base, {targets}: consecutive words go to rising registers, of which `base` must be one."""
+    return 0b11001 << 11 | _number(base) << 8 | sum(1 << _number(name) for name in targets)
 
 
 def ldr_indexed(target: str, base: str, index: str) -> int:
@@ -61,6 +69,12 @@ def bx(register: str) -> int:
 def push(*registers: str) -> int:
     """push {registers}, which are from r0 to r7, and lr."""
     return 0b1011010 << 9 | sum(1 << (8 if name == "lr" else _number(name)) for name in registers)
+
+
+def _ahead_of_pc(opcode: int, target: str, words: int) -> int:
+    if words > 255:
+        raise SyntaxError("the kernel is too long")
+    return opcode << 11 | _number(target) << 8 | words
 
 
 def _indexed(opcode: int, register: str, base: str, index: str) -> int:
