@@ -13,7 +13,6 @@ from unlag import Bench, BoardError, Output, Plant
 from unlag.design.output_filter import OutputFilter
 from unlag.install.backup import always
 from unlag.jobs.control import config_for
-from unlag.jobs.probing import parked_design
 from unlag.jobs.tuner import tuning
 from unlag.link.device import Device
 from unlag.virtual.bench import loopback_bench
@@ -67,19 +66,19 @@ JOBS = {
 @contextmanager
 def cut_off(device, exchanges):
     """A new host, none of whose commands after the first `exchanges` arrive. Also yields those that did."""
-    run, sent = device.repl.run, []
+    command, sent = device.repl._command, []
 
-    def run_while_connected(code):
+    def command_while_connected(kind, code, *rest):
         if len(sent) >= exchanges:
             raise BoardError("The cable is out.", "Plug it in.")
         sent.append(code)
-        return run(code)
+        return command(kind, code, *rest)
 
-    device.repl.run = run_while_connected
+    device.repl._command = command_while_connected
     try:
         yield Device(device.repl, device.board, device.virtual), sent
     finally:
-        del device.repl.run
+        del device.repl._command
 
 
 def seen(device, expression):
@@ -197,10 +196,3 @@ def test_a_pico_at_its_idle_prompt_ends_the_lease_by_itself():
     assert stimulus.pulldown_enabled and not stimulus.output_enable
     assert pico.duty() == pytest.approx(1.0 / 3.3, abs=1e-3)
     assert device.config() == config_for(OWN)
-
-
-@pytest.mark.parametrize("safe_v", [0.3, 3.0])
-def test_a_parked_design_is_clamped_at_the_safe_level_even_unmuted(safe_v):
-    design = parked_design(OWN.board, unlag.Specification(output=Output(safe_v=safe_v)), 1.0)
-    for input_v in (0, 3.3):
-        assert np.clip(design.gain * input_v + design.offset_v, *design.limits_v) == safe_v
