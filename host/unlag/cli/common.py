@@ -10,7 +10,6 @@ from typing import Annotated, Any
 
 import typer
 
-from unlag.cli import design_options
 from unlag.cli.flags import option, with_flags
 from unlag.cli.sensor import Sensor as Sensor
 from unlag.cli.sensor import bench_for as bench_for
@@ -79,7 +78,7 @@ def print_notes(notes: Iterable[str]) -> None:
 
 def print_warnings(warnings: Iterable[str]) -> None:
     for warning in warnings:
-        print(f"warning: {with_flags(design_options.with_flags(warning))}", file=sys.stderr)
+        print(f"warning: {with_flags(warning)}", file=sys.stderr)
 
 
 @contextmanager
