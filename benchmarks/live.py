@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unlag import Bench, Design, Plant, Wishes, assess, load_board, plan
+from unlag import Bench, Design, Plant, Specification, assess, load_board, plan
 from unlag.install import bundle
 from unlag.install.stock import stock_image
 from unlag.jobs.control import config_for
@@ -17,7 +17,7 @@ NOISE_SAMPLES = 2000
 
 
 def design_for(taus_s: tuple[float, ...], rate_hz: float, oversample: int, ratio: float) -> Design:
-    return plan(Plant(taus_s), PICO, Wishes(rate_hz=rate_hz, oversample=oversample, ratios=(ratio,)))
+    return plan(Plant(taus_s), PICO, Specification(rate_hz=rate_hz, oversample=oversample, ratios=(ratio,)))
 
 
 def start(device: Device, design: Design) -> None:
@@ -36,9 +36,10 @@ def main() -> None:
 
     device = Device(Repl(PicoSerial(pico), "the emulator", timeout_s=600))
     for save in (False, True):
-        before_s = device.status().paused_s
-        device.apply(config_for(design_for((2e-3, 3e-4), 100e3, 1, 0.1)), save)
-        print(f"pause for a new design, save={save}: {1e3 * (device.status().paused_s - before_s):.0f} ms")
+        with tracing(pico) as trace:
+            device.apply(config_for(design_for((2e-3, 3e-4), 100e3, 1, 0.1)), save)
+        gap_s = np.diff([time_s for time_s, _ in trace.conversions]).max()
+        print(f"gap in the conversions for a new design, save={save}: {1e3 * gap_s:.0f} ms")
 
     for oversample, rate_hz in ((1, 50e3), (16, 25e3), (256, 1953.125)):
         design = design_for((20 / rate_hz, 5 / rate_hz), rate_hz, oversample, 0.2)

@@ -188,19 +188,22 @@ class Amplifier:
         self.driver.check(config)
         kernel = self.build(config)
         kernel.self_test(self.monitor.count)
+        files = store.changes(config) if save else {}
+        gc.collect()  # here, since it takes longer than all of the pause
 
-        before, paused_at = self.kernel, time.ticks_us()
+        before = self.kernel
         if not self.config:
             self._park(config)
         self.monitor.count()
         self.driver.hold()
+        paused_at = time.ticks_us()
         self.end_sweep()
         replaced = False
         try:
             cycles = self._measure(kernel)
             if not self.driver.passes_trial(kernel):
                 cycles = self._measure(kernel)
-            replaced = save and store.save(config)
+            replaced = save and store.save(files)
             self._run(kernel, cycles, before, watchdog_ms, muted)
             self.problem = ""
         except Exception:
@@ -263,7 +266,6 @@ class Amplifier:
     ) -> None:
         config = kernel.config
         kernel.reset()
-        gc.collect()
         self.driver.set_watchdog(watchdog_ms)
         seamless = before is not None and before.config.output_pin == config.output_pin
         self.driver.run(kernel, cycles[0], seamless, muted)

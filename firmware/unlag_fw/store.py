@@ -29,29 +29,36 @@ def intact(path: str) -> "Config | None":
         return None
 
 
-def save(config: Config) -> bool:
-    """Store a config, and return whether it replaced another. Flash wears, so an equal file is left."""
-    current, parking = intact(CURRENT), intact(PARKING)
-    new_design = not current or current.blob != config.blob
-    new_parking = not parking or _parking_fields(parking) != _parking_fields(config)
+def changes(config: Config) -> "dict[str, bytes]":
+    """Return the files that storing a config must write. Flash wears, so an equal file is left."""
+    current, parking, files = intact(CURRENT), intact(PARKING), {}
+    if not current or current.blob != config.blob:
+        files[CURRENT] = config.blob
+    if current and files:
+        files[PREVIOUS] = b""  # it is renamed, and not written
+    if not parking or _parking_fields(parking) != _parking_fields(config):
+        files[PARKING] = config.parking_only()
+    return files
+
+
+def save(files: "dict[str, bytes]") -> bool:
+    """Make the `changes`, and return whether they replaced the stored config."""
+    paths = [path for path in (CURRENT, PARKING) if path in files]
     # Everything is written before anything is renamed, so that a full flash changes nothing.
     try:
-        if new_design:
-            _write(CURRENT + _NEW, config.blob)
-        if new_parking:
-            _write(PARKING + _NEW, config.parking_only())
+        for path in paths:
+            with open(path + _NEW, "wb") as file:
+                file.write(files[path])
     except OSError as error:
         _forget_cut()
         raise Refused("the design could not be stored; is the flash full? " + repr(error))  # noqa: B904
-    if new_design:
-        if current:
-            os.rename(CURRENT, PREVIOUS)
-        os.rename(CURRENT + _NEW, CURRENT)
-    if new_parking:
-        os.rename(PARKING + _NEW, PARKING)
-    if not new_design:
+    if PREVIOUS in files:
+        os.rename(CURRENT, PREVIOUS)
+    for path in paths:
+        os.rename(path + _NEW, path)
+    if CURRENT not in files:
         _forget_cut()
-    return new_design
+    return CURRENT in files
 
 
 def was_cut_short() -> bool:
@@ -72,14 +79,10 @@ def revert() -> None:
 
 
 def _parking_fields(config: Config) -> "tuple[int, ...]":
-    return config.chip, config.output_pin, config.fine_pin, config.led_pin, config.levels, config.safe
+    pins = config.output_pin, config.fine_pin, config.led_pin
+    return pins + (config.chip, config.levels, config.pwm_divider, config.safe)
 
 
 def _forget_cut() -> None:
     if was_cut_short():
         os.remove(CURRENT + _NEW)
-
-
-def _write(path: str, blob: bytes) -> None:
-    with open(path, "wb") as file:
-        file.write(blob)

@@ -60,10 +60,7 @@ class Rp2(Driver):
         require(CHIPS[config.chip] == reg.CHIP, "the design is for another chip")
         pins = (config.output_pin, config.fine_pin, config.stimulus_pin, config.skip_pin, config.led_pin)
         require(max(pins) < reg.GPIO_COUNT and 0 <= config.input_pin - reg.ADC_FIRST_GPIO < 4, "no such pin")
-        require(not config.dac and config.lane == config.output_pin & 1, "no such output")
-        require(
-            config.fine_pin in (NO_PIN, config.output_pin ^ 1), "the fine pin is not in the output's slice"
-        )
+        require(pwm.can_drive(config), "no such output")
         dither = config.dither_pin
         shared = pwm.slice_of(dither) == pwm.slice_of(config.output_pin)
         require(dither == NO_PIN or (dither < reg.GPIO_COUNT and not shared), "no such dither pin")

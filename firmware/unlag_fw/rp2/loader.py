@@ -1,7 +1,8 @@
-"""After a soft reset, loading the firmware a module at a time, so that the REPL answers at once.
+"""What comes before the firmware is loaded.
 
-The output is at its safe level meanwhile: the guard put it there, and if an earlier reset had
-removed the guard already, all that this one did was to stop the slice.
+After a hard reset, the output is parked first. After a soft reset, the firmware is loaded a module at
+a time, so that the REPL answers at once. The output is at its safe level meanwhile: the guard put it
+there, and if an earlier reset had removed the guard already, all that this one did was to stop the slice.
 """
 
 import sys
@@ -29,6 +30,18 @@ _MODULES = [
     "api",
 ]
 _timer = Timer(-1)
+
+
+def park_early() -> None:
+    """After a hard reset, put out the safe level. The rest of the firmware takes a while to load."""
+    from .. import store
+    from ..config import CHIPS
+
+    config = store.intact(store.CURRENT) or store.intact(store.PREVIOUS) or store.intact(store.PARKING)
+    if config and CHIPS[config.chip] == reg.CHIP and pwm.can_drive(config):
+        for address, value in pwm.setting(config, config.safe):
+            mem32[address] = value
+        pwm.take_pins(config)
 
 
 def resume_in_background() -> bool:

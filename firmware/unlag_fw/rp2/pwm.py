@@ -2,7 +2,7 @@
 
 from machine import Pin, mem32
 
-from ..config import NO_PIN, Config
+from ..config import MAX_DIVIDER, NO_PIN, Config
 from . import registers as reg
 
 TYPE_CHECKING = False
@@ -21,16 +21,23 @@ def slice_of(pin: int) -> int:
     return reg.PWM_BASE + reg.PWM_STRIDE * (pin >> 1 & 7)
 
 
+def can_drive(config: Config) -> bool:
+    """Return whether the config's output is a PWM that this chip has."""
+    pin = config.output_pin
+    in_slice = config.lane == pin & 1 and config.fine_pin in (NO_PIN, pin ^ 1)
+    return pin < reg.GPIO_COUNT and in_slice and not config.dac and config.pwm_divider <= MAX_DIVIDER
+
+
 def setting(config: Config, level: int) -> "Writes":
     """List the writes that put out `level`. Period and level change together, while the slice is stopped."""
-    writes = _starting(config.output_pin, 1, config.levels, config.word(level))
+    writes = _starting(config.output_pin, config.pwm_divider, config.levels, config.word(level))
     return writes + [(_sentinel(config) + reg.ALIAS_SET, reg.PWM_CSR_EN)]
 
 
 def expectations(config: Config) -> "Expectations":
     """Return what stays true until a soft reset, or until other code takes the slice."""
     base = slice_of(config.output_pin)
-    expected = _unchanged(config.output_pin, 1, config.levels)
+    expected = _unchanged(config.output_pin, config.pwm_divider, config.levels)
     if _sentinel(config) != base:
         expected.append((_sentinel(config), reg.PWM_CSR_EN, reg.PWM_CSR_EN))
     return expected
