@@ -23,10 +23,10 @@ def digest(path: str) -> str:
     return binascii.hexlify(hashed.digest()).decode()
 
 
-def show(path: str) -> None:
+def read(path: str, start: int) -> bytes:
     with open(path, "rb") as file:
-        while block := file.read(768):
-            print(binascii.b2a_base64(block).decode(), end="")
+        file.seek(start)
+        return file.read(4096)
 
 
 def put(path: str, mode: str, *lines: bytes) -> None:

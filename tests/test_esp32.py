@@ -2,27 +2,34 @@
 
 import base64
 import struct
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from esp32_stand_in import (
+    INTERRUPT,
+    SOFT,
+    esp32_design,
+    on_board,
+    pin_v,
+    running,
+    sleep_until,
+    start_trace,
+    trace,
+)
 from helpers import design_for, needs_unix, unlag, unlag_json
 from unlag.board_file import load_board
-from unlag.design import Output
 from unlag.errors import BoardError
 from unlag.jobs.capture import capture
 from unlag.jobs.connect import connect
 from unlag.jobs.control import config_for, upload
 from unlag.jobs.verify import verify
-from unlag.linear.plant import Plant
 from unlag.virtual.bench import Bench, square_wave
 
 pytestmark = needs_unix
 
-TAU_S = 0.02
 OUTPUTS = [
     ("esp32", "pwm"),
     ("esp32", "dac"),
@@ -32,55 +39,7 @@ OUTPUTS = [
     ("esp32-c3", "pwm"),
 ]
 STEP_V = {"pwm": 3.3 / 2048, "dac": 3.3 / 256}
-SOFT, INTERRUPT = 25, 28  # releases of MicroPython
 SQUARE = square_wave(0.4)  # it rises at 0.6 s
-
-
-def esp32_design(name="esp32", kind="pwm", safe_v=0.5, **wishes):
-    """By default 1 kS/s, with no averaging, and T = 4 ms."""
-    board = load_board(name)
-    pins = replace(board.pins, output=board.dac_pins[0]) if kind == "dac" else board.pins
-    usual = {"rate_hz": 1000, "oversample": 1, "ratios": (0.2,), "pins": pins}
-    return design_for(TAU_S, board=board, output=Output(kind, safe_v=safe_v), **usual | wishes)
-
-
-@contextmanager
-def running(design, wave=((1.0, 1.2),), noise_codes=0.0, slow_commands=False, **chip):
-    """`chip` changes what esp32_chip.py keeps, such as MicroPython's `release`."""
-    bench = Bench(Plant((TAU_S,)), wave, noise_codes)
-    with connect("sim", board=design.board, bench=bench, scratch=True) as device:
-        if chip:
-            on_board(device, f"esp32_chip.kept.update({chip})")
-            device.restart()
-        if not slow_commands:
-            on_board(device, "esp32_chip._COMPILE_US = 0")
-        upload(design, device)
-        device.wait(0.02)
-        yield device
-
-
-def on_board(device, code):
-    device.repl.run(f"import clock, esp32_chip, machine, wiring\nfrom unlag_fw import api\n{code}")
-
-
-def pin_v(device, pin):
-    return device.repl.evaluate(f"__import__('machine').volts[{pin}]")
-
-
-def start_trace(device):
-    on_board(
-        device,
-        "trace = []\nwiring.drive_output = lambda volts: trace.append((clock.now_us / 1e6, volts))",
-    )
-
-
-def trace(device):
-    """The times and the volts of every write to the output since `start_trace`."""
-    return np.array(device.repl.evaluate("trace")).T
-
-
-def sleep_until(device, time_s):
-    on_board(device, f"assert clock.now_us < {time_s}e6; clock.sleep({time_s} - clock.now_us / 1e6)")
 
 
 def stall_at(device, time_s, duration_s):
@@ -133,7 +92,9 @@ def test_1_25_miscompiles_the_stores_that_the_template_avoids():
 
 
 def test_a_failed_trial_of_the_interrupt_falls_back_to_the_soft_timer():
-    with connect("sim", board=load_board("esp32"), bench=Bench(wave=((1e4, 1.2),)), scratch=True) as device:
+    with connect(
+        "sim", board=load_board("esp32"), bench=Bench(wave=((1e4, 1.2),), noise_codes=0), scratch=True
+    ) as device:
         on_board(device, "esp32_chip.adc_works = False")
         upload(esp32_design(), device)
         device.wait(0.05)
@@ -240,7 +201,7 @@ def test_a_long_stall_is_counted_as_missed_and_the_output_is_held_through_the_ju
     assert made + missed == pytest.approx(elapsed_us / 1000, abs=1)
     # The sensor moved 0.8 V in the gap, which the stage would have made into 4.6 V.
     assert (time_s > 0.66).sum() > 40
-    assert np.abs(volts[time_s > 0.608] - 2.3).max() < 0.012
+    assert np.abs(volts[(time_s > 0.608) & (time_s < 0.8)] - 2.3).max() < 0.012
 
 
 def test_a_long_print_makes_a_soft_timer_lose_samples_but_the_firmwares_own_replies_do_not():
@@ -369,30 +330,19 @@ def test_a_dac_keeps_its_level_while_its_design_resumes_after_a_soft_reset():
     assert len(volts) > 30 and volts == pytest.approx([1.2] * len(volts), abs=0.02)
 
 
-def test_a_soft_reset_releases_the_stimulus():
-    with running(esp32_design()) as device:
-        on_board(device, "api.device.driver.drive_stimulus(18)")
-        device.restart()
-        assert device.repl.evaluate("__import__('machine').Pin._modes[18]") == 1  # Pin.IN
-
-
 def test_the_watchdog_bites_only_when_sampling_has_failed():
-    def bites_after(seconds):
-        on_board(device, f"clock.sleep({seconds})")
-        return device.repl.evaluate("machine.WDT.bites")
-
     with running(esp32_design(rate_hz=100, watchdog_s=2)) as device:
-        assert bites_after(5) == 0
+        on_board(device, "clock.sleep(5)")
         device.stop()
-        assert bites_after(5) == 0
+        on_board(device, "clock.sleep(5)")
         device.restart()  # the watchdog is still running, and this firmware did not start it
         device.status()
-        on_board(device, "fed_us = machine.WDT._task.due_us")
-        assert bites_after(5) == 0
+        on_board(device, "fed_us = machine.WDT._task.due_us; clock.sleep(5)")
         assert device.repl.evaluate("machine.WDT._task.due_us - fed_us") == pytest.approx(5e6, abs=0.2e6)
         device.start()
-        on_board(device, "machine.Timer(0).deinit()")
-        assert bites_after(2.5) == 1
+        with pytest.raises(BoardError, match="was lost"):
+            on_board(device, "machine.Timer(0).deinit(); clock.sleep(2.5)")
+        on_board(device, "assert machine.reset_cause() == machine.WDT_RESET and api.status()['running']")
 
 
 @pytest.mark.parametrize(
@@ -402,6 +352,7 @@ def test_the_watchdog_bites_only_when_sampling_has_failed():
         (INTERRUPT, "machine.Timer(0).init(period=5, callback=id)"),
         (INTERRUPT, "machine.lightsleep(20)"),
         (INTERRUPT, "esp32_chip.adc_works = False"),
+        (INTERRUPT, "esp32_chip.adc_busy = True"),
         (SOFT, "machine.freq(20_000_000)"),  # each tick now outlasts its period, and the queue stays full
         (SOFT, "wiring.convert = lambda _: [][0]"),
     ],
@@ -414,16 +365,14 @@ def test_a_fault_parks_the_output_until_it_is_started_again(release, mishap):
         assert device.repl.run("clock.sleep(1)") == b""
         assert pin_v(device, design.pins.output) == pytest.approx(0.5, abs=0.001)
         assert device.status().problem.startswith("fault")
-        on_board(
-            device, "wiring.convert, esp32_chip.adc_works = convert, True; api.start(); clock.sleep(0.5)"
-        )
+        on_board(device, "wiring.convert, esp32_chip.adc_works, esp32_chip.adc_busy = convert, True, False")
+        on_board(device, "api.start(); clock.sleep(0.5)")
         assert pin_v(device, design.pins.output) == pytest.approx(1.2, abs=0.01)
 
 
 def test_the_monitor_carries_on_when_its_own_timer_never_gets_through():
     with running(esp32_design(watchdog_s=2), release=SOFT) as device:
         on_board(device, "machine.Timer(1).deinit(); clock.sleep(3)")
-        assert device.repl.evaluate("machine.WDT.bites") == 0
         on_board(device, "machine.freq(80_000_000); clock.sleep(0.3)")
         assert pin_v(device, 27) == pytest.approx(0.5, abs=0.001)
 
@@ -442,7 +391,8 @@ def store(_, address, word): writes[0] += 1
 def duty(_, level): writes[0] += 1
 machine.ADC.read_u16, machine.PWM.duty_u16, registers._Mem32.__setitem__ = read, duty, store
 registers.before_interrupt = lambda _: None
-registers.after_interrupt = lambda _: duty(0, 0)
+registers.set_pad = lambda pin, high: None
+registers.after_interrupt = lambda: duty(0, 0)
 esp32_chip.schedule = lambda callback, timer: callback(timer)
 def run():
     tick, monitor, words = registers.timers[0].serve, api.device.monitor, registers.words

@@ -24,9 +24,10 @@ def boot() -> None:
             return
         soft = False
     else:
-        import machine
+        from .esp32.kept import record
 
-        soft = machine.reset_cause() == machine.SOFT_RESET
+        record.release_pins()
+        soft = record.soft
     load(start=not soft and _main_is_users())
 
 

@@ -31,33 +31,38 @@ RESERVED_PINS = {
 LINEAR_MV = {"esp32": (150, 2450), "esp32s3": (0, 3100)}.get(NAME, (0, 2500))  # at 11 dB
 SHORTEST_CALLBACK_US = 400 if NAME == "esp32c3" else 250  # what a soft timer can be trusted with
 
-BUS = {"esp32": 0x3FF00000, "esp32s2": 0x3F400000}.get(NAME, 0x60000000)
+# The classic also has its registers from 0x3FF40000. Reads there are speculative unless a MEMW comes first
+# (erratum CPU-3.16), and neither viper nor `mem32` has one. At this address they need none (CPU-3.18).
+BUS = 0x3F400000 if NAME == "esp32s2" else 0x60000000
 
 # TIMG_TnCONFIG_REG for each `Timer` id
-_TIMG = 0x5F000 if NAME == "esp32" else 0x1F000
-TIMERS = [_TIMG + offset for offset in ((0, 0x1000) if NAME == "esp32c3" else (0, 0x24, 0x1000, 0x1024))]
+TIMERS = (0x1F000, 0x20000) if NAME == "esp32c3" else (0x1F000, 0x1F024, 0x20000, 0x20024)
 
-# For each DAC pin: its RTC_IO_PAD_DACn_REG, the lowest bit of the level in it, and its XPD_DAC bit.
-DACS = {
-    "esp32": {25: (0x48484, 19, 1 << 18), 26: (0x48488, 19, 1 << 18)},
-    "esp32s2": {17: (0x84C8, 3, 1 << 11), 18: (0x84CC, 3, 1 << 11)},
-}.get(NAME, {})
+# RTC_IO_PAD_DACn_REG for each DAC pin
+DACS = {"esp32": {25: 0x8484, 26: 0x8488}, "esp32s2": {17: 0x84C8, 18: 0x84CC}}.get(NAME, {})
+# In that register: the level's lowest bit, XPD_DAC, DAC_XPD_FORCE, MUX_SEL and RDE.
+DAC_SHIFT, DAC_POWER, DAC_FORCE, DAC_MUX = (
+    (19, 1 << 18, 1 << 10, 1 << 17) if NAME == "esp32" else (3, 1 << 11, 1 << 12, 1 << 19)
+)
+DAC_PULL_DOWN = 1 << 28
 
-# The rest is for sampling from an interrupt, which the S2 does not do: its ADC has 13 bits.
-EFUSE = {"esp32": 0x5A000, "esp32s3": 0x7000, "esp32c3": 0x8800}.get(NAME, 0)
-GPIO, LEDC = (0x44000, 0x59000) if NAME == "esp32" else (0x4000, 0x19000)
+EFUSE = {"esp32": 0x1A000, "esp32s3": 0x7000, "esp32c3": 0x8800}.get(NAME, 0)
+GPIO, LEDC = 0x4000, 0x19000
+GPIO_COUNT = {"esp32": 40, "esp32s2": 47, "esp32s3": 49}.get(NAME, 22)
 GPIO_FUNC0_OUT_SEL_CFG = GPIO + (0x530 if NAME == "esp32" else 0x554)
 # The GPIO matrix's signal for each PWM channel. The classic's eight high-speed channels come first.
-LEDC_SIGNALS = {"esp32": range(71, 87), "esp32s3": range(73, 81), "esp32c3": range(45, 51)}.get(
-    NAME, range(0)
+LEDC_SIGNALS = {"esp32": range(71, 87), "esp32s2": range(79, 87), "esp32s3": range(73, 81)}.get(
+    NAME, range(45, 51)
 )
 LEDC_HIGH_SPEED_CHANNELS = 8 if NAME == "esp32" else 0
+LEDC_TIMER0_CONF, LEDC_DUTY_RES = (LEDC + 0x140, 0x1F) if NAME == "esp32" else (LEDC + 0xA0, 0xF)
 
 
 class SensAdc:
     """One conversion by ADC1's RTC controller: SENS_SAR_MEAS_START1_REG or SENS_SAR_MEAS1_CTRL2_REG."""
 
-    CONTROL = STATUS = DATA = 0x48854 if NAME == "esp32" else 0x880C
+    CONTROL = STATUS = DATA = 0x8854 if NAME == "esp32" else 0x880C
+    BUSY = 0x883C if NAME == "esp32" else 0x8840  # SENS_SAR_SLAVE_ADDR1_REG, which has MEAS_STATUS
     CLEAR = 0  # starting clears DONE
     CHANNEL = 0xFFF << 19  # SAR1_EN_PAD
     ENABLE = 1 << 31 | 1 << 18  # SAR1_EN_PAD_FORCE and MEAS1_START_FORCE
@@ -70,6 +75,7 @@ class ApbAdc:
     """One conversion by the C3's digital controller: APB_SARADC_ONETIME_SAMPLE_REG and its companions."""
 
     CONTROL, DATA, STATUS, CLEAR = 0x40020, 0x4002C, 0x40044, 0x4004C
+    BUSY = 0
     CHANNEL = 0x3F << 23  # with the attenuation
     ENABLE = 1 << 31
     START = 1 << 29
@@ -77,6 +83,7 @@ class ApbAdc:
     PAUSE_READS = 24  # START must be low for 48 clocks of the bus, and a read takes at least two
 
 
+# For sampling from an interrupt, which the S2 does not do: its ADC has 13 bits.
 ADC: "type[SensAdc | ApbAdc] | None" = None if NAME == "esp32s2" else ApbAdc if NAME == "esp32c3" else SensAdc
 
 

@@ -3,19 +3,19 @@
 It takes timers 0 and 1, which are all that the C3 has. See ../driver.py for what each method must do.
 """
 
-import struct
 import time
 
 import machine
-from machine import RTC, WDT, Pin, Timer
+from machine import WDT, Pin, Timer
 from micropython import const
 
 from ..config import CHIPS, NO_PIN, Config, Refused, require
 from ..driver import Driver
 from ..kernel import Kernel
-from . import chip, outputs, tick
+from . import chip, kept, outputs, tick
+from .kept import record
 from .kernel import SharedKernel
-from .sampler import MAX_TICK_US, Input, InterruptSampler, Sampler, SoftSampler
+from .sampler import MAX_TICK_US, SLOW_TRIAL_TICK_US, Input, InterruptSampler, Sampler, SoftSampler
 from .timer import SampleTimer
 
 TYPE_CHECKING = False
@@ -28,43 +28,24 @@ _UART_CHARACTER_US = const(90)  # at 115200 baud
 _MANY_RESETS = const(200)  # from then on timer 3 stands in for timer 0: see timer.py
 
 
-class _Kept:
-    """What outlasts a soft reset, in the RTC's memory."""
-
-    _LAYOUT, _MARK = "<4sIBBB", b"UNLG"
-
-    def __init__(self) -> None:
-        data = RTC().memory() if machine.reset_cause() == machine.SOFT_RESET else b""
-        data = (data if data.startswith(self._MARK) else b"") + bytes(struct.calcsize(self._LAYOUT))
-        _, self.token, self.watchdog, stimulus, resets = struct.unpack_from(self._LAYOUT, data)
-        self.stimulus_pin = stimulus + NO_PIN  # while it is driven
-        self.resets = min(resets + 1, _MANY_RESETS)
-
-    def save(self) -> None:
-        fields = self._MARK, self.token, self.watchdog, self.stimulus_pin - NO_PIN, self.resets
-        RTC().memory(struct.pack(self._LAYOUT, *fields))
-
-
 class Esp32(Driver):
     _beat: "Callable[[object], None]"  # from `every`
 
     def __init__(self) -> None:
-        self._input_pin = NO_PIN
+        self._input_pin = self._led_pin = NO_PIN
         self._cpu_hz = 0
         self._input = Input()
-        self._tried = False  # the interrupt
+        self._tried_tick_us = 0  # of the interrupt's latest trial
         self._output: outputs.Output | None = None
         self._sampler: Sampler | None = None  # the one that is running, or held
-        self._kept = kept = _Kept()
-        self._watchdog = WDT(timeout=_IDLE_WATCHDOG_MS) if kept.watchdog else None
+        self._watchdog = WDT(timeout=_IDLE_WATCHDOG_MS) if record.watchdog else None
         self._watching = False
-        spare = kept.resets >= _MANY_RESETS and len(chip.TIMERS) > 3
-        self._timer = SampleTimer(3 if spare else 0, chip.ADC is not None)
-        self._may_resume = kept.token != 0
+        spare = record.resets >= _MANY_RESETS and len(chip.TIMERS) > 3
+        self._timer = SampleTimer(3 if spare else 0)
+        self._may_resume = record.token != 0
         self._resuming = False  # while a DAC is still at its level from before a soft reset
-        if kept.stimulus_pin != NO_PIN:
-            self.release_stimulus(kept.stimulus_pin)
-        kept.save()
+        record.release_pins()  # boot.py has done so, if it is unlag's
+        record.save()
 
     def check(self, config: Config) -> None:
         require(CHIPS[config.chip] == chip.NAME, "the design is for another chip")
@@ -94,8 +75,8 @@ class Esp32(Driver):
         self.hold()
         level = outputs.dac_level(config) if self._may_resume else None
         self._may_resume, self._resuming = False, level is not None
-        self._sampler, self._input_pin = None, config.input_pin
-        self._output = outputs.take(config, config.safe if level is None else level, self._output)
+        self._sampler = None
+        self._take_pins(config, config.safe if level is None else level)
 
     def hold(self) -> None:
         if self._sampler:
@@ -105,31 +86,39 @@ class Esp32(Driver):
         """Time one tick.
 
         On the input pin that is in use already, since the new one may still be driving something.
+        The first call tries the interrupt out slowly, and learns how long a conversion takes.
         """
         self._set_clock(kernel.config.cpu_hz)
+        if not (self._timer.soft_cause or self._tried_tick_us):
+            sampler = self._try_interrupt(SharedKernel(kernel.config), SLOW_TRIAL_TICK_US)
+            self._input.conversion_us = sampler.conversion_us() if sampler else 0
         return self._new_sampler(kernel, self._input_pin).tick_cycles()
+
+    def passes_trial(self, kernel: Kernel) -> bool:
+        tick_us = kernel.config.tick_us
+        if self._timer.soft_cause or tick_us == self._tried_tick_us:
+            return True
+        return self._try_interrupt(kernel, tick_us) is not None
 
     def run(self, kernel: Kernel, cycles: int, seamless: bool, muted: bool) -> None:
         config, before = kernel.config, self._output
         level, held = config.safe, 0
         if (seamless or self._resuming) and before and not muted:
             level = min(max(before.level * config.levels // before.levels, config.low), config.high)
-            held = config.settle_samples
+            held = 0 if config.reading_top else config.settle_samples  # a controller holds its own output
+        kernel.start_from(level)
         self._set_clock(config.cpu_hz)
-        self._output = outputs.take(config, level, before)
-        self._input_pin, self._resuming = config.input_pin, False
+        self._take_pins(config, level)
+        self._resuming = False
         self._sampler = self._new_sampler(kernel, config.input_pin)
         self._sampler.start(None if muted else self._output, held)
 
     def drive_stimulus(self, pin: int) -> None:
-        self._kept.stimulus_pin = pin
-        self._kept.save()
+        record.claim(kept.STIMULUS, pin)
         super().drive_stimulus(pin)
 
     def release_stimulus(self, pin: int) -> None:
-        super().release_stimulus(pin)
-        self._kept.stimulus_pin = NO_PIN
-        self._kept.save()
+        record.claim(kept.STIMULUS, NO_PIN)
 
     def lost_ticks(self) -> int:
         return self._new_count(tick.LOST)
@@ -141,7 +130,10 @@ class Esp32(Driver):
         return self._new_count(tick.OUTSIDE)
 
     def soft_timer_hz(self) -> int:
-        return 0 if self._timer.has_interrupt else 1_000_000 // chip.SHORTEST_CALLBACK_US
+        return 1_000_000 // chip.SHORTEST_CALLBACK_US if self._timer.soft_cause else 0
+
+    def soft_timer_cause(self) -> str:
+        return self._timer.soft_cause
 
     def adc_calibrated(self) -> bool:
         return self._input.calibrated
@@ -177,19 +169,28 @@ class Esp32(Driver):
         if timeout_ms or self._watchdog:
             self._watchdog = WDT(timeout=timeout_ms or _IDLE_WATCHDOG_MS)
             self._watchdog.feed()
-            self._kept.watchdog = True
-            self._kept.save()
+            record.watchdog = True
+            record.save()
 
     def feed_watchdog(self) -> None:
         if self._watchdog:
             self._watchdog.feed()
 
     def remember(self, token: int) -> None:
-        self._kept.token = token
-        self._kept.save()
+        if not self._output:  # no design was found after a soft reset, so none will take a DAC over
+            record.claim(kept.DAC, NO_PIN)
+        record.token = token
+        record.save()
 
     def recall(self) -> int:
-        return int(self._kept.token)
+        return record.token
+
+    def remember_setpoint(self, counts: "int | None") -> None:
+        record.setpoint = counts
+        record.save()
+
+    def recall_setpoint(self) -> "int | None":
+        return record.setpoint
 
     def send(self, text: "str | bytes | memoryview") -> None:
         """Print `text` in pieces.
@@ -201,16 +202,28 @@ class Esp32(Driver):
             print(piece if isinstance(piece, str) else str(piece, "ascii"), end="")
             time.sleep_us(_UART_CHARACTER_US * len(piece))
 
-    def _new_sampler(self, kernel: Kernel, pin: int) -> Sampler:
-        """Make a sampler. The first call tries the interrupt out. That is ahead of storing any design."""
+    def _take_pins(self, config: Config, level: int) -> None:
+        """Release the pins that `config` does not use, and put its output at `level`."""
+        if self._led_pin != config.led_pin:
+            record.claim(kept.LED, NO_PIN)  # first, since it may become the output
+        self._output = outputs.take(config, level, self._output)
+        record.claim(kept.LED, config.led_pin)
+        self._input_pin, self._led_pin = config.input_pin, config.led_pin
+
+    def _try_interrupt(self, kernel: Kernel, tick_us: int) -> "InterruptSampler | None":
+        """Try the interrupt out, and return the sampler if it passed. If not, turn to the soft timer."""
         assert isinstance(kernel, SharedKernel)
-        if self._timer.has_interrupt and not self._tried:
-            if not InterruptSampler(
-                self._input, self._timer, SharedKernel(kernel.config), pin
-            ).passes_trial():
-                self._timer.give_up_interrupt()
-            self._tried = True
-        if self._timer.has_interrupt:
+        sampler = InterruptSampler(self._input, self._timer, kernel, self._input_pin)
+        self._tried_tick_us = tick_us
+        if sampler.passes_trial(tick_us):
+            return sampler
+        cause = f"the interrupt failed its trial at {1_000_000 // tick_us} conversions a second"
+        self._timer.give_up_interrupt(cause)
+        return None
+
+    def _new_sampler(self, kernel: Kernel, pin: int) -> Sampler:
+        assert isinstance(kernel, SharedKernel)
+        if not self._timer.soft_cause:
             return InterruptSampler(self._input, self._timer, kernel, pin)
         sampler = SoftSampler(self._input, self._timer, kernel, pin)
         sampler.beat = self._beat

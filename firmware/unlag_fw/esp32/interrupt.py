@@ -9,7 +9,7 @@ to the C function that does the scheduling, and that pointer can be turned to a 
 
 The layouts of the timer, of a tuple and of a viper function are private to MicroPython, so each is checked
 before anything is written. A soft reset frees the timers' interrupts before it frees any machine code
-(ports/esp32/main.c), so the trampoline is never left running.
+(ports/esp32/main.c; from 1.29 through their finalisers), so the trampoline is never left running.
 """
 
 import sys
@@ -29,21 +29,35 @@ if TYPE_CHECKING:
 _TIMER_WORDS = const(16)
 _LOWEST_CODE_ADDRESS = const(0x40000000)  # on all four chips, the heap lies below the code
 
+# Where a timer's handler and its period are, in words from its callback (ports/esp32/machine_timer.h).
+_LAYOUTS = (
+    (2, -2),  # 1.26 to 1.28: period (two words), callback, handle, handler
+    (-1, -9),  # 1.29: period (two words), repeat, padding, two times (four words), handler, callback
+)
 
-def fits(timer: "Timer", callback: object, counts: int) -> bool:
-    """Return whether `attach` can be used with a timer that was just given this callback and this period."""
-    pair, handler = (_room, timer), _handler_index(timer, callback)
-    return (
+
+def find_handler(timer: "Timer", callback: object, counts: int) -> int:
+    """Find the handler in a timer that was just given this callback and this period.
+
+    Return its word's index for `attach`, or 0 if this MicroPython's objects are not as expected.
+    """
+    pair = (_room, timer)
+    if not (
         sys.implementation.version >= (1, 26)
-        and handler > 0
-        and _word(timer, handler - 4) == counts
         and [_word(pair, index) for index in (1, 2, 3)] == [2, id(_room), id(timer)]
         and _word(_room, 0) == id(type(_room))
         and _word(_room, trampoline.CODE_WORD) >= _LOWEST_CODE_ADDRESS
-    )
+    ):
+        return 0
+    for index in range(_TIMER_WORDS):
+        for handler, period in _LAYOUTS if _word(timer, index) == id(callback) else ():
+            has_period = index + period > 0 and _word(timer, index + period) == counts
+            if has_period and _word(timer, index + handler) >= _LOWEST_CODE_ADDRESS:
+                return index + handler
+    return 0
 
 
-def attach(timer: "Timer", callback: object, calls: "tuple[object, ...]") -> None:
+def attach(timer: "Timer", handler: int, calls: "tuple[object, ...]") -> None:
     """Attach the interrupt handler to the timer.
 
     `calls` has three viper functions, each followed by its two arguments. The timer must be silent.
@@ -54,18 +68,7 @@ def attach(timer: "Timer", callback: object, calls: "tuple[object, ...]") -> Non
     words, entry = trampoline.assemble(sys.implementation._mpy >> 10 & 0xF, id(calls) + 8)
     for index, word in enumerate(words):
         mem32[start + 4 * index] = word  # Xtensa's code memory takes whole words only
-    mem32[id(timer) + 4 * _handler_index(timer, callback)] = start + entry
-
-
-def _handler_index(timer: "Timer", callback: object) -> int:
-    """Find the handler among the timer's fields.
-
-    The timer's fields run: period (two words), callback, handle, handler. 0 if they do not.
-    """
-    for index in range(5, _TIMER_WORDS):
-        if _word(timer, index - 2) == id(callback) and _word(timer, index) >= _LOWEST_CODE_ADDRESS:
-            return index
-    return 0
+    mem32[id(timer) + 4 * handler] = start + entry
 
 
 def _word(thing: object, index: int) -> int:

@@ -36,8 +36,10 @@ _SLEPT_MS = const(5)
 _INTERRUPT_CYCLES = const(1800)  # into and out of the interrupt, and the registers
 _CALLBACK_CYCLES = const(11_000)  # through the scheduler, and the write to the output
 
-_TRIAL_TICK_US = const(200)
-_TRIAL_TICKS = const(10)
+SLOW_TRIAL_TICK_US = const(200)  # slow enough for any kernel, and to wait for each conversion
+_TRIAL_US = const(2000)
+_FEWEST_TRIAL_TICKS = const(3)
+_TRIAL_ATTEMPTS = const(5)
 _TRIAL_TOLERANCE_MV = const(100)
 
 
@@ -103,6 +105,8 @@ class Sampler:
         self._kernel.point(at.SOURCE, address + 4 * tick.INPUT)
         self._kernel.point(at.SINK, address + 4 * tick.RESULT)
         self._kernel.point(at.TOGGLE, address + 4 * tick.TOGGLED)
+        self._words[tick.KERNEL_WAIT] = self._kernel.address_of(at.WAIT) - address + tick.FAR
+        self._words[tick.KERNEL_INVALID] = self._kernel.address_of(at.INVALID) - address + tick.FAR
         self._words[tick.HELD] = held
         self._words[tick.LEVEL] = output.level if output else 0
 
@@ -153,7 +157,7 @@ class InterruptSampler(Sampler):
         words[tick.ADC_CONTROL], words[tick.ADC_MASK] = adc.CONTROL, adc.CHANNEL | adc.ENABLE | adc.START
         words[tick.ADC_IDLE], words[tick.ADC_GO] = idle, idle | adc.START
         words[tick.ADC_STATUS], words[tick.ADC_DONE] = adc.STATUS, adc.DONE
-        words[tick.ADC_CLEAR], words[tick.ADC_DATA] = adc.CLEAR, adc.DATA
+        words[tick.ADC_CLEAR], words[tick.ADC_DATA], words[tick.ADC_BUSY] = adc.CLEAR, adc.DATA, adc.BUSY
         words[tick.ADC_PAUSE], words[tick.AHEAD] = adc.PAUSE_READS, self._tick_us < _AHEAD_BELOW_US
         words[tick.GPIO_OUT] = chip.GPIO + (0x10 if kernel.config.stimulus_pin >= 32 else 0x4)
         words[tick.TIMER], words[tick.PERIOD] = self._timer.config_register, COUNTS_PER_US * self._tick_us
@@ -164,25 +168,34 @@ class InterruptSampler(Sampler):
         self._timer.start_interrupts(self._tick_us, calls + (kernel.shared, kernel.words, kernel.constants))
         self._checked_ms, self._checked_ticks = ticks_ms(), 0
 
-    def passes_trial(self) -> bool:
-        """Run a few slow ticks, with no output. They must come, and read what the port reads.
+    def passes_trial(self, tick_us: int) -> bool:
+        """Run a few ticks, with no output. They must come on time, and read what the port reads.
 
-        The timer's count, as the last of them left it, says how long a conversion takes.
+        The input may be jumping, so a reading need only lie among the port's, in one of several attempts.
         """
-        self._tick_us = _TRIAL_TICK_US
-        for _ in range(3):  # the input may be jumping
-            before_mv = self._source.read_mv()
+        self._tick_us, words = tick_us, self._words
+        ticks = max(_TRIAL_US // tick_us, _FEWEST_TRIAL_TICKS)
+        ports_mv, own_mv = [self._source.read_mv()], []
+        for _ in range(_TRIAL_ATTEMPTS):
+            words[tick.LAST] = tick.NOTHING
             self.start(None, 0)
-            sleep_us(_TRIAL_TICKS * _TRIAL_TICK_US)
+            sleep_us(ticks * tick_us)
             self.stop()
-            if self.new_count(tick.MADE) < _TRIAL_TICKS // 2:
+            ports_mv.append(self._source.read_mv())
+            made, late = self.new_count(tick.MADE), self.new_count(tick.LATE) + self.new_count(tick.LOST)
+            if words[tick.TIMEOUTS] or not made:
                 return False
-            counts = chip.read(self._timer.config_register + 4 * tick.TIMG_LO) - self._words[tick.LATENESS]
-            self._source.conversion_us = counts // COUNTS_PER_US
-            low_mv, high_mv = sorted((before_mv, self._source.read_mv()))
-            if low_mv - _TRIAL_TOLERANCE_MV <= self._words[tick.LAST] <= high_mv + _TRIAL_TOLERANCE_MV:
+            if made - late > ticks // 2:
+                own_mv.append(words[tick.LAST])
+            low_mv, high_mv = min(ports_mv) - _TRIAL_TOLERANCE_MV, max(ports_mv) + _TRIAL_TOLERANCE_MV
+            if any(low_mv <= reading_mv <= high_mv for reading_mv in own_mv):
                 return True
         return False
+
+    def conversion_us(self) -> int:
+        """Return how long the last conversion took, by the timer's count. Only a slow tick waits for it."""
+        counts = chip.read(self._timer.config_register + 4 * tick.TIMG_LO) - self._words[tick.LATENESS]
+        return counts // COUNTS_PER_US
 
     def healthy(self) -> bool:
         """Return False if the ADC timed out, or if the timer missed some time, as it does in a sleep."""
@@ -229,7 +242,7 @@ class SoftSampler(Sampler):
         super().start(output, held)
         self._words[tick.PERIOD] = COUNTS_PER_US * self._period_us
         self._words[tick.LAST] = self._source.read_mv()
-        self._read_us = self.beat_us = ticks_us()
+        self._read_us = self._written_us = self.beat_us = ticks_us()
         self._due_us = ticks_add(self._read_us, _STARVED_US)  # for a callback that comes before the next line
         self._due_us = ticks_add(self._timer.start_callbacks(self._period_us, self._on_timer), self._tick_us)
 
@@ -282,9 +295,14 @@ class SoftSampler(Sampler):
         function, state, constants = kernel.shared, kernel.words, kernel.constants
         while advance(words, 0):  # type: ignore[arg-type]
             function(state, constants)
-        if words[tick.UNWRITTEN] and self._output:
-            words[tick.UNWRITTEN] = 0
-            self._output.write(words[tick.LEVEL])
+        output = self._output
+        if (
+            words[tick.UNWRITTEN]
+            and output
+            and not 0 <= ticks_diff(now_us, self._written_us) < output.busy_us
+        ):
+            words[tick.UNWRITTEN], self._written_us = 0, now_us
+            output.write(words[tick.LEVEL])
         if self._stimulus and words[tick.EDGE]:
             words[tick.EDGE] = 0
             self._stimulus.toggle()

@@ -49,32 +49,36 @@ SPAN = const(18)
 BRIDGED = const(19)  # the most ticks that are interpolated
 HARMLESS = const(20)  # the most lost ticks that do not hold the output
 SETTLE = const(21)  # samples to hold it for
+KERNEL_WAIT = const(22)  # where two of the kernel's words are: their distance from these, plus FAR
+KERNEL_INVALID = const(23)
 
-TIMER = const(22)  # TIMG_TnCONFIG_REG
-PERIOD = const(23)  # in the timer's counts; 0 while stopped
+TIMER = const(24)  # TIMG_TnCONFIG_REG
+PERIOD = const(25)  # in the timer's counts; 0 while stopped
 
-ADC_CONTROL = const(24)
-ADC_MASK = const(25)  # the bits of that register that are compared
-ADC_IDLE = const(26)
-ADC_GO = const(27)
-ADC_PAUSE = const(28)  # reads to make between writing those two
-ADC_STATUS = const(29)
-ADC_DONE = const(30)
-ADC_CLEAR = const(31)
-ADC_DATA = const(32)
-AHEAD = const(33)  # 1 if each tick starts the next one's conversion, and so never waits for the ADC
+ADC_CONTROL = const(26)
+ADC_MASK = const(27)  # the bits of that register that are compared
+ADC_IDLE = const(28)
+ADC_GO = const(29)
+ADC_PAUSE = const(30)  # reads to make between writing those two
+ADC_BUSY = const(31)  # the register with MEAS_STATUS, which must be 0 before a start
+ADC_STATUS = const(32)
+ADC_DONE = const(33)
+ADC_CLEAR = const(34)
+ADC_DATA = const(35)
+AHEAD = const(36)  # 1 if each tick starts the next one's conversion, and so never waits for the ADC
 
-GPIO_OUT = const(34)  # of the stimulus pin's bank
-OUTPUT = const(35)  # LEDC_CHn_DUTY_REG, or a DAC's pad
-OUTPUT_SHIFT = const(36)
-OUTPUT_BITS = const(37)  # the register's other bits
-PWM_START = const(38)  # for LEDC_CHn_CONF1_REG; 0 with a DAC
-PWM_BUSY = const(39)  # the bit of that register which forbids a new duty, if this chip has one
-PWM_UPDATE = const(40)  # for LEDC_CHn_CONF0_REG
+GPIO_OUT = const(37)  # of the stimulus pin's bank
+OUTPUT = const(38)  # LEDC_CHn_DUTY_REG, or a DAC's pad
+OUTPUT_SHIFT = const(39)
+OUTPUT_BITS = const(40)  # the register's other bits
+PWM_START = const(41)  # for LEDC_CHn_CONF1_REG; 0 with a DAC
+PWM_BUSY = const(42)  # the bit of that register which forbids a new duty, if this chip has one
+PWM_UPDATE = const(43)  # for LEDC_CHn_CONF0_REG
 
-WORDS = const(41)
+WORDS = const(44)
 
 NOTHING = const(1 << 29)
+FAR = const(1 << 29)  # more than any distance in the heap, so that no word is negative
 
 # A timer's registers, in words from its TIMG_TnCONFIG_REG.
 TIMG_LO = const(1)
@@ -86,6 +90,7 @@ TIMG_LOAD = const(8)
 TIMG_ALARM_EN = const(1 << 10)
 
 _ALARM_MARGIN = const(30)  # 3 µs in counts: an alarm as near as this might pass before it is enabled
+_MEAS_STATUS = const(0xFF << 22)
 _POLLS = const(1000)  # many times what a conversion takes, so that dead hardware cannot hang the chip
 
 
@@ -120,6 +125,13 @@ def acquire(words: ptr32, bus: int) -> object:
     code = -1
     while code < 0 or words[AHEAD]:
         if (control[0] ^ words[ADC_GO]) & words[ADC_MASK]:
+            polls = _POLLS
+            while words[ADC_BUSY] and ptr32(bus + words[ADC_BUSY])[0] & _MEAS_STATUS:
+                polls -= 1
+                if not polls:
+                    words[TIMEOUTS] = words[TIMEOUTS] + 1
+                    words[PERIOD] = 0
+                    return None
             control[0] = words[ADC_IDLE]
             if words[ADC_CLEAR]:
                 ptr32(bus + words[ADC_CLEAR])[0] = words[ADC_DONE]
@@ -170,9 +182,13 @@ def advance(words: ptr32, bus: int) -> int:
         words[RESULT] = NOTHING
         words[EDGE] = words[EDGE] ^ words[TOGGLED]
         words[TOGGLED] = 0
-        if words[HELD]:
-            words[HELD] = words[HELD] - 1
-        else:
+        held = words[HELD]
+        if held:
+            words[HELD] = held - 1
+            base = int(words) - FAR
+            if ptr32(base + words[KERNEL_WAIT])[0] and ptr32(base + words[KERNEL_INVALID])[0]:
+                held = 0  # the kernel is parking for an invalid reading, which must not wait
+        if not held:
             words[LEVEL] = value
             words[UNWRITTEN] = 1
 

@@ -5,6 +5,7 @@ clears. When that wraps, a timer group is reset: group 0, which holds the classi
 clock, or for timers 1 and 3, group 1.
 """
 
+import sys
 from time import ticks_us
 
 from machine import Timer
@@ -25,11 +26,12 @@ _OPENING_MS = const(60_000)
 
 
 class SampleTimer:
-    """With `wants_interrupt`, `has_interrupt` says whether this MicroPython allows one."""
+    """It gives interrupts if it can. If not, it gives soft callbacks, and `soft_cause` says why."""
 
-    def __init__(self, number: int, wants_interrupt: bool) -> None:
+    def __init__(self, number: int) -> None:
         self.config_register = chip.TIMERS[number]
-        self.has_interrupt = wants_interrupt
+        self.soft_cause = "" if chip.ADC else "unlag has no interrupt for this chip"
+        self._handler = 0  # its place in the timer's object
         self._timer = Timer(number)
         # The port's list of timers keeps this method alive, and through it all that the interrupt reads.
         self._on_alarm = self._forward
@@ -37,8 +39,8 @@ class SampleTimer:
         self._calls: tuple[object, ...] = ()
         self._open()
 
-    def give_up_interrupt(self) -> None:
-        self.has_interrupt = False
+    def give_up_interrupt(self, cause: str) -> None:
+        self.soft_cause = cause
         self._open()
 
     def start_callbacks(self, period_us: int, callback: "Callable[[object], None]") -> int:
@@ -53,7 +55,7 @@ class SampleTimer:
         See interrupt.py for `calls`. The first of them must enable each next alarm.
         """
         self._reclaim()
-        interrupt.attach(self._timer, self._on_alarm, calls)
+        interrupt.attach(self._timer, self._handler, calls)
         self._calls = calls
         self._set_alarm(0, COUNTS_PER_US * period_us)
 
@@ -72,11 +74,13 @@ class SampleTimer:
 
         The port enables a periodic timer's next alarm itself, before `tick.acquire` could see a gap.
         """
-        mode = Timer.ONE_SHOT if self.has_interrupt else Timer.PERIODIC
+        mode = Timer.PERIODIC if self.soft_cause else Timer.ONE_SHOT
         self._timer.init(mode=mode, period=_OPENING_MS, callback=self._on_alarm)
-        counts = 1000 * COUNTS_PER_US * _OPENING_MS
-        if self.has_interrupt and not interrupt.fits(self._timer, self._on_alarm, counts):
-            self.give_up_interrupt()
+        if not self.soft_cause:
+            counts = 1000 * COUNTS_PER_US * _OPENING_MS
+            self._handler = interrupt.find_handler(self._timer, self._on_alarm, counts)
+            if not self._handler:
+                self.give_up_interrupt(_unknown_timers())
         self._set_alarm(_NEVER, 0)
 
     def _is_ours(self) -> bool:
@@ -104,3 +108,10 @@ class SampleTimer:
     def _forward(self, timer: object) -> None:
         if self._callback:
             self._callback(timer)
+
+
+def _unknown_timers() -> str:
+    major, minor = sys.implementation.version[:2]
+    if (major, minor) < (1, 26):
+        return f"MicroPython {major}.{minor} has no interrupt that unlag can use; 1.26 to 1.29 have one"
+    return f"unlag does not know the timers of this MicroPython {major}.{minor}; it knows 1.26 to 1.29"

@@ -16,7 +16,10 @@ _ZERO = const(1)  # the small integer 0, as an object
 
 
 def assemble(architecture: int, calls: int) -> "tuple[tuple[int, ...], int]":
-    """Assemble a C function that makes the three `calls`. Return its words and its entry's offset."""
+    """Assemble a C function that makes the three `calls`. Return its words and its entry's offset.
+
+    It returns false, which tells MicroPython 1.29 that no task needs waking.
+    """
     code, entry = (_xtensa(calls), 4) if architecture == XTENSA_WINDOWED else (_rv32(calls), 0)
     code += bytes(-len(code) % 4)
     return struct.unpack(f"<{len(code) // 4}I", code), entry
@@ -53,7 +56,8 @@ def _xtensa(calls: int) -> bytes:
     beqi_a10_past_loop = word(size + 2 << 16 | _ZERO << 12 | 10 << 8 | 0x26)
     j_loop = word(-2 * size - 7 << 6 | 0x6)
     loop = call(1) + beqi_a10_past_loop + call(2) + j_loop
-    return struct.pack("<I", calls) + entry_32_bytes + l32r_a2_two_words_back + call(0) + loop + retw
+    enter, leave = entry_32_bytes + l32r_a2_two_words_back, movi(2, 0) + retw
+    return struct.pack("<I", calls) + enter + call(0) + loop + leave
 
 
 def _rv32(calls: int) -> bytes:
@@ -83,5 +87,5 @@ def _rv32(calls: int) -> bytes:
 
     size, sw_ra_on_stack = len(call(0)), word(0x00112023)
     loop = call(1) + addi(a1, zero, _ZERO) + beq(a0, a1, size + 8) + call(2) + beq(zero, zero, -2 * size - 8)
-    leave = lw(ra, 0, sp) + addi(sp, sp, 16) + jalr(zero, ra)
+    leave = addi(a0, zero, 0) + lw(ra, 0, sp) + addi(sp, sp, 16) + jalr(zero, ra)
     return addi(sp, sp, -16) + sw_ra_on_stack + call(0) + loop + leave

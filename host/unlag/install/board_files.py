@@ -55,7 +55,10 @@ class BoardFiles:
             )
 
     def read(self, path: str) -> bytes:
-        return self._repl.fetch(f"show({_literal(path)})")
+        contents = b""
+        while part := self._repl.evaluate_bytes(f"read({_literal(path)}, {len(contents)})"):
+            contents += part
+        return contents
 
     def make_folders(self, paths: Iterable[str], present: set[str]) -> None:
         """Make the folders that `paths` need."""

@@ -4,6 +4,7 @@ import importlib.util
 import json
 import os
 import platform
+import re
 import select
 import subprocess
 import sys
@@ -21,6 +22,7 @@ from unlag.virtual.adc import code_table
 COMMAND = (sys.executable, "-m", "micropython_unix", "-X", "heapsize=8M")
 _LAUNCHER = Path(__file__).parent / "on_unix" / "launch.py"
 _BOOT_TIMEOUT_S = 30
+_RESTARTING = re.compile(rb"\x00the chip restarts\x00(soft|hard)")  # from on_unix/esp32_chip.py
 
 
 def available() -> bool:
@@ -120,6 +122,12 @@ class UnixBoard:
             self.write(b"\x01")
             chunk = b"MPY: soft reboot\r\n"
         self._received += chunk or b""
+        if chunk and (restart := _RESTARTING.search(self._received)):
+            kind = restart[1].decode()
+            self._received.clear()
+            self._kill()
+            self._launch(kind)
+            raise OSError("the board has reset itself")
         return chunk is not None
 
     def _kill(self) -> None:

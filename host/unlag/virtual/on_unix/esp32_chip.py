@@ -1,4 +1,4 @@
-"""The ESP32 behind the stand-in `machine`: its scheduler, compiler and UART, and what outlasts a soft reset.
+"""The ESP32 behind the stand-in `machine`: its scheduler, compiler and UART, and what outlasts a reset.
 
 Python takes no virtual time. Only the calls into the chip do, at estimated costs, so the timing here
 shows how the firmware copes with lateness and says nothing of a real chip's speed.
@@ -29,19 +29,32 @@ _XTENSA_MPY = 10 << 10 | 3 << 8 | 6
 _KERNELS = 105  # that fit in the executable memory
 _COMPILE_US = 8000  # for one of the host's commands
 
-# A soft reset leaves all this as it is.
-kept: "dict[str, Any]" = {
-    "soft": False,
-    "release": 28,  # of MicroPython 1
-    "calibrated": True,  # in the eFuses
+PWRON_RESET, HARD_RESET, WDT_RESET, SOFT_RESET = 1, 2, 3, 5
+_RESTARTING = "\x00the chip restarts\x00"  # as in ../unix.py
+
+# Only a soft reset leaves these as they are.
+_AFTER_HARD_RESET: "dict[str, Any]" = {
     "cpu_hz": 160_000_000,
-    "rtc": [],
     "watchdog_ms": 0,
-    "dacs": {},  # the register of each DAC that has been opened
+    "opened_dacs": [],
     "timer_claims": [7, 1],  # on each timer group
 }
+# The watchdog, a panic and `machine.reset()` restart only the CPU, and so leave the rest as it is too.
+kept: "dict[str, Any]" = {
+    "cause": PWRON_RESET,
+    "release": 28,  # of MicroPython 1
+    "calibrated": True,  # in the eFuses
+    "rtc": [],
+    "pads": {},  # for each pin: whether its driver is on, its GPIO level, and its PWM channel or None
+    "duties": {},  # of each PWM channel
+    "dacs": {},  # the register of each DAC that has been written
+}
+kept.update(json.loads(json.dumps(_AFTER_HARD_RESET)))
+pwms: "dict[int, tuple[int, int, int]]" = {}  # each channel that the port has open: its pin, bits and hertz
 masked = False  # the timers' interrupts
 adc_works = True
+adc_busy = False  # for good
+shortest_tick_us = 0  # with a shorter one, the ADC's result is 0
 conversion_us = 10  # by the registers
 kernels = 0  # compiled since the last reset
 errors: "list[str]" = []  # that ESP-IDF has printed
@@ -51,33 +64,47 @@ _queue: "list[tuple[Callable[[Any], object], object]]" = []
 _locked = False
 _uart_empty_us = 0
 _miscompiles_stores = False
+_path = ""
 _print, _exec, _repr = print, exec, repr
 
 
-def boot(path: str, soft: bool, arch: str) -> "dict[str, object]":
+def boot(path: str, powered: bool, arch: str) -> "dict[str, object]":
     """Take over some built-ins, and return what differs in `sys.implementation`.
 
-    The process ends at a soft reset, so `kept` crosses it in the file at `path`.
+    The process ends at a reset. If the chip has stayed `powered`, `kept` crosses it in the file at `path`.
     """
-    global _miscompiles_stores
-    host = VfsPosix()
-    if soft:
-        with host.open(path, "r") as file:
+    global _miscompiles_stores, _path
+    _path = path
+    if powered:
+        with VfsPosix().open(path, "r") as file:
             kept.update(json.load(file))
-    kept["soft"] = soft
     _miscompiles_stores = arch == "xtensawin" and kept["release"] == 25
-
-    def save() -> None:
-        with host.open(path, "w") as file:
-            json.dump(kept, file)
-
-    sys.atexit(save)
+    sys.atexit(lambda: _save(SOFT_RESET))
     builtins.print = _print_through_uart  # type: ignore[assignment]
     builtins.exec = _exec_as_the_port_does  # type: ignore[assignment]
     builtins.repr = _repr_after_compiling
     version = (1, kept["release"], 0, "")
     # The template asks for the architecture only to avoid that bug. A .mpy for it would not load here.
     return {"version": version, "_mpy": _XTENSA_MPY} if _miscompiles_stores else {"version": version}
+
+
+def reset(cause: int) -> None:
+    """Stop dead, with no `finally` run, and wait for ../unix.py to start the process again."""
+    _save(cause)
+    _print(_RESTARTING + ("soft" if cause == SOFT_RESET else "hard"), end="")
+    while True:
+        sys.stdin.read(1) or sys.exit()
+
+
+def _save(cause: int) -> None:
+    if cause == SOFT_RESET:
+        for channel in pwms:
+            kept["duties"][str(channel)] = 0  # the port stops them, and leaves their pins connected
+    else:
+        kept.update(_AFTER_HARD_RESET)
+    kept["cause"] = cause
+    with VfsPosix().open(_path, "w") as file:
+        json.dump(kept, file)
 
 
 def log_error(text: str) -> None:

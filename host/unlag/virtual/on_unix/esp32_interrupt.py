@@ -5,7 +5,7 @@ It makes the same three calls at each alarm, on the registers of esp32_registers
 
 import esp32_chip as chip
 import esp32_registers as registers
-from esp32_machine import Pin, Timer
+from esp32_machine import Timer
 from uctypes import addressof
 
 TYPE_CHECKING = False
@@ -13,17 +13,17 @@ if TYPE_CHECKING:
     from typing import Any
 
 
-def fits(timer: Timer, callback: object, counts: int) -> bool:
-    return bool(chip.kept["release"] >= 26)
+def find_handler(timer: Timer, callback: object, counts: int) -> int:
+    return int(26 <= chip.kept["release"] <= 29)
 
 
-def attach(timer: Timer, callback: object, calls: "tuple[Any, ...]") -> None:
+def attach(timer: Timer, index: int, calls: "tuple[Any, ...]") -> None:
     from unlag_fw.esp32 import tick
 
     words = calls[1]
-    for index in (tick.ADC_STATUS, tick.ADC_DATA):
-        if words[index] == 4 * registers.ADC_CONTROL:
-            words[index] = 4 * registers.ADC_RESULT
+    for word in (tick.ADC_STATUS, tick.ADC_DATA):
+        if words[word] == 4 * registers.ADC_CONTROL:
+            words[word] = 4 * registers.ADC_RESULT
     shift, timer_config = addressof(registers.words) - registers.BUS, words[tick.TIMER] // 4
 
     def handler() -> None:
@@ -33,10 +33,6 @@ def attach(timer: Timer, callback: object, calls: "tuple[Any, ...]") -> None:
         registers.words[timer_config + 1] += 10 * chip.conversion_us
         while advance(words, bus + shift):
             kernel(state, constants)
-        registers.after_interrupt(_drive_pin)
+        registers.after_interrupt()
 
     timer.handler = handler
-
-
-def _drive_pin(pin: int, high: bool) -> None:
-    Pin(pin).value(high)

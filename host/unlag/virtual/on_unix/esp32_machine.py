@@ -1,6 +1,6 @@
 """Stands in for the ESP32 port's `machine`, as far as the firmware uses it, with that port's rules.
 
-The rules are those of ports/esp32 in MicroPython 1.25 to 1.28. They are written here apart from the driver's
+The rules are those of ports/esp32 in MicroPython 1.25 to 1.29. They are written here apart from the driver's
 own tables, so that a mistake in those shows. The sensor is on whichever pin is read.
 """
 
@@ -14,7 +14,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-PWRON_RESET, SOFT_RESET = 1, 5
+PWRON_RESET, HARD_RESET = chip.PWRON_RESET, chip.HARD_RESET
+WDT_RESET, SOFT_RESET = chip.WDT_RESET, chip.SOFT_RESET
 
 if CLASSIC:
     _PINS = [pin for pin in range(40) if pin not in (24, 28, 29, 30, 31)]
@@ -27,7 +28,7 @@ _FIRST_INPUT_ONLY = 34 if CLASSIC else 46 if S2 else 64
 _PWM_TIMERS = 8 if CLASSIC else 4
 _READ_CYCLES, _WRITE_CYCLES = 12_000, 4000
 
-mem32, volts = registers.mem32, registers.volts
+mem32, volts, driven = registers.mem32, registers.volts, registers.driven
 
 
 def freq(hz: "int | None" = None) -> "int | None":
@@ -44,7 +45,16 @@ def lightsleep(duration_ms: int) -> None:
 
 
 def reset_cause() -> int:
-    return SOFT_RESET if chip.kept["soft"] else PWRON_RESET
+    return int(chip.kept["cause"])
+
+
+def reset() -> None:
+    """A panic ends in the same way, and gives the same cause."""
+    chip.reset(HARD_RESET)
+
+
+def soft_reset() -> None:
+    chip.reset(SOFT_RESET)
 
 
 class Pin:
@@ -52,25 +62,20 @@ class Pin:
 
     IN, OUT = 1, 3
     PULL_DOWN, PULL_UP = 1, 2
-    _modes: "dict[int, int]" = {}  # noqa: RUF012 (the chip has one of each pin)
-    _highs: "dict[int, bool]" = {}  # noqa: RUF012
 
     def __init__(
         self, number: int, mode: "int | None" = None, pull: int = -1, *, value: object = None
     ) -> None:
         _require(number in _PINS, "invalid pin")
         _require(mode != Pin.OUT or number < _FIRST_INPUT_ONLY, "pin can only be input")
-        self.number = number
+        self.number, self._pulled_up = number, pull == Pin.PULL_UP
         if mode is not None:
-            Pin._modes[number] = mode
-            self.value(pull == Pin.PULL_UP if mode == Pin.IN else value or False)
+            registers.set_pad(number, mode == Pin.OUT, None if value is None else bool(value))
 
     def value(self, high: object = None) -> int:
         if high is not None:
-            Pin._highs[self.number] = bool(high)
-            registers.show_pin(self.number, bool(high))
-            wiring.drive_pin(self.number, bool(high) if Pin._modes.get(self.number) == Pin.OUT else None)
-        return int(Pin._highs.get(self.number, False))
+            registers.set_pad(self.number, high=bool(high))
+        return int(self._pulled_up or registers.is_high(self.number))
 
     def off(self) -> None:
         self.value(False)
@@ -107,7 +112,7 @@ class ADC:
 
 
 class PWM:
-    """The resolution is the most bits that fit the frequency, and 100% is out of reach.
+    """The resolution is the most bits that fit the frequency. On 1.25, 100% is out of reach.
 
     Each frequency takes one of the PWM's timers. `init` gives its object's timer the new frequency. From
     1.26 a second object on the same pin takes another timer, and the first is never given back.
@@ -126,25 +131,30 @@ class PWM:
         if len(timers_hz) > _PWM_TIMERS and chip.kept["release"] >= 26:
             raise RuntimeError(f"out of PWM timers:{_PWM_TIMERS}")
         PWM._timers_hz, self._hz = timers_hz, freq
-        self._active, self._levels = True, 1 << (20 if CLASSIC else 14)
-        while self._levels > (80_000_000 + freq // 2) // freq:
-            self._levels //= 2
-        self._channel = registers.claim_pwm(self._pin, self._levels)
-        wiring.pwm_period_s = self._levels / 80e6
+        bits = (20 if CLASSIC else 14) if chip.kept["release"] == 25 else 16 if CLASSIC else 13
+        while 1 << bits > (80_000_000 + freq // 2) // freq:
+            bits -= 1
+        _require(
+            80_000_000 // freq >> bits < 1024 or (freq < 10 and (CLASSIC or S2)), "unreachable frequency"
+        )
+        self._active, self._levels = True, 1 << bits
+        self._channel = registers.claim_pwm(self._pin, bits, freq)
+        wiring.pwm_period_s = 1 / freq
         self.duty_u16(duty_u16)
 
     def duty_u16(self, duty: int) -> None:
         if not self._active:
             raise RuntimeError("PWM inactive")
         _require(0 <= duty <= 65535, "duty_u16 must be from 0 to 65535")
-        registers.drive_pwm(self._pin, (duty * self._levels >> 16) / self._levels)
+        duty += duty == 65535 and chip.kept["release"] >= 26
+        registers.drive_pwm(self._channel, (duty * self._levels >> 16) / self._levels)
         chip.spend(_WRITE_CYCLES)
 
     def deinit(self) -> None:
         self._active = False
         PWM._timers_hz.discard(self._hz)
-        registers.pwms.pop(self._channel)
-        registers.drive_pwm(self._pin, 0)
+        registers.drive_pwm(self._channel, 0, at_once=True)  # and the pin stays connected to the channel
+        chip.pwms.pop(self._channel)
 
 
 class _Dac:
@@ -153,10 +163,11 @@ class _Dac:
     def __init__(self, pin: Pin) -> None:
         pads = {number: register for register, number in registers.DAC_PINS.items()}
         _require(pin.number in pads, "invalid Pin for DAC")
-        if str(pin.number) in chip.kept["dacs"]:
+        if pin.number in chip.kept["opened_dacs"]:
             chip.log_error("dac_common: dac_priv_register_channel: dac channel has been registered")
             chip.log_error("dac_oneshot: dac_oneshot_new_channel: register dac channel failed")
             raise OSError(-259, "ESP_ERR_INVALID_STATE")
+        chip.kept["opened_dacs"].append(pin.number)
         mem32[registers.BUS + 4 * pads[pin.number]] = 2 << (30 if CLASSIC else 29) | registers.DAC_ON
 
 
@@ -194,9 +205,8 @@ class Timer:
 
 
 class WDT:
-    """Nothing stops it, not even a soft reset. Where the chip would restart, this one counts a bite."""
+    """Nothing stops it, not even a soft reset."""
 
-    bites = 0
     _task: "clock.Task | None" = None
 
     def __init__(self, id: int = 0, timeout: int = 5000) -> None:
@@ -207,10 +217,7 @@ class WDT:
     def feed(self) -> None:
         if WDT._task:
             WDT._task.cancel()
-        WDT._task = clock.Task(1000 * chip.kept["watchdog_ms"], self._bite)
-
-    def _bite(self) -> None:
-        WDT.bites += 1
+        WDT._task = clock.Task(1000 * chip.kept["watchdog_ms"], lambda: chip.reset(WDT_RESET))
 
 
 class RTC:

@@ -17,24 +17,26 @@ if TYPE_CHECKING:
 
 CHIP = wiring.board["chip"]
 CLASSIC, S2, C3 = CHIP == "esp32", CHIP == "esp32s2", CHIP == "esp32c3"
-BUS = 0x3FF00000 if CLASSIC else 0x3F400000 if S2 else 0x60000000
+BUS = 0x3F400000 if S2 else 0x60000000  # the classic's other address needs a MEMW, which MicroPython lacks
 
 # From here on a register is an index into `words`.
-words = array("I", bytearray(0x61000))
-_TIMG = (0x5F000 if CLASSIC else 0x1F000) // 4
-_GPIO, _LEDC = (0x44000 // 4, 0x59000 // 4) if CLASSIC else (0x4000 // 4, 0x19000 // 4)
-_OUT_SEL, _LEDC_SIGNAL = (_GPIO + 0x530 // 4, 71) if CLASSIC else (_GPIO + 0x554 // 4, 45 if C3 else 73)
-_EFUSE = (0x5A000 if CLASSIC else 0x8800 if C3 else 0x7000) // 4
+words = array("I", bytearray(0x41000))
+_TIMG, _GPIO, _LEDC = 0x1F000 // 4, 0x4000 // 4, 0x19000 // 4
+_OUT_SEL = _GPIO + (0x530 if CLASSIC else 0x554) // 4
+_LEDC_SIGNAL, _GPIO_SIGNAL = (71, 256) if CLASSIC else (79, 256) if S2 else (45, 128) if C3 else (73, 256)
+_EFUSE = (0x1A000 if CLASSIC else 0x8800 if C3 else 0x7000) // 4
 _ALARM_EN, _AUTORELOAD, _COUNTING = 1 << 10, 1 << 29, 1 << 31
+_LEDC_TIMERS = _LEDC + (0x140 if CLASSIC else 0xA0) // 4
+_DUTY_START, _PARA_UP = 1 << 31, 1 << 4
+_SLOW_PWM_HZ = 1000
 
-ADC_CONTROL = (0x48854 if CLASSIC else 0x40020 if C3 else 0x880C) // 4
+ADC_CONTROL = (0x8854 if CLASSIC else 0x40020 if C3 else 0x880C) // 4
+_MEAS_STATUS = (0x883C if CLASSIC else 0x8840) // 4
 # Except on the C3 the result is in the control register, where a write to plain memory would wipe it.
 ADC_RESULT = 0x4002C // 4 if C3 else 0
 _ADC_START = 1 << 29 if C3 else 1 << 17
 
-DAC_PINS = (
-    {0x48484 // 4: 25, 0x48488 // 4: 26} if CLASSIC else {0x84C8 // 4: 17, 0x84CC // 4: 18} if S2 else {}
-)
+DAC_PINS = {0x8484 // 4: 25, 0x8488 // 4: 26} if CLASSIC else {0x84C8 // 4: 17, 0x84CC // 4: 18} if S2 else {}
 # In a DAC's pad register: where the level is, and the bits that power it and connect it.
 DAC_SHIFT, DAC_ON = (19, 0x60400) if CLASSIC else (3, 0x81800)
 _UNWRITTEN = 1  # a reserved bit of that register, set here so that any write to it shows
@@ -45,11 +47,13 @@ _CURVE = (
     if C3
     else (850, 1010, (-0.644403, -6.44335e-2, 1.297891e-4, -7.076972e-8, 1.3515e-11))
 )
+_FULL_SCALE_V = wiring.board["output"]["full_scale_v"]
 _REFERENCE_MV = 1114  # of this classic ESP32
 _raw_codes: "dict[int, int]" = {}
 
 volts: "dict[int, float]" = {}  # the mean of each pin that a PWM or a DAC has driven
-pwms: "dict[int, tuple[int, int]]" = {}  # for each channel in use: its pin, and its levels
+_pads, _duties = chip.kept["pads"], chip.kept["duties"]
+_output_pin = -1  # the one that was written last. The output filter is on it
 _selected = 0  # what ADC_CONTROL must hold for a conversion of the sensor's pin
 _converted: "int | None" = None  # the raw code of a conversion that was started ahead
 
@@ -147,63 +151,123 @@ def before_interrupt(timer_config: int) -> None:
     fresh = _converted is None or words[timer_config + 1] >= words[timer_config + 4]
     raw = raw_code(wiring.convert(clock.now_us)) if fresh else _converted
     assert raw is not None
+    raw *= words[timer_config + 4] >= 10 * chip.shortest_tick_us
+    words[_MEAS_STATUS] = chip.adc_busy << 22
     if C3:
         words[ADC_RESULT], words[0x40044 // 4] = raw, chip.adc_works << 31
     else:
         words[ADC_RESULT] = chip.adc_works << 16 | raw
 
 
-def after_interrupt(drive_pin: "Callable[[int, bool], object]") -> None:
+def after_interrupt() -> None:
     """Act on whatever the interrupt has written."""
     global _converted
     _converted = raw_code(wiring.convert(clock.now_us)) if words[ADC_CONTROL] == _selected else None
-    for channel, (pin, levels) in pwms.items():
+    for channel, (_, bits, _) in chip.pwms.items():
         conf0 = _LEDC + 5 * channel
-        if words[conf0 + 3] >> 31 and (words[conf0] & 0x10 or (CLASSIC and channel < 8)):
-            words[conf0], words[conf0 + 3] = 0, 0
-            drive_pwm(pin, (words[conf0 + 2] >> 4) / levels)
+        if words[conf0 + 3] > _DUTY_START and (words[conf0] & _PARA_UP or (CLASSIC and channel < 8)):
+            words[conf0] &= ~_PARA_UP
+            words[conf0 + 3] = 0
+            drive_pwm(channel, (words[conf0 + 2] >> 4) / (1 << bits))
     for register in DAC_PINS:
         if not words[register] & _UNWRITTEN:
             _follow_dac(register)
     for bank in (0, 1):
         out = _GPIO + 1 + 3 * bank
         if bits := words[out + 1] | words[out + 2]:
-            drive_pin(32 * bank + len(bin(bits)) - 3, words[out + 1] != 0)
+            set_pad(32 * bank + len(bin(bits)) - 3, high=words[out + 1] != 0)
             words[out + 1] = words[out + 2] = 0
 
 
-def show_pin(pin: int, high: bool) -> None:
-    out, bit = _GPIO + 1 + 3 * (pin // 32), 1 << pin % 32
-    words[out] = words[out] | bit if high else words[out] & ~bit
+def driven() -> "dict[int, float]":
+    """Return the mean volts of every pin that is being driven."""
+    pins = [int(pin) for pin in _pads] + list(DAC_PINS.values())
+    shares = {pin: _share(pin) for pin in pins}
+    return {pin: _FULL_SCALE_V * share for pin, share in shares.items() if share is not None}
 
 
-def claim_pwm(pin: int, levels: int) -> int:
-    """Route a channel to the pin. Channel 0 is left for a user's own PWM."""
-    ours = [channel for channel in range(1, 6) if channel in pwms and pwms[channel][0] == pin]
-    channel = (ours + [channel for channel in range(1, 6) if channel not in pwms])[0]
-    pwms[channel], words[_OUT_SEL + pin] = (pin, levels), _LEDC_SIGNAL + channel
+def set_pad(pin: int, on: "bool | None" = None, high: "bool | None" = None) -> None:
+    """Change a pin's driver or its GPIO level. Only turning the driver on disconnects a PWM."""
+    was_on, was_high, channel = _pads.get(str(pin), (False, False, None))
+    _pads[str(pin)] = (
+        was_on if on is None else on,
+        was_high if high is None else high,
+        None if on else channel,
+    )
+    _follow_pad(pin)
+
+
+def is_high(pin: int) -> bool:
+    return bool(words[_GPIO + 1 + 3 * (pin // 32)] >> pin % 32 & 1)
+
+
+def claim_pwm(pin: int, bits: int, hz: int) -> int:
+    """Route a channel to the pin. Channel 0 is never given, so that the driver has to look for its own."""
+    ours = [channel for channel, pwm in chip.pwms.items() if pwm[0] == pin]
+    channel = (ours + [channel for channel in range(1, 6) if channel not in chip.pwms])[0]
+    chip.pwms[channel], _pads[str(pin)] = (pin, bits, hz), (True, is_high(pin), channel)
+    words[_OUT_SEL + pin] = _LEDC_SIGNAL + channel
+    words[_LEDC + 5 * channel], words[_LEDC_TIMERS + 2 * (channel % 4)] = channel % 4, bits
     return channel
 
 
-def drive_pwm(pin: int, share: float) -> None:
-    if str(pin) not in chip.kept["dacs"]:  # a DAC that is on keeps its pin
-        _drive(pin, share)
+def drive_pwm(channel: int, share: float, at_once: bool = False) -> None:
+    """Set a channel's duty. On the classic, a slow PWM is then busy until its period ends."""
+    global _output_pin
+    _output_pin, _, hz = chip.pwms[channel]
+    _duties[str(channel)], conf1 = share, _LEDC + 5 * channel + 3
+    if CLASSIC and hz < _SLOW_PWM_HZ and not at_once:
+        if words[conf1]:
+            chip.errors.append("a duty was written before the last one had taken effect")
+
+        def end_period() -> None:
+            words[conf1] = 0
+            task.cancel()
+
+        period_us = 1_000_000 // hz
+        words[conf1], task = _DUTY_START, clock.Task(period_us - clock.now_us % period_us, end_period)
+    for pin, pad in _pads.items():
+        if pad[2] == channel:
+            _follow_volts(int(pin))
+
+
+def _share(pin: int) -> "float | None":
+    """Return a pin's mean as a share of the supply, or None if nothing drives it."""
+    word = chip.kept["dacs"].get(str(pin), 0)
+    if word & DAC_ON == DAC_ON:
+        return float(word >> DAC_SHIFT & 0xFF) / 256
+    on, high, channel = _pads.get(str(pin), (False, False, None))
+    return None if not on else float(high if channel is None else _duties[str(channel)])
+
+
+def _follow_pad(pin: int) -> None:
+    on, high, channel = _pads[str(pin)]
+    out, bit = _GPIO + 1 + 3 * (pin // 32), 1 << pin % 32
+    words[out] = words[out] | bit if high else words[out] & ~bit
+    words[_OUT_SEL + pin] = _GPIO_SIGNAL if channel is None else _LEDC_SIGNAL + channel
+    wiring.drive_pin(pin, high if on and channel is None else None)
+    if channel is not None or pin in volts:
+        _follow_volts(pin)
 
 
 def _follow_dac(register: int) -> None:
-    pin, word = DAC_PINS[register], words[register]
+    global _output_pin
+    chip.kept["dacs"][str(DAC_PINS[register])] = words[register]
     words[register] |= _UNWRITTEN
-    chip.kept["dacs"][str(pin)] = word
-    wiring.pwm_period_s = 0.0
-    _drive(pin, (word >> DAC_SHIFT & 0xFF) / 256 if word & DAC_ON == DAC_ON else 0)
+    if words[register] & DAC_ON == DAC_ON:
+        _output_pin, wiring.pwm_period_s = DAC_PINS[register], 0.0
+    _follow_volts(DAC_PINS[register])
 
 
-def _drive(pin: int, share: float) -> None:
-    volts[pin] = wiring.board["output"]["full_scale_v"] * share
-    wiring.drive_output(volts[pin])
+def _follow_volts(pin: int) -> None:
+    volts[pin] = _FULL_SCALE_V * (_share(pin) or 0)
+    if pin == _output_pin:
+        wiring.drive_output(volts[pin])
 
 
 def _power_up() -> None:
+    for pin in _pads:
+        _follow_pad(int(pin))
     for register, pin in DAC_PINS.items():
         words[register] = chip.kept["dacs"].get(str(pin), _UNWRITTEN)
         if words[register] & DAC_ON:

@@ -1,4 +1,4 @@
-"""Boots the firmware under the MicroPython unix port, as a board would: launch.py ROOT SETUP.json [soft]
+"""Boots the firmware under the MicroPython unix port, as a board would: launch.py ROOT SETUP.json [soft|hard]
 
 The files beside this one stand in for the chip. They take the place of built-in modules, so the
 firmware cannot tell, and holds no code for them.
@@ -50,7 +50,8 @@ class _Folder:
         VfsPosix().rename(f"{self._root}/{old}", f"{self._root}/{new}")
 
 
-def _boot(root: str, setup_path: str, soft: bool) -> None:
+def _boot(root: str, setup_path: str, reset: str) -> None:
+    soft = reset == "soft"
     with open(setup_path) as file:
         setup = json.load(file)
     with open(setup_path + ".codes", "rb") as binary:
@@ -78,7 +79,7 @@ def _boot(root: str, setup_path: str, soft: bool) -> None:
     else:
         import esp32_chip
 
-        release = esp32_chip.boot(setup_path + ".kept", soft, setup["board"]["arch"])
+        release = esp32_chip.boot(setup_path + ".kept", bool(reset), setup["board"]["arch"])
         sys.modules["machine"] = __import__("esp32_machine")
         sys.modules["unlag_fw.esp32.interrupt"] = __import__("esp32_interrupt")
         implementation = _Altered(sys.implementation, _machine=setup["board"]["machine"], **release)
@@ -92,4 +93,4 @@ def _boot(root: str, setup_path: str, soft: bool) -> None:
             sys.print_exception(error)
 
 
-_boot(sys.argv[1], sys.argv[2], "soft" in sys.argv[3:])
+_boot(sys.argv[1], sys.argv[2], "".join(sys.argv[3:]))
