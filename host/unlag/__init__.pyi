@@ -15,6 +15,8 @@ from .design.specification import Wishes as Wishes
 from .errors import BoardError as BoardError
 from .errors import InputError as InputError
 from .errors import UnlagError as UnlagError
+from .fitting.fit import fit_plant as fit_plant
+from .fitting.frequency import fit_frequency_response as fit_frequency_response
 from .jobs.bench import bench as bench
 from .jobs.calibrate import calibrate as calibrate
 from .jobs.capture import capture as capture
@@ -35,10 +37,13 @@ from .jobs.tune import tune as tune
 from .jobs.verify import verify as verify
 from .linear.plant import Plant as Plant
 from .linear.plant import Resonance as Resonance
+from .loop.controller import Controller as Controller
 from .plant_file import read_plant as read_plant
 from .plant_file import write_plant as write_plant
+from .recording import Recording as Recording
 from .recordings import read_recording as read_recording
 from .recordings.curves import read_curve as read_curve
+from .recordings.options import ReadOptions as ReadOptions
 from .recovery.edges import rise_time_s as rise_time_s
 from .recovery.recoverer import Recoverer as Recoverer
 from .virtual.bench import Bench as Bench

@@ -17,14 +17,17 @@ class Brief:
     """A base for dataclasses, whose `repr` then fits a line or two.
 
     Fields are shown in order while there is room. Those at their default, or with `repr=False`, are left out.
+    `headline` names any properties to show ahead of them.
     """
+
+    headline: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         if "__repr__" not in vars(cls):  # `dataclass` would put its own there
             cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
 
     def __repr__(self) -> str:
-        shown: list[str] = []
+        shown = [f"{name}={_brief(getattr(self, name))}" for name in self.headline]
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             value = getattr(self, field.name)
             if field.repr and not (type(value) is type(field.default) and value == field.default):

@@ -1,6 +1,7 @@
 """The arguments and fields that have been renamed since a release."""
 
 import functools
+from inspect import signature
 from operator import attrgetter
 from types import FunctionType, ModuleType
 from typing import Any
@@ -12,6 +13,7 @@ NEW_NAMES: dict[str, dict[str, dict[str, str]]] = {
     "compiler.fixed_point": {"Arithmetic": {"window": "offset"}},
     "config": {"Config": {"window": "offset", "answer": "expected_crc", "note": "embedded_design"}},
     "design.file": {"unpack_design": {"note": "embedded"}},
+    "fitting.search": {"search": {"to_beat": "earlier"}},
     "link.repl": {"Repl.__init__": {"patience_s": "timeout_s"}, "Repl.enter": {"patience_s": "timeout_s"}},
 }
 # In these modules, every function's `specification` was `wishes`.
@@ -43,6 +45,8 @@ def add_to(module: ModuleType) -> None:
 
 
 def _with_old_keywords(function: Any, new_names: dict[str, str]) -> Any:
+    new_names = {old: new for old, new in new_names.items() if old not in signature(function).parameters}
+
     @functools.wraps(function)
     def renaming(*values: object, **named: object) -> object:
         named |= {new: named.pop(old) for old, new in new_names.items() if old in named}
