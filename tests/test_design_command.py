@@ -159,7 +159,7 @@ def test_a_refusal_s_own_flags_work_and_the_old_file_is_kept(tmp_path):
         ("--tau 1ms --safe 5", "--safe"),
         ("--tau 1ms --output-min 2 --output-max 1", "--output-min.*--output-max"),
         ("--tau 1ms --watchdog 1", "--watchdog"),
-        ("--tau 1ms --carrier 10", "--carrier"),
+        ("--tau 1ms --carrier 0.1", "--carrier"),
         ("--resonance 1M,0.1", "--resonance"),
         ("--tau 1ms --input-pin none", "--input-pin"),
         ("--tau 1ms --output-pin 5 --led-pin 5", "both"),

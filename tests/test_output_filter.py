@@ -203,7 +203,7 @@ def test_a_budget_is_met_on_both_sides_of_the_filter(budgets):
     ],
 )
 def test_a_budget_that_the_user_s_filter_spoils_gets_a_warning(output, budgets):
-    made = design_job(Plant((1e-3,)), wishes=Specification(rate_hz=50e3, output=output), **budgets)
+    made = design_job(Plant((1e-3,)), specification=Specification(rate_hz=50e3, output=output), **budgets)
     ((key, budget),) = budgets.items()
     assert getattr(made.report, key.removeprefix("max_")) <= budget
     assert f"`{key}` is met only ahead of the output filter" in made.report.warnings[-1]

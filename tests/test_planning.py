@@ -10,7 +10,7 @@ from unlag.compiler.build import compile_design
 from unlag.design import Impossible, Output
 from unlag.design.planning import plan
 from unlag.design.report import assess, ratio
-from unlag.design.specification import Wishes
+from unlag.design.specification import Specification
 from unlag.errors import InputError
 from unlag.linear.plant import Plant, Resonance
 from unlag.quantity import parse_quantity
@@ -32,18 +32,18 @@ def random_taus_s(generator):
     return tuple((10 ** generator.uniform(low, high, generator.integers(1, 9))).tolist())
 
 
-def with_suggestion(wishes, remedy):
+def with_suggestion(specification, remedy):
     values = {}
     for field, text in re.findall(r"`(\w+)=(.*?)`", remedy):
         values.setdefault(field, []).append(text if field == "kernel" else parse_quantity(text, "", field))
     return replace(
-        wishes,
+        specification,
         rate_hz=values["rate_hz"][0],
         oversample=int(values["oversample"][0]),
         ratios=tuple(values.get("ratios", ())),
         delays_s=tuple(values.get("delays_s", ())),
-        average=int(values["average"][0]) if "average" in values else wishes.average,
-        kernel=values.get("kernel", [wishes.kernel])[0],
+        average=int(values["average"][0]) if "average" in values else specification.average,
+        kernel=values.get("kernel", [specification.kernel])[0],
     )
 
 
@@ -106,7 +106,7 @@ def test_a_negative_gain_takes_mid_scale_to_mid_scale():
 
 def test_parts_too_fast_to_remove_are_left_in_with_their_ratios():
     plant = Plant((1e-3, 2e-6, 300e-6), (Resonance(80e3, 0.5),))
-    design = plan(plant, PICO, Wishes(rate_hz=100e3, ratios=(0.2, 0.05, 0.1, 0.05)))
+    design = plan(plant, PICO, Specification(rate_hz=100e3, ratios=(0.2, 0.05, 0.1, 0.05)))
     assert [(stage.tau_s, stage.delay_samples) for stage in design.stages] == [(1e-3, 20), (300e-6, 3)]
     assert design.plant == plant
     assert [warning.count("left in") for warning in assess(design).warnings] == [1, 1]
@@ -115,26 +115,26 @@ def test_parts_too_fast_to_remove_are_left_in_with_their_ratios():
 
 
 @pytest.mark.parametrize(
-    ("taus_s", "wishes", "cause"),
+    ("taus_s", "specification", "cause"),
     [
-        ((1e-3,), Wishes(rate_hz=1e6), "ADC"),
-        ((1e-3,), Wishes(rate_hz=500e3, oversample=4), "ADC"),
-        ((1.0,), Wishes(rate_hz=100, oversample=1), "ADC"),
-        ((1000.0,), Wishes(rate_hz=100e3), "history"),
-        ((1.0,), Wishes(rate_hz=100e3, delays_s=(0.3,)), "history"),
-        ((1e-3,), Wishes(rate_hz=100e3, average=4094), "history"),
-        ((1e-3,), Wishes(rate_hz=100e3, smoothing_s=10.0), "smoothing"),
-        ((1e-4,) * 8, Wishes(rate_hz=500e3, ratios=(0.5,), kernel="viper"), "CPU"),
-        ((1000.0,), Wishes(kernel="assembler", ratios=(0.3,)), "ADC"),
-        ((1e-2,) * 8, Wishes(ratios=(0.03,)), "32 bits"),
-        ((1.0, 0.1, 0.1, 0.1), Wishes(delays_s=(1e-3, 2e-4, 1e-4, 1e-4)), "32 bits"),
+        ((1e-3,), Specification(rate_hz=1e6), "ADC"),
+        ((1e-3,), Specification(rate_hz=500e3, oversample=4), "ADC"),
+        ((1.0,), Specification(rate_hz=100, oversample=1), "ADC"),
+        ((1000.0,), Specification(rate_hz=100e3), "history"),
+        ((1.0,), Specification(rate_hz=100e3, delays_s=(0.3,)), "history"),
+        ((1e-3,), Specification(rate_hz=100e3, average=4094), "history"),
+        ((1e-3,), Specification(rate_hz=100e3, smoothing_s=10.0), "smoothing"),
+        ((1e-4,) * 8, Specification(rate_hz=500e3, ratios=(0.5,), kernel="viper"), "CPU"),
+        ((1000.0,), Specification(kernel="assembler", ratios=(0.3,)), "ADC"),
+        ((1e-2,) * 8, Specification(ratios=(0.03,)), "32 bits"),
+        ((1.0, 0.1, 0.1, 0.1), Specification(delays_s=(1e-3, 2e-4, 1e-4, 1e-4)), "32 bits"),
     ],
 )
-def test_an_impossible_design_names_one_that_works(taus_s, wishes, cause):
+def test_an_impossible_design_names_one_that_works(taus_s, specification, cause):
     with pytest.raises(Impossible) as refusal:
-        plan(Plant(taus_s), PICO, wishes)
+        plan(Plant(taus_s), PICO, specification)
     assert cause in refusal.value.cause
-    compile_design(plan(Plant(taus_s), PICO, with_suggestion(wishes, refusal.value.remedy)))
+    compile_design(plan(Plant(taus_s), PICO, with_suggestion(specification, refusal.value.remedy)))
 
 
 def test_random_wishes_are_met_or_answered_with_flags_that_work():
@@ -147,21 +147,21 @@ def test_random_wishes_are_met_or_answered_with_flags_that_work():
     for _ in range(600 if SOAK else 16):
         plant, board = Plant(random_taus_s(generator)), load_board(generator.choice(board_names()))
         count, value = sometimes(0, 4), sometimes(-2, 0.5)
-        wishes = Wishes(sometimes(-2, 6), count and round(count), (value,) if value else ())
+        specification = Specification(sometimes(-2, 6), count and round(count), (value,) if value else ())
         try:
-            design = plan(plant, board, wishes)
+            design = plan(plant, board, specification)
         except Impossible as refusal:
             refused += 1
-            wishes = with_suggestion(wishes, refusal.remedy)
-            design = plan(plant, board, wishes)
-            assert design.rate_hz == pytest.approx(wishes.rate_hz, rel=1e-5)
-        assert wishes.oversample in (None, design.oversample)
+            specification = with_suggestion(specification, refusal.remedy)
+            design = plan(plant, board, specification)
+            assert design.rate_hz == pytest.approx(specification.rate_hz, rel=1e-5)
+        assert specification.oversample in (None, design.oversample)
         compile_design(design)
     assert refused
 
 
 @pytest.mark.parametrize(
-    ("taus_s", "wishes", "named"),
+    ("taus_s", "specification", "named"),
     [
         ((), {}, "no pole"),
         ((1e-3,) * 9, {}, "9 poles"),
@@ -178,6 +178,6 @@ def test_random_wishes_are_met_or_answered_with_flags_that_work():
         ((1e-3,), {"output": Output(min_v=1.0, max_v=1.000001)}, "one step"),
     ],
 )
-def test_senseless_wishes_are_refused_by_name(taus_s, wishes, named):
+def test_senseless_wishes_are_refused_by_name(taus_s, specification, named):
     with pytest.raises(InputError, match=named):
-        design_for(*taus_s, **wishes)
+        design_for(*taus_s, **specification)

@@ -10,11 +10,11 @@ from unlag.board_file import board_names, load_board
 from unlag.compiler import reference
 from unlag.compiler.build import compile_design
 from unlag.design import Impossible, analog, report
-from unlag.design.optimiser import curve, optimise
+from unlag.design.optimiser import optimise, trade_off
 from unlag.design.output_choice import choose_output
 from unlag.design.report import assess
 from unlag.design.sensitivity import step_band
-from unlag.design.specification import Wishes
+from unlag.design.specification import Specification
 from unlag.linear.plant import Plant, Resonance, Uncertainty
 from unlag.linear.response import respond
 from unlag.quantity import parse_quantity
@@ -47,9 +47,9 @@ def every_design(plant, period_us, most_samples, smoothings=(0, 1.5, 4)):
     ],
 )
 def test_both_budgets_come_out_as_well_as_by_brute_force(plant, samples):
-    wishes, limit_s = Wishes(rate_hz=50e3), samples * 20e-6
+    specification, limit_s = Specification(rate_hz=50e3), samples * 20e-6
     designs = sorted(every_design(plant, 20, samples), key=report.adc_noise_v)
-    quietest = optimise(plant, PICO, wishes, settling_s=limit_s)
+    quietest = optimise(plant, PICO, specification, settling_s=limit_s)
     found = assess(quietest)
     assert max(found.settling_s, found.analog.settling_s) <= limit_s
     as_quick = next(design for design in designs if report.settling_s(design) <= found.settling_s * 1.000001)
@@ -59,7 +59,7 @@ def test_both_budgets_come_out_as_well_as_by_brute_force(plant, samples):
     by_length = {math.ceil(report.settling_s(design) / 20e-6): design for design in reversed(designs)}
     assert found.analog.noise_v <= 1.1 * least_behind_v(by_length.values(), limit_s)
 
-    fastest = assess(optimise(plant, PICO, wishes, max_noise_v=found.noise_v))
+    fastest = assess(optimise(plant, PICO, specification, max_noise_v=found.noise_v))
     assert max(fastest.noise_v, fastest.analog.noise_v) <= found.noise_v
     assert fastest.analog.settling_s <= 1.02 * limit_s
 
@@ -85,22 +85,25 @@ def test_the_noise_that_was_promised_is_the_noise_that_comes_out():
 
 
 @pytest.mark.parametrize(
-    ("wishes", "kept"),
+    ("specification", "kept"),
     [
-        (Wishes(rate_hz=100e3), lambda d: d.rate_hz == 100e3),
-        (Wishes(oversample=2), lambda d: d.oversample == 2),
-        (Wishes(average=1, smoothing_s=0.0), lambda d: d.average == 1 and len(d.stages) == 2),
-        (Wishes(average=7), lambda d: d.average == 7),
-        (Wishes(smoothing_s=20e-6), lambda d: d.stages[2:] == (Smoother(20e-6),)),
+        (Specification(rate_hz=100e3), lambda d: d.rate_hz == 100e3),
+        (Specification(oversample=2), lambda d: d.oversample == 2),
+        (Specification(average=1, smoothing_s=0.0), lambda d: d.average == 1 and len(d.stages) == 2),
+        (Specification(average=7), lambda d: d.average == 7),
+        (Specification(smoothing_s=20e-6), lambda d: d.stages[2:] == (Smoother(20e-6),)),
         (
-            Wishes(ratios=(0.1, 0.2)),
+            Specification(ratios=(0.1, 0.2)),
             lambda d: [round(report.ratio(d, s), 2) for s in d.stages[:2]] == [0.1, 0.2],
         ),
-        (Wishes(ratios=(0.1,), average=1), lambda d: d.average == 1 and d.stages[2].kind == "smoothing"),
+        (
+            Specification(ratios=(0.1,), average=1),
+            lambda d: d.average == 1 and d.stages[2].kind == "smoothing",
+        ),
     ],
 )
-def test_what_the_user_fixed_stays_fixed(wishes, kept):
-    design = optimise(TWO_POLES, PICO, wishes, settling_s=600e-6)
+def test_what_the_user_fixed_stays_fixed(specification, kept):
+    design = optimise(TWO_POLES, PICO, specification, settling_s=600e-6)
     assert kept(design)
     assert 500e-6 < assess(design).settling_s <= 600e-6
 
@@ -132,15 +135,15 @@ def test_random_budgets_are_met_or_answered_with_one_that_can_be():
     ],
 )
 def test_an_unreachable_budget_is_refused_with_the_best_figure(budgets, key, unit):
-    wishes = Wishes(rate_hz=50e3)
+    specification = Specification(rate_hz=50e3)
     with pytest.raises(Impossible) as refusal:
-        optimise(TWO_POLES, PICO, wishes, **budgets)
+        optimise(TWO_POLES, PICO, specification, **budgets)
     best = parse_quantity(refusal.value.remedy.split("=")[-1].strip("`"), unit, "")
-    design = optimise(TWO_POLES, PICO, wishes, **{**budgets, key: best})
+    design = optimise(TWO_POLES, PICO, specification, **{**budgets, key: best})
     found = assess(design).analog if len(budgets) == 2 else assess(design)
     assert getattr(found, key.removeprefix("max_")) <= best
     with pytest.raises(Impossible):
-        optimise(TWO_POLES, PICO, wishes, **{**budgets, key: 0.9 * best})
+        optimise(TWO_POLES, PICO, specification, **{**budgets, key: 0.9 * best})
 
 
 def test_budgets_that_only_the_filtered_voltage_can_meet_are_met_there():
@@ -149,14 +152,15 @@ def test_budgets_that_only_the_filtered_voltage_can_meet_are_met_there():
     assert found.analog.noise_v <= 1.1e-3 < found.noise_v
 
 
-def test_wishes_that_no_budget_can_mend_get_the_usual_refusal():
+def test_settings_that_no_budget_can_mend_get_the_usual_refusal():
     with pytest.raises(Impossible, match="nearest design"):
-        optimise(TWO_POLES, PICO, Wishes(rate_hz=2e6), max_noise_v=5e-3)
+        optimise(TWO_POLES, PICO, Specification(rate_hz=2e6), max_noise_v=5e-3)
 
 
-def test_the_curve_buys_quiet_with_time():
+def test_the_trade_off_buys_quiet_with_time():
     noises_v = [
-        point.report.analog.noise_v for point in curve(TWO_POLES, PICO, Wishes(rate_hz=100e3), 200e-6)
+        point.report.analog.noise_v
+        for point in trade_off(TWO_POLES, PICO, Specification(rate_hz=100e3), 200e-6)
     ]
     assert len(noises_v) == 9
     assert noises_v == sorted(noises_v, reverse=True)

@@ -13,6 +13,7 @@ from unlag.quantity import format_quantity, require_within
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
+    from unlag.linear.plant import Plant
     from unlag.recording import Complexes
 
 MAX_SECTIONS = 3
@@ -73,6 +74,13 @@ class OutputFilter(Plain):
         products_s = np.minimum.outer(to_node_ohm, to_node_ohm) * np.outer(root_f, root_f)
         return tuple(np.maximum(np.linalg.eigvalsh(products_s)[::-1], 1e-12).tolist())
 
+    @cached_property
+    def plant(self) -> "Plant":
+        """The filter as a linear system."""
+        from unlag.linear.plant import Plant
+
+        return Plant(self.taus_s)
+
     @property
     def delay_s(self) -> float:
         """The mean delay."""
@@ -85,7 +93,4 @@ class OutputFilter(Plain):
 
     def response(self, frequency_hz: "ArrayLike") -> "Complexes":
         """Return the frequency response, H(j·2π·f)."""
-        import numpy as np
-
-        s = 2j * np.pi * np.asarray(frequency_hz, dtype=float)
-        return np.asarray(1 / np.prod(1 + np.multiply.outer(s, self.taus_s), axis=-1))
+        return self.plant.frequency_response(frequency_hz)

@@ -83,12 +83,12 @@ def design(
     falling_s = None if tau_falling is None else parse_quantity(tau_falling, "s", "--tau-falling")
     falling_s = plant.tau_falling_s if falling_s is None else falling_s
     plant = replace(plant, curve=curve.read() or plant.curve, tau_falling_s=falling_s)
-    wishes, budgets, notes = options.specification_from(typed, chosen_board, plant.curve)
+    specification, budgets, notes = options.specification_from(typed, chosen_board, plant.curve)
     files = {"the plant file": plant_file, "--curve": curve.path, "--board": board, "-o": output}
     require_distinct(files | {f"--{name}": path for name, path in extras.items()})
     with progress_bar() as progress:
         result = make_design(
-            plant, chosen_board, wishes, **budgets, **extras, output=output, progress=progress
+            plant, chosen_board, specification, **budgets, **extras, output=output, progress=progress
         )
     _print(replace(result, notes=(*notes, *result.notes)), output, [output, *extras.values()], json)
 

@@ -33,9 +33,6 @@ class FreeParameters:
     smoothing: bool
 
 
-Freedom, SMOOTHING_TOLL = FreeParameters, SMOOTHING_PENALTY  # their names in release 0.1
-
-
 def allocate(design: Design, free: FreeParameters, spare: int, starts: int) -> Design:
     """Share at most `spare` samples among the free parts of `design`, which start at their shortest."""
     if not (spare and any(vars(free).values())):

@@ -12,6 +12,7 @@ The functions for noise take many filters at once, so that `output_choice` can c
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -19,11 +20,12 @@ from unlag.circuits.output_filter import MAX_SECTIONS, OutputFilter, Section
 from unlag.compiler.reference import impulse_response
 from unlag.compiler.timing import Timing
 from unlag.design import computed
+from unlag.linear.plant import Plant
 from unlag.model import Design
 from unlag.recording import Floats
 from unlag.resources import config_format
 
-_NO_POLES_S = (3e-14, 2e-14, 1e-14)  # pads every filter to the same order
+_NO_POLE_S = 1e-14  # pads every filter to the same order
 _HARMONICS = np.arange(1, 40, 2)
 _PIPELINED_BELOW_S = 100e-6  # with shorter ticks, an ESP32 reads each conversion one tick later
 _STEP_POINTS = 1024
@@ -47,11 +49,9 @@ class Filters:
     """Several filters, each as the poles and the amplitudes of its impulse response's autocorrelation."""
 
     def __init__(self, filters: Sequence[OutputFilter]) -> None:
-        self.taus_s = np.array([(*each.taus_s, *_NO_POLES_S)[:MAX_SECTIONS] for each in filters])
-        self.taus_s *= 1 - 1e-4 * np.arange(MAX_SECTIONS)  # partial fractions need distinct poles
-        own, other = self.taus_s[:, :, None], self.taus_s[:, None, :]
-        weights = np.prod(own / np.where(np.eye(MAX_SECTIONS, dtype=bool), own, own - other), axis=2)
-        self._amplitudes = weights * np.sum(weights[:, None, :] / (own + other), axis=2)
+        self.taus_s, weights = np.array([_modes(each) for each in filters]).transpose(1, 0, 2)
+        sums_s = self.taus_s[:, :, None] + self.taus_s[:, None, :]
+        self._amplitudes = weights * np.sum(weights[:, None, :] / sums_s, axis=2)
 
     def power(self, autocorrelation: Floats, interval_s: float) -> Floats:
         """Return the mean square behind each filter, for held samples with this one-sided autocorrelation."""
@@ -66,6 +66,15 @@ class Filters:
         """Return the mean square behind each filter, of a square wave from 0 to 1."""
         angles = 2 * np.pi * carrier_hz * self.taus_s[:, :, None] * _HARMONICS
         return np.asarray(np.sum(2 / (np.pi * _HARMONICS) ** 2 / np.prod(1 + angles**2, axis=1), axis=1))
+
+
+@lru_cache(maxsize=512)
+def _modes(ladder: OutputFilter) -> Floats:
+    """Return a row of time constants and one of their weights. A ladder's poles are real and apart."""
+    modes = (ladder.plant if ladder.sections else Plant((_NO_POLE_S,))).modes()
+    padded = np.array([[_NO_POLE_S] * MAX_SECTIONS, [0.0] * MAX_SECTIONS])
+    padded[:, : len(modes.poles)] = -1 / np.real(modes.poles), np.real(modes.weights)
+    return padded
 
 
 class Noise:
@@ -165,7 +174,7 @@ def step_response(design: Design, timing: Timing, ladder: OutputFilter) -> tuple
             delay = np.exp(-s * stage.delay_samples * design.interval_s)
             response *= np.polyval(stage.taps(design.interval_s)[::-1], delay)
         if not stage.at_output:
-            response /= np.polyval(stage.lag[::-1], s)
+            response *= stage.plant.frequency_response(frequency_hz)
     # Band-limiting spreads a little of the response to before time 0, which wraps round to the end.
     lead = _STEP_POINTS // 16
     time_s = (

@@ -53,4 +53,4 @@ def _stage_delay_s(stage: Stage, interval_s: float) -> float:
         decay = stage.feedback(interval_s)
         return interval_s * decay / (1 - decay) - (stage.tau_s - stage.smoothing_s)
     moment = sum(k * tap for k, tap in enumerate(stage.taps(interval_s)))
-    return stage.lag[1] + stage.delay_samples * interval_s * moment
+    return stage.plant.mean_delay_s + stage.delay_samples * interval_s * moment

@@ -138,11 +138,9 @@ def filtered(design: Design, output_v: ArrayLike) -> Floats:
     The filter starts out settled at the first value.
     """
     held_v = np.asarray(output_v, dtype=float)
-    taus_s = analog.Filters([filter_of(design)]).taus_s[0]
-    voltage_v = held_v.copy()
-    for tau_s in taus_s[taus_s > 1e-12]:
-        weight = np.prod([tau_s / (tau_s - other_s) for other_s in taus_s if other_s != tau_s])
-        rate = design.interval_s / tau_s
+    modes, voltage_v = filter_of(design).plant.modes(), held_v.copy()
+    for pole, weight in zip(np.real(modes.poles), np.real(modes.weights), strict=True):
+        rate = -pole * design.interval_s
         at_start_v = np.append(held_v[0], smooth(held_v, math.exp(-rate), held_v[0])[:-1])
         voltage_v += weight * (at_start_v - held_v) * -math.expm1(-rate) / rate
     return voltage_v

@@ -5,7 +5,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from unlag.adc import dither
+from unlag.arguments import checked
 from unlag.board import Board
+from unlag.board_file import DEFAULT_BOARD, BoardLike, as_board
 from unlag.compiler.timing import output_levels, schedule
 from unlag.design import clocks, mains
 from unlag.design.advice import COARSE, SWAMPED
@@ -23,6 +25,7 @@ from unlag.linear.plant import Plant
 from unlag.model import Design, Impossible
 from unlag.model.options import MAX_PERIOD_US, STORED
 from unlag.model.pins import choose_pins
+from unlag.plant_file import PlantLike, as_plant
 from unlag.quantity import format_quantity
 from unlag.resources import config_format
 from unlag.stages.smoother import MAX_SMOOTHING_SAMPLES
@@ -33,27 +36,31 @@ SHORTER_CHOICES = (0.07, 0.05, 0.03)  # for when the board's history cannot hold
 QUIET = 1 / 50  # the rms noise, over the output's range, that a design left to unlag aims for
 
 
-def plan(plant: Plant, board: Board, wishes: Specification = UNSPECIFIED) -> Design:
+@checked
+def plan(
+    plant: PlantLike, board: BoardLike = DEFAULT_BOARD, specification: Specification = UNSPECIFIED
+) -> Design:
     """Design by the paper's rule of thumb for T, with the board's usual carrier. `optimise` does better.
 
     Raises `Impossible`, naming the nearest design that works, if the specification cannot be met.
     """
-    removed, wishes = removable(plant, with_controller(with_circuits(plant, board, wishes)))
+    plant, board = as_plant(plant), as_board(board)
+    removed, specification = removable(plant, with_controller(with_circuits(plant, board, specification)))
     try:
-        return replace(_choose_ratio(removed, board, wishes), plant=plant)
+        return replace(_choose_ratio(removed, board, specification), plant=plant)
     except Impossible as refusal:
-        for changed in _neighbours(removed, board, wishes):
+        for changed in _neighbours(removed, board, specification):
             try:
                 nearest = _choose_timing(removed, board, changed)
                 computed_errors_v(nearest)
             except Impossible:
                 continue
-            settings = _settings(nearest, changed, wishes)
+            settings = _settings(nearest, changed, specification)
             raise Impossible(refusal.cause, f"The nearest design that works: {settings}") from None
         raise
 
 
-def clocked(plant: Plant, board: Board, wishes: Specification, periods_us: Sequence[int]) -> Design:
+def clocked(plant: Plant, board: Board, specification: Specification, periods_us: Sequence[int]) -> Design:
     """Design at the first period that the clocks and the CPU allow, with the most oversampling.
 
     A rate that the user gave moves only to fit the clocks: if the CPU is what fails, that is final.
@@ -61,14 +68,14 @@ def clocked(plant: Plant, board: Board, wishes: Specification, periods_us: Seque
     refusals = []
     for period_us in periods_us:
         overloads: list[Impossible] = []
-        choices = clocks.oversamples(board, period_us, wishes.most_oversample)
-        for oversample in [wishes.oversample] if wishes.oversample else choices:
+        choices = clocks.oversamples(board, period_us, specification.most_oversample)
+        for oversample in [specification.oversample] if specification.oversample else choices:
             design = None
             try:
-                design = _assemble(plant, board, wishes, period_us, oversample)
+                design = _assemble(plant, board, specification, period_us, oversample)
                 output_levels(design)
             except Impossible as refusal:
-                if wishes.rate_hz and design is None:
+                if specification.rate_hz and design is None:
                     raise
                 refusals.append(refusal)
                 break
@@ -78,7 +85,7 @@ def clocked(plant: Plant, board: Board, wishes: Specification, periods_us: Seque
                 (overloads if clocks.divides(board, period_us, oversample) else refusals).append(refusal)
             else:
                 return design
-        if overloads and wishes.rate_hz:
+        if overloads and specification.rate_hz:
             raise overloads[-1]
         refusals += overloads[-1:]
     if not refusals:
@@ -124,32 +131,32 @@ def _choose_timing(plant: Plant, board: Board, spec: Specification) -> Design:
     return clocked(plant, board, spec, periods_us(plant, board, spec))
 
 
-def periods_us(plant: Plant, board: Board, wishes: Specification) -> list[int]:
+def periods_us(plant: Plant, board: Board, specification: Specification) -> list[int]:
     """List the sample periods to try, best first."""
-    oversample = wishes.oversample or 1
-    if wishes.rate_hz:
-        if wishes.rate_hz * oversample > board.adc.max_rate_hz * 1.0001:
+    oversample = specification.oversample or 1
+    if specification.rate_hz:
+        if specification.rate_hz * oversample > board.adc.max_rate_hz * 1.0001:
             asked, most = (
-                format_quantity(rate_hz, "S/s") for rate_hz in (wishes.rate_hz, board.adc.max_rate_hz)
+                format_quantity(rate_hz, "S/s") for rate_hz in (specification.rate_hz, board.adc.max_rate_hz)
             )
             raise Impossible(
                 f"{asked}{f' × {oversample} conversions' * (oversample > 1)} is more than "
                 f"the {most} that the {board.name}'s ADC can make.",
                 "Lower `rate_hz` or `oversample`.",
             )
-        return clocks.periods_near_us(wishes.rate_hz)
+        return clocks.periods_near_us(specification.rate_hz)
 
     # One sample to the shortest T averages the most noise away. Slow designs have conversions
     # to spare, and spend some on a smoother output.
-    shortest_us = min(wanted_delays_s(plant, wishes)) * 1e6
+    shortest_us = min(wanted_delays_s(plant, specification)) * 1e6
     conversion_us = 1e6 / board.adc.max_rate_hz
     ideal_us = min(shortest_us / min(max(shortest_us // (500 * conversion_us), 1), 4), 10e6)
-    ideal_us = min(ideal_us, wishes.most_oversample * 1e6 / board.adc.min_rate_hz)
-    least_us = min(max(conversion_us * oversample, _least_for_memory_us(plant, wishes)), MAX_PERIOD_US)
+    ideal_us = min(ideal_us, specification.most_oversample * 1e6 / board.adc.min_rate_hz)
+    least_us = min(max(conversion_us * oversample, _least_for_memory_us(plant, specification)), MAX_PERIOD_US)
     ideal_us = max(ideal_us, least_us)
     # Shorter periods come first, so that T/τ stays at or below what was asked.
-    longer = clocks.round_periods_us(ideal_us, 30 * ideal_us, wishes)
-    return clocks.periods_below_us(ideal_us, least_us, board, wishes) + longer[:20] + longer[20::5]
+    longer = clocks.round_periods_us(ideal_us, 30 * ideal_us, specification)
+    return clocks.periods_below_us(ideal_us, least_us, board, specification) + longer[:20] + longer[20::5]
 
 
 def _least_for_memory_us(plant: Plant, spec: Specification) -> float:

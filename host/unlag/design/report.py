@@ -1,7 +1,8 @@
 """What a design will do: its speed, its noise, its error and its load."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -19,8 +20,10 @@ from unlag.design.advice import (
 )
 from unlag.design.analog import Analog
 from unlag.design.computed import SETTLING_TAUS, adc_noise_v, delay_s, noise_gain, settling_s
+from unlag.design.file import as_design
 from unlag.design.output_choice import filter_of
 from unlag.model import Design
+from unlag.result import Brief
 from unlag.stages import Stage
 
 # fmt: off
@@ -34,10 +37,10 @@ MAINS_HZ = (50, 60)
 
 
 @dataclass(frozen=True)
-class Report:
+class Report(Brief):
     """A design's predicted figures: `analog` behind the output filter, and the rest ahead of it."""
 
-    timing: Timing
+    timing: Timing = field(repr=False)
     settling_s: float
     delay_s: float
     noise_gain: float
@@ -50,8 +53,9 @@ class Report:
     mains_gains: tuple[float, ...] = ()  # from the input pin to behind the filter, at each of MAINS_HZ
 
 
-def assess(design: Design) -> Report:
-    """Raises `Impossible` if the board cannot run `design`."""
+def assess(design: Design | str | Path) -> Report:
+    """Predict the figures of a design or its file. Raises `Impossible` if the board cannot run it."""
+    design = as_design(design)
     timing = schedule(design)
     full_scale_v = design.board.output.full_scale_v
     noise_v, error_bound_v = computed_errors_v(design)

@@ -11,13 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from unlag.compiler.reference import cascade, recover
+from unlag.compiler.reference import recover
 from unlag.design.computed import settling_s
-from unlag.design.specification import Specification, stages_for
 from unlag.linear.plant import Plant, Resonance
 from unlag.model import Design
 from unlag.recording import Floats
-from unlag.stages import Pole
 
 POINTS_TO_SETTLE = 100
 MOST_POINTS = 100_000  # after settling
@@ -49,11 +47,10 @@ def step_band(design: Design, plant: Plant) -> StepBand:
     slowest_s = max((*plant.taus_s, *ringing_s, first_peak_s(plant)), default=0.0)
     points = math.ceil(2 * settled_s / step_s + min(3 * slowest_s / step_s, MOST_POINTS)) + 2 * phases
     time_s = np.arange(-phases, points - phases, dtype=float) * step_s
-    step = (time_s >= 0).astype(float)
+    removed = Plant(tuple(stage.tau_s for stage in design.stages if stage.at_output))
 
     def recovered_from(sensor: Plant) -> Floats:
-        output_taus_s = [s.tau_s for s in design.stages if s.at_output]
-        lagged = _lagged(replace(sensor, taus_s=(*sensor.taus_s, *output_taus_s)), step_s, step)
+        lagged = sensor.then(removed).modes().step_response(time_s + step_s)
         window = max(1, round(phases * (1 - 1 / design.oversample)))
         sampled = np.convolve(lagged, np.full(window, 1 / window))[:points]
         # A step can come at any phase of the sample clock, and each phase gives its own samples.
@@ -69,27 +66,15 @@ def step_band(design: Design, plant: Plant) -> StepBand:
         high += np.max(changes, axis=0)
     overshoot = max(0.0, float(high.max()) - max(1.0, float(recovered.max())))
     tail = float((recovered - low)[time_s >= settled_s].max())
-    return StepBand(time_s, _lagged(plant, step_s, step), recovered, low, high, overshoot, tail)
+    return StepBand(
+        time_s, plant.modes().step_response(time_s + step_s), recovered, low, high, overshoot, tail
+    )
 
 
 def first_peak_s(plant: Plant) -> float:
     """Estimate when the slowest resonance first peaks after a step, or return 0 if no peak shows."""
     ringing = (r for r in plant.resonances if r.damping < 0.9)
     return max((0.5 / (r.frequency_hz * math.sqrt(1 - r.damping**2)) for r in ringing), default=0.0)
-
-
-def _lagged(plant: Plant, step_s: float, signal: Floats) -> Floats:
-    """Pass `signal` through the plant. A pole is the inverse of a one-step stage, and a zero is that stage.
-
-    The stages here amplify any error a millionfold, and `response.respond` has more than that to
-    amplify when many poles are equal.
-    """
-    from scipy.signal import lfilter  # takes a second to import
-
-    inverses = stages_for(plant, Specification(delays_s=(step_s,)), step_s)
-    for pole in (stage for stage in inverses if stage.order):
-        signal = lfilter([1.0], pole.taps(step_s), signal)
-    return cascade([Pole(zero_s, 1) for zero_s in plant.zeros_s], step_s, signal)
 
 
 def _ends_of_intervals(plant: Plant) -> Iterator[list[Plant]]:

@@ -26,19 +26,19 @@ _MOST_FILTER_F = 100e-9
 _FILTER_SHARE = 1 / 2000  # of the sensor's lag, for the time constant of the anti-aliasing RC
 
 
-def with_circuits(plant: Plant, board: Board, specification: Specification) -> Specification:
+def with_circuits(plant: Plant, board: Board, spec: Specification) -> Specification:
     """Design a circuit for each range that has none yet. The resistors depend on the range alone."""
-    ahead, behind = specification.input_circuit, specification.output_circuit
-    if specification.input_volts and not (ahead and ahead.volts == specification.input_volts):
+    ahead, behind = spec.input_circuit, spec.output_circuit
+    if spec.input_volts and not (ahead and ahead.volts == spec.input_volts):
         lag_s = sum(-1 / plant.poles.real) / max(plant.falling_speed, 1) - sum(plant.zeros_s)
         filter_f = np.clip(_FILTER_SHARE * lag_s / FILTER_OHM, LEAST_FILTER_F, _MOST_FILTER_F)
-        ahead = divider(specification.input_volts, board.adc.linear_v)
+        ahead = divider(spec.input_volts, board.adc.linear_v)
         ahead = replace(ahead, filter_f=nearest_capacitor_f(filter_f))
-        if specification.speed_up:
-            ahead = _sped_up(ahead, plant, specification)
-    if specification.output_volts and not (behind and behind.volts == specification.output_volts):
-        behind = amplifier(specification.output_volts)
-    return replace(specification, input_circuit=ahead, output_circuit=behind)
+        if spec.speed_up:
+            ahead = _sped_up(ahead, plant, spec)
+    if spec.output_volts and not (behind and behind.volts == spec.output_volts):
+        behind = amplifier(spec.output_volts)
+    return replace(spec, input_circuit=ahead, output_circuit=behind)
 
 
 def takes_a_lead(plant: Plant) -> bool:
@@ -46,12 +46,12 @@ def takes_a_lead(plant: Plant) -> bool:
     return plant.falling_speed == 1 and not (plant.curve and len(plant.curve.volts) > 2)
 
 
-def scaling_at_pins(curve: Curve | None, board: Board, specification: Specification) -> Scaling:
+def scaling_at_pins(curve: Curve | None, board: Board, spec: Specification) -> Scaling:
     """Fill in the gain and the offset, and convert them, the output's levels and the curve to pin volts."""
-    gain, offset_v = specification.gain, specification.offset_v
-    ahead, behind = specification.input_circuit, specification.output_circuit
-    controls = bool(specification.controller)
-    (low_v, high_v), (bottom_v, top_v) = ranges_v(board, specification)
+    gain, offset_v = spec.gain, spec.offset_v
+    ahead, behind = spec.input_circuit, spec.output_circuit
+    controls = bool(spec.controller)
+    (low_v, high_v), (bottom_v, top_v) = ranges_v(board, spec)
     filling = (top_v - bottom_v) / (high_v - low_v)
     fills = (ahead or behind) and not (curve or controls)
     if isinstance(gain, Unstated):
@@ -60,30 +60,30 @@ def scaling_at_pins(curve: Curve | None, board: Board, specification: Specificat
         offset_v = (bottom_v + top_v - gain * (low_v + high_v)) / 2
     elif offset_v is None:  # an input of 0 V stays where it is when one range fills the other
         offset_v = bottom_v - filling * low_v if fills else 0.0
-    return Scaling(gain, offset_v, specification.output, curve).at_pins(ahead, behind, controls)
+    return Scaling(gain, offset_v, spec.output, curve).at_pins(ahead, behind, controls)
 
 
-def ranges_v(board: Board, specification: Specification) -> tuple[Span, Span]:
+def ranges_v(board: Board, spec: Specification) -> tuple[Span, Span]:
     """Return the ranges of the user's input and output."""
-    ahead, behind = specification.input_circuit, specification.output_circuit
-    low_v, high_v = specification.input_volts or (ahead.volts if ahead else board.adc.linear_v)
-    output_v = specification.output_volts or (behind.volts if behind else (0.0, board.output.full_scale_v))
+    ahead, behind = spec.input_circuit, spec.output_circuit
+    low_v, high_v = spec.input_volts or (ahead.volts if ahead else board.adc.linear_v)
+    output_v = spec.output_volts or (behind.volts if behind else (0.0, board.output.full_scale_v))
     return (low_v, high_v), output_v
 
 
-def output_v_per_unit(curve: Curve, board: Board, specification: Specification) -> float:
+def output_v_per_unit(curve: Curve, board: Board, spec: Specification) -> float:
     """Return the size of the user's output for each unit of the curve's quantity."""
-    (input_v, (low_v, high_v)), output = ranges_v(board, specification), specification.output
-    first, last = checked_span(curve, input_v, specification.span)
+    (input_v, (low_v, high_v)), output = ranges_v(board, spec), spec.output
+    first, last = checked_span(curve, input_v, spec.span)
     min_v = low_v if isinstance(output.min_v, Unstated) else output.min_v
     return ((high_v if output.max_v is None else output.max_v) - min_v) / abs(last - first)
 
 
-def with_controller(specification: Specification) -> Specification:
+def with_controller(spec: Specification) -> Specification:
     """Make the controller, if a set point is given. Without `pid`, its gains are yet to be chosen."""
-    setpoint, process, pid = specification.setpoint, specification.process, specification.pid
-    if specification.controller or (setpoint is None and not process and not pid):
-        return specification
+    setpoint, process, pid = spec.setpoint, spec.process, spec.pid
+    if spec.controller or (setpoint is None and not process and not pid):
+        return spec
     if setpoint is None:
         raise InputError("`process` and `pid` are for a controller.", "Give its `setpoint` too.")
     if not (process or pid):
@@ -91,13 +91,13 @@ def with_controller(specification: Specification) -> Specification:
     if len(pid) > 3 or (pid and not any(pid)):
         raise InputError("`pid` is not a set of gains.", "Give KP, KI and KD, like 2,50,0.")
     kp, ki, kd = (*pid, 0.0, 0.0, 0.0)[:3]
-    return replace(specification, controller=Controller(setpoint, kp, ki, kd, process=process))
+    return replace(spec, controller=Controller(setpoint, kp, ki, kd, process=process))
 
 
-def _sped_up(plain: InputCircuit, plant: Plant, specification: Specification) -> InputCircuit:
+def _sped_up(plain: InputCircuit, plant: Plant, spec: Specification) -> InputCircuit:
     """Add the capacitor for the slowest pole that it speeds up, without overshoot at the pin."""
-    poles = plant.order + (specification.output_tau_s is not None)
-    smoothers = len(plant.zeros_s) + bool(specification.smoothing_s)
+    poles = plant.order + (spec.output_tau_s is not None)
+    smoothers = len(plant.zeros_s) + bool(spec.smoothing_s)
     if not takes_a_lead(plant) or poles >= MAX_POLES or smoothers >= config_format.MAX_SMOOTHERS:
         return plain
     for tau_s in sorted(plant.taus_s, reverse=True):

@@ -93,7 +93,6 @@ class Specification(Plain, Brief):
 
 
 UNSPECIFIED = Specification()
-Wishes, NO_WISHES = Specification, UNSPECIFIED  # their names in release 0.1
 
 
 def hardware_of(source: Design | Specification) -> Specification:
@@ -120,9 +119,9 @@ def settings_of(design: Design) -> Specification:
     )
 
 
-def removable(plant: Plant, wishes: Specification) -> tuple[Plant, Specification]:
+def removable(plant: Plant, specification: Specification) -> tuple[Plant, Specification]:
     """Check both, and take out of both the parts that are too fast for any board, if others remain."""
-    check_delays(plant, wishes)
+    check_delays(plant, specification)
     fastest = plant.at_speed(max(plant.falling_speed, 1))
     keep = [not too_fast(part) for part in (*fastest.taus_s, *fastest.resonances)]
     if any(keep) and not all(keep):
@@ -140,55 +139,60 @@ def removable(plant: Plant, wishes: Specification) -> tuple[Plant, Specification
         )
         ratios, delays_s = (
             tuple(itertools.compress(values, [*keep, True, True])) if len(values) > 1 else values
-            for values in (wishes.ratios, wishes.delays_s)
+            for values in (specification.ratios, specification.delays_s)
         )
-        wishes = replace(wishes, ratios=ratios, delays_s=delays_s)
-    _check_ranges(plant, wishes)
-    return plant, wishes
+        specification = replace(specification, ratios=ratios, delays_s=delays_s)
+    _check_ranges(plant, specification)
+    return plant, specification
 
 
-def time_scales_s(plant: Plant, wishes: Specification) -> list[float]:
+def time_scales_s(plant: Plant, specification: Specification) -> list[float]:
     """Return the τ of each stage that has a T, in the order of `Specification.ratios`."""
     resonances_s = [1 / (2 * math.pi * resonance.frequency_hz) for resonance in plant.resonances]
-    output_s = [] if wishes.output_tau_s is None else [wishes.output_tau_s]
-    return [*plant.taus_s, *resonances_s, *wishes.input_taus_s, *output_s]
+    output_s = [] if specification.output_tau_s is None else [specification.output_tau_s]
+    return [*plant.taus_s, *resonances_s, *specification.input_taus_s, *output_s]
 
 
-def wanted_delays_s(plant: Plant, wishes: Specification) -> list[float]:
+def wanted_delays_s(plant: Plant, specification: Specification) -> list[float]:
     """Return each stage's T, before it is rounded to whole samples."""
-    scales_s = time_scales_s(plant, wishes)
-    if wishes.delays_s:
-        return list(itertools.islice(itertools.cycle(wishes.delays_s), len(scales_s)))
-    return [ratio * tau_s for ratio, tau_s in zip(itertools.cycle(wishes.ratios or (USUAL_RATIO,)), scales_s)]
+    scales_s = time_scales_s(plant, specification)
+    if specification.delays_s:
+        return list(itertools.islice(itertools.cycle(specification.delays_s), len(scales_s)))
+    return [
+        ratio * tau_s
+        for ratio, tau_s in zip(itertools.cycle(specification.ratios or (USUAL_RATIO,)), scales_s)
+    ]
 
 
-def stages_for(plant: Plant, wishes: Specification, interval_s: float) -> tuple[Stage, ...]:
+def stages_for(plant: Plant, specification: Specification, interval_s: float) -> tuple[Stage, ...]:
     """Return the stages that remove `plant` from samples `interval_s` apart."""
     samples = (
         _whole_samples(delay_s / interval_s, interval_s / tau_s)
-        for delay_s, tau_s in zip(wanted_delays_s(plant, wishes), time_scales_s(plant, wishes), strict=True)
+        for delay_s, tau_s in zip(
+            wanted_delays_s(plant, specification), time_scales_s(plant, specification), strict=True
+        )
     )
     own = stages_of(plant, samples)
     stages = [stage for stage in own if stage.order]
-    stages += [Pole(tau_s, next(samples), at_input=True) for tau_s in wishes.input_taus_s]
-    if wishes.output_tau_s is not None:
-        stages.append(Pole(wishes.output_tau_s, next(samples), at_output=True))
+    stages += [Pole(tau_s, next(samples), at_input=True) for tau_s in specification.input_taus_s]
+    if specification.output_tau_s is not None:
+        stages.append(Pole(specification.output_tau_s, next(samples), at_output=True))
     stages += [stage for stage in own if not stage.order]
-    if wishes.input_circuit:
-        stages += [Smoother(zero_s, True, at_input=True) for zero_s in wishes.input_circuit.zeros_s]
-    if wishes.smoothing_s:
-        stages.append(Smoother(wishes.smoothing_s))
+    if specification.input_circuit:
+        stages += [Smoother(zero_s, True, at_input=True) for zero_s in specification.input_circuit.zeros_s]
+    if specification.smoothing_s:
+        stages.append(Smoother(specification.smoothing_s))
     return tuple(stages)
 
 
-def check_delays(plant: Plant, wishes: Specification) -> None:
+def check_delays(plant: Plant, specification: Specification) -> None:
     """Raises `InputError` unless the specification gives each stage one T."""
-    count = len(time_scales_s(plant, wishes))
+    count = len(time_scales_s(plant, specification))
     if not count:
         raise InputError("There is no pole to remove.", "Give a plant with a `tau` or a `resonance`.")
-    if wishes.ratios and wishes.delays_s:
+    if specification.ratios and specification.delays_s:
         raise InputError("`ratios` and `delays_s` both set T.", "Give only one of them.")
-    for field, values in (("ratios", wishes.ratios), ("delays_s", wishes.delays_s)):
+    for field, values in (("ratios", specification.ratios), ("delays_s", specification.delays_s)):
         BY_FIELD[field].check(values)
         if len(values) not in (0, 1, count):
             raise InputError(

@@ -4,18 +4,19 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
+from unlag.arguments import checked
 from unlag.atomic import require_distinct
-from unlag.board import Board
-from unlag.board_file import load_board
+from unlag.board_file import DEFAULT_BOARD, BoardLike
 from unlag.design import optimiser
-from unlag.design.file import require_design_path, write_design
+from unlag.design.file import as_design, require_design_path, write_design
 from unlag.design.report import Report, assess
 from unlag.design.sensitivity import StepBand, step_band
 from unlag.design.specification import UNSPECIFIED, Specification, settings_of
 from unlag.design.spice import require_netlist_path, write_netlist
-from unlag.linear.plant import Plant
 from unlag.model import Design
+from unlag.plant_file import PlantLike
 from unlag.progress import Progress, no_progress
 from unlag.quantity import format_quantity
 from unlag.stages import plant_of
@@ -31,10 +32,11 @@ class DesignReport:
     notes: tuple[str, ...]
 
 
+@checked
 def design(
-    plant: Plant,
-    board: Board | None = None,
-    wishes: Specification = UNSPECIFIED,
+    plant: PlantLike,
+    board: BoardLike | None = None,
+    specification: Specification = UNSPECIFIED,
     *,
     max_noise_v: float | None = None,
     settling_s: float | None = None,
@@ -51,37 +53,46 @@ def design(
     failure leaves an earlier one as it was.
     """
     require_distinct(
-        {"-o": output, "--plot": plot, "--export": export, "--spice": spice, "--schematic": schematic}
+        {"`output`": output} | _named(plot=plot, export=export, spice=spice, schematic=schematic)
     )
     if output is not None:
         require_design_path(output)
-    board = board or load_board()
     progress("Designing", 0.0)
-    made = optimiser.optimise(plant, board, wishes, max_noise_v, settling_s)
+    made = optimiser.optimise(plant, board or DEFAULT_BOARD, specification, max_noise_v, settling_s)
     shown = show(
-        made, wishes=wishes, plot=plot, export=export, spice=spice, schematic=schematic, progress=progress
+        made,
+        specification=specification,
+        plot=plot,
+        export=export,
+        spice=spice,
+        schematic=schematic,
+        progress=progress,
     )
     if output is not None:
         write_design(made, output)
     warnings = (*shown.report.warnings, *_missed_budgets(shown.report, max_noise_v, settling_s))
-    return replace(shown, report=replace(shown.report, warnings=warnings), notes=tuple(_notes(made, wishes)))
+    return replace(
+        shown, report=replace(shown.report, warnings=warnings), notes=tuple(_notes(made, specification))
+    )
 
 
+@checked
 def show(
-    made: Design,
+    made: Any,
     *,
-    wishes: Specification | None = None,
+    specification: Specification | None = None,
     plot: Path | str | None = None,
     export: Path | str | None = None,
     spice: Path | str | None = None,
     schematic: Path | str | None = None,
     progress: Progress = no_progress,
 ) -> DesignReport:
-    """Report on a design, and write each file that has a path.
+    """Report on a design or its file, and write each file that has a path.
 
-    The plot's trade-off is among the designs that `wishes` allow: by default, all for the same hardware.
+    The plot shows the trade-off that `specification` allows: by default, any design for the same hardware.
     """
-    require_distinct({"--plot": plot, "--export": export, "--spice": spice, "--schematic": schematic})
+    require_distinct(_named(plot=plot, export=export, spice=spice, schematic=schematic))
+    made = as_design(made, "made")
     if spice is not None:
         require_netlist_path(spice)
     report, plant = assess(made), replace(made.plant or plant_of(made.stages), curve=made.stated.curve)
@@ -95,7 +106,9 @@ def show(
         from unlag.plots.figure import save_figure
 
         progress("Plotting the trade-off", 0.5)
-        curve = optimiser.curve(plant, made.board, wishes or _same_hardware(made), report.analog.settling_s)
+        curve = optimiser.trade_off(
+            plant, made.board, specification or _same_hardware(made), report.analog.settling_s
+        )
         save_figure(plot_design(made, plant, report, band or step_band(made, plant), curve), plot)
     if schematic is not None:
         from unlag.plots.schematic import draw_schematic
@@ -105,6 +118,10 @@ def show(
         write_netlist(made, spice)
     unstated = "The design states no filter, so a good one is assumed. Give yours with `output.filter`."
     return DesignReport(made, report, band, (unstated,) * (made.output.filter is None))
+
+
+def _named(**paths: Path | str | None) -> dict[str, Path | str | None]:
+    return {f"`{name}`": path for name, path in paths.items()}
 
 
 def _same_hardware(made: Design) -> Specification:
@@ -123,7 +140,9 @@ def _missed_budgets(report: Report, max_noise_v: float | None, settling_s: float
             )
 
 
-def _notes(made: Design, spec: Specification) -> Iterator[str]:
-    if spec.rate_hz and not math.isclose(spec.rate_hz, made.rate_hz, rel_tol=1e-5):
-        asked, given = (format_quantity(rate_hz, "S/s", 6) for rate_hz in (spec.rate_hz, made.rate_hz))
+def _notes(made: Design, specification: Specification) -> Iterator[str]:
+    if specification.rate_hz and not math.isclose(specification.rate_hz, made.rate_hz, rel_tol=1e-5):
+        asked, given = (
+            format_quantity(rate_hz, "S/s", 6) for rate_hz in (specification.rate_hz, made.rate_hz)
+        )
         yield f"The rate was moved from {asked} to {given}, to fit the {made.board.name}'s clocks."

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from unlag.arguments import checked
 from unlag.board import Board, Pins
 from unlag.circuits.input import InputCircuit
 from unlag.circuits.output import OutputCircuit
@@ -34,6 +35,7 @@ class Impossible(InputError):
     """A design that makes sense but that the board cannot run. Another rate or T may do."""
 
 
+@checked
 @dataclass(frozen=True)
 class Design(Plain, Plottable):
     """Everything that a board is to do.

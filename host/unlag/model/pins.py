@@ -4,14 +4,18 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
+from unlag.arguments import checked
 from unlag.board import Board, Pins
+from unlag.board_file import BoardLike, as_board
 from unlag.errors import InputError
 
 
+@checked
 def choose_pins(
-    board: Board, chosen: Mapping[str, int | str | None] | None = None, dac: bool = False
+    board: BoardLike, chosen: Mapping[str, int | str | None] | None = None, dac: bool = False
 ) -> tuple[Pins, list[str]]:
     """Return the board's pins with the `chosen` ones put in, and a note for each default that gave way."""
+    board = as_board(board)
     pins: dict[str, Any] = dict(chosen or {})
     defaults: dict[str, Any] = asdict(board.pins)
     outputs = board.dac_pins if dac and board.dac_pins else board.usable_pins
@@ -19,6 +23,8 @@ def choose_pins(
         defaults["output"] = outputs[0]
     if isinstance(fine := pins.get("fine"), int) and board.family == "rp2" and fine ^ 1 in outputs:
         defaults["output"] = fine ^ 1  # the other channel of its PWM slice
+    if unknown := pins.keys() - defaults.keys():
+        raise InputError(f"`chosen` has no role {unknown.pop()!r}.", f"Use: {', '.join(defaults)}.")
     notes = []
     for role, pin in defaults.items():
         holder = next((other for other, taken in pins.items() if taken == pin and pin is not None), None)

@@ -9,11 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from unlag.design import analog, export
-from unlag.design.optimiser import Point
+from unlag.design.frontier import Point
 from unlag.design.output_choice import filter_of
 from unlag.design.report import Report
 from unlag.design.sensitivity import StepBand, first_peak_s
-from unlag.linear import response
 from unlag.linear.plant import Plant
 from unlag.model import Design
 from unlag.plots.figure import ACCENT, LAGGED, RECOVERED, SOURCE, new_figure, time_unit
@@ -58,7 +57,7 @@ def _trade_off(axes: Axes, design: Design, report: Report, curve: Sequence[Point
 def _frequency(axes: Axes, design: Design, plant: Plant, report: Report) -> None:
     slowest_s = max(report.settling_s, *(stage.tau_s for stage in design.stages))
     frequency_hz = np.geomspace(0.01 / slowest_s, min(design.rate_hz / 2, 20 / report.settling_s), 1500)
-    sensor = response.frequency_response(replace(plant, gain=1.0), frequency_hz)
+    sensor = replace(plant, gain=1.0).frequency_response(frequency_hz)
     stages = export.frequency_response(design, frequency_hz)
     hold = np.sinc(frequency_hz * design.interval_s)
     recovered = sensor * stages * hold * filter_of(design).response(frequency_hz)

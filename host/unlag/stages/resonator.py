@@ -42,8 +42,8 @@ class Resonator(Stage):
         return self.tau_s / self.damping
 
     @property
-    def lag(self) -> tuple[float, ...]:
-        return 1.0, 2 * self.damping * self.tau_s, self.tau_s**2
+    def plant(self) -> Plant:
+        return Plant((), (Resonance(self.frequency_hz, self.damping),))
 
     def gamma(self, interval_s: float) -> float:
         """Return r, the decay over one T."""
@@ -71,7 +71,7 @@ class Resonator(Stage):
         return 1 / self.taps(interval_s)[0] * min(by_partial_fractions, by_factors) / (1 - r)
 
     def added_to(self, plant: Plant) -> Plant:
-        return replace(plant, resonances=(*plant.resonances, Resonance(self.frequency_hz, self.damping)))
+        return replace(plant, resonances=plant.resonances + self.plant.resonances)
 
     def knobs(self) -> list[tuple[str, str, float, float]]:
         return [

@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
+
 from unlag.limits import MAX_TAU_S, MIN_SMOOTHING_S, MIN_TAU_S
 from unlag.linear.plant import Plant
 from unlag.plain import Plain
@@ -77,9 +79,14 @@ class Stage(Plain):
         return 0.0
 
     @property
+    def plant(self) -> Plant:
+        """The poles that the stage removes, or any that it adds."""
+        return Plant((self.tau_s,) if self.order or self.smoothing_s else ())
+
+    @property
     def lag(self) -> tuple[float, ...]:
-        """The poles that the stage removes, or the one that it adds, as the coefficients of 1, s, s², …"""
-        return 1.0, self.tau_s if self.order else self.smoothing_s
+        """The denominator of `plant`, as the coefficients of 1, s, s², …"""
+        return tuple(np.poly(1 / self.plant.poles).real.tolist()) if self.plant.order else (1.0, 0.0)
 
     def changed(self, **fields: float | None) -> "Stage":
         stage: Any = self
