@@ -95,6 +95,8 @@ class Kernel:
         words[at.DWELL] = words[at.REPEAT] = samples_per_row
         words[at.TAKE] = take
         words[at.CURSOR] = words[at.LENGTH]  # last, since this starts it
+        if self.config.assembler:
+            words[at.SHORTCUT] = 0
 
     def play(self, vector: bytes, meanwhile: "Callable[[], object]") -> bytearray:
         """Play a test vector from a cold start, and return the output register after each sample.

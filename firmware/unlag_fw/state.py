@@ -9,41 +9,46 @@ from micropython import const
 
 from .config import MAX_SMOOTHERS, SMOOTH, Config
 
-# Where the kernel reads and writes. Pointing these elsewhere tests it, or holds the output.
+# Pointing SOURCE and SINK elsewhere tests the kernel, or holds the output.
 SOURCE = const(0)  # the address of the next code; with blocks, of a word that names the slot being filled
-SINK = const(1)  # the address of the output register
-ACK = const(2)  # with blocks: the address that clears the interrupt,
-ACK_BITS = const(3)  # and what to write there
 
-COUNT = const(4)  # 4 × samples: the ring offset comes from it
-CLIPPED = const(5)  # samples whose output was clamped
-OFF_CURVE = const(6)  # samples beyond the ends of the curve
-ORIGIN = const(7)  # the first sample. Until then NO_ORIGIN
-OFFSET = const(8)  # the config's offset, less the stages' response to the first sample
-LATEST = const(9)  # the last output, ahead of the clamp and the gain; or a controller's y
-TOTAL = const(10)  # of the moving average
-RESIDUE = const(11)  # the fraction of a step that noise shaping carries
-SMOOTHERS = const(12)  # a value and a remainder for each
-SLOT = const(18)  # 4 × the next slot to read
+# The assembler kernel loads these four with one instruction.
+OFFSET = const(1)  # the config's offset, less the stages' response to the first sample
+SHORTCUT = const(
+    2
+)  # that kernel skips the clamp and the scope for a LATEST below this; 0 makes it look again
+SINK = const(3)  # the address of the output register
+RESIDUE = const(4)  # the fraction of a step that noise shaping carries
+
+SMOOTHERS = const(5)  # a value and a remainder for each
+SLOT = const(11)  # 4 × the next slot to read
+ACK = const(12)  # with blocks: the address that clears the interrupt,
+ACK_BITS = const(13)  # and what to write there
+COUNT = const(14)  # 4 × samples: the ring offset comes from it
+CLIPPED = const(15)  # samples whose output was clamped
+OFF_CURVE = const(16)  # samples beyond the ends of the curve
+ORIGIN = const(17)  # the first sample. Until then NO_ORIGIN
+LATEST = const(18)  # the last output, ahead of the clamp and the gain; or a controller's y
+TOTAL = const(19)  # of the moving average
 
 # The scope. A row is (input − ORIGIN, output), then a controller's (y, r). Rows fill the buffer from its end.
-CURSOR = const(19)  # bytes left in this sweep; 0 turns the scope off
-LENGTH = const(20)  # bytes in a sweep
-HALF = const(21)  # the cursor at which the stimulus rises; it falls at the end of the sweep
-BUFFER = const(22)
-TAKE = const(23)  # samples still to add to the buffer
-MARK = const(24)  # the TAKE at which to copy the snapshot
-REPEAT = const(25)  # samples in each row of a stream; 0 in a capture, which has one a row
-DWELL = const(26)  # samples that a stream's row still takes
-TOGGLE = const(27)  # the address that toggles the stimulus pin,
-TOGGLE_BITS = const(28)  # and what to write there
+CURSOR = const(20)  # bytes left in this sweep; 0 turns the scope off. `Kernel.record_into` turns it on
+LENGTH = const(21)  # bytes in a sweep
+HALF = const(22)  # the cursor at which the stimulus rises; it falls at the end of the sweep
+BUFFER = const(23)
+TAKE = const(24)  # samples still to add to the buffer
+MARK = const(25)  # the TAKE at which to copy the snapshot
+REPEAT = const(26)  # samples in each row of a stream; 0 in a capture, which has one a row
+DWELL = const(27)  # samples that a stream's row still takes
+TOGGLE = const(28)  # the address that toggles the stimulus pin,
+TOGGLE_BITS = const(29)  # and what to write there
 
-KNOTS = const(29)  # the address of the curve's knots
+KNOTS = const(30)  # the address of the curve's knots
 
 # For a sample of several blocks, which only the viper kernel makes.
-LEFT = const(30)  # blocks still to add to this sample
-PARTIAL = const(31)  # their sum so far, shifted,
-CARRY = const(32)  # and the bits that the shift dropped
+LEFT = const(31)  # blocks still to add to this sample
+PARTIAL = const(32)  # their sum so far, shifted,
+CARRY = const(SHORTCUT)  # and the bits that the shift dropped
 TICKS = const(33)  # 4 × blocks
 
 SPARE_IN = const(34)  # for SOURCE to point at
