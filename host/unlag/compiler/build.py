@@ -11,7 +11,7 @@ from unlag.compiler.fixed_point import Arithmetic, quantise
 from unlag.compiler.inputs import adc_table
 from unlag.compiler.timing import schedule
 from unlag.config import Config
-from unlag.design import Design
+from unlag.model import Design
 from unlag.resources import config_format
 
 _DITHER_SETTLING_PERIODS = 6  # for its capacitor to charge

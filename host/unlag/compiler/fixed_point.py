@@ -21,7 +21,7 @@ import numpy as np
 from unlag.compiler.inputs import CurveTable, curve_table, sum_scale
 from unlag.compiler.reference import impulse_response
 from unlag.config import Config, Row
-from unlag.design import Design, Impossible
+from unlag.model import Design, Impossible
 from unlag.quantity import format_quantity
 from unlag.recording import Floats
 from unlag.resources import config_format

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from unlag.adc import dither
 from unlag.adc.shapes import CODES, EVEN, GROUPS, SHAPES, code_widths, group_of_codes
 from unlag.config import Config, Ints
-from unlag.design import Design
+from unlag.model import Design
 from unlag.recording import Floats
 from unlag.resources import config_format
 

@@ -6,7 +6,7 @@ from itertools import accumulate
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unlag.design import Design
+from unlag.model import Design
 from unlag.recording import Floats
 from unlag.stages import Stage, reach_samples
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from unlag.adc import dither
 from unlag.board import Board, Cycles
 from unlag.compiler.inputs import uses_table
-from unlag.design import Design, Impossible
+from unlag.model import Design, Impossible
 from unlag.quantity import format_quantity
 from unlag.resources import config_format
 

@@ -11,7 +11,7 @@ from unlag.compiler import integer_model
 from unlag.compiler.inputs import stage_scale
 from unlag.compiler.reference import impulse_response
 from unlag.config import Config, Ints
-from unlag.design import Design
+from unlag.model import Design
 
 
 def self_test(design: Design, config: Config) -> Ints:

@@ -9,7 +9,7 @@ from unlag.compiler.fixed_point import Arithmetic, quantise
 from unlag.compiler.inputs import sample_scale, stage_scale
 from unlag.compiler.integer_model import Snapshot
 from unlag.config import Config, Ints
-from unlag.design import Design
+from unlag.model import Design
 from unlag.recording import Floats
 
 

@@ -9,12 +9,12 @@ from unlag.compiler import integer_model, vectors
 from unlag.compiler.build import compile_design, recompile
 from unlag.compiler.verification import Check, compare, compare_vector
 from unlag.config import Config
-from unlag.design import Design, Impossible
 from unlag.errors import InputError
 from unlag.jobs.connect import Port, connect
 from unlag.jobs.control import loaded_design
 from unlag.link.device import Device
 from unlag.link.scope import single_sweep
+from unlag.model import Design, Impossible
 from unlag.progress import Progress, no_progress
 
 LIVE_SAMPLES = 1000
