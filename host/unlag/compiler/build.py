@@ -7,8 +7,9 @@ from typing import Any
 
 from unlag.adc import dither
 from unlag.compiler import vectors
+from unlag.compiler.control import safeguard_fields
 from unlag.compiler.fixed_point import Arithmetic, quantise
-from unlag.compiler.inputs import adc_table
+from unlag.compiler.inputs import adc_table, stage_scale
 from unlag.compiler.timing import schedule
 from unlag.config import Config
 from unlag.model import Design
@@ -25,7 +26,9 @@ def compile_design(design: Design, embedded_design: bytes = b"") -> Config:
     timing = schedule(design)
     arithmetic = quantise(design, timing.levels)
     table_start, widths = adc_table(design)
-    settling_s = 5 * sum(stage.tau_s for stage in design.stages if not stage.order)
+    # A controller cannot leave its process alone for as long as a sensor's slow tail lasts.
+    awaited = [s for s in design.stages if not s.order and (s.smoothing_s or not design.controller)]
+    settling_s = 5 * sum(max(stage.tau_s, stage.falling.tau_s) for stage in awaited)
     dither_period: dict[str, Any] = {}
     if design.pins.dither is not None:
         divider, levels = dither.pwm_period(design)
@@ -38,16 +41,19 @@ def compile_design(design: Design, embedded_design: bytes = b"") -> Config:
         block=timing.block,
         ticks=timing.ticks,
         levels=timing.levels,
+        pwm_divider=timing.divider,
         assembler=int(timing.kernel == "assembler"),
         settle_samples=design.history_samples + math.ceil(settling_s / design.interval_s),
         wide_lsb=0,
         table_start=table_start,
         widths=widths,
         scales=_scales(design, arithmetic),
+        drive_scale=_drive_scale(design, arithmetic),
         expected_crc=0,
         embedded_design=embedded_design,
     )
-    return with_self_test(design, config)
+    config = replace(config, **safeguard_fields(design, stage_scale(design, config)))
+    return with_self_test(design, replace(config, version=config.least_version))
 
 
 def recompile(design: Design, config: Config) -> Config:
@@ -57,7 +63,8 @@ def recompile(design: Design, config: Config) -> Config:
     ADC table and the test vector. So a sound config comes back unchanged, whichever release made it.
     Raises `Impossible` if those choices could overflow.
     """
-    return replace(config, **_fields_of(design, quantise(design, config.levels, like=config)))
+    fields = _fields_of(design, quantise(design, config.levels, like=config))
+    return replace(config, **fields, **safeguard_fields(design, stage_scale(design, config)))
 
 
 def with_self_test(design: Design, config: Config) -> Config:
@@ -99,15 +106,22 @@ def _fields_of(design: Design, arithmetic: Arithmetic) -> dict[str, Any]:
         fields["knots"], fields["knot_bits"] = tuple(curve.knots.tolist()), curve.knot_bits
         fields["curve_low"], fields["curve_high"] = curve.ends
         fields["curve_shift"] = arithmetic.curve_shift
-    return fields
+    return fields | (arithmetic.control.fields if arithmetic.control else {})
 
 
 def _scales(design: Design, arithmetic: Arithmetic) -> bytes:
     """Pack the scales with which a program on the board turns the kernel's input and LATEST into units."""
-    zero = float(design.to_unit(arithmetic.zero_v))
-    first, last = (design.units_per_v * arithmetic.steps_v[index] for index in (0, -1))
+    zero = float(design.reading(arithmetic.zero_v))
+    first, last = (design.reading_per_v * arithmetic.steps_v[index] for index in (0, -1))
     latest = zero + arithmetic.offset * last, -last if design.gain < 0 else last
     return struct.pack(config_format.SCALES, zero, first, *latest, design.unit.encode())
+
+
+def _drive_scale(design: Design, arithmetic: Arithmetic) -> bytes:
+    if not design.controller:
+        return b""
+    step_v = design.output_map.per_pin_v * arithmetic.output.step_v
+    return struct.pack(config_format.DRIVE_SCALE, float(design.output_map.from_pin(0.0)), step_v)
 
 
 def _pin(pin: int | str | None) -> int:

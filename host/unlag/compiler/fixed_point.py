@@ -9,6 +9,9 @@ The kernel works on differences from the first sample x0, so that zeroed memory 
 Whatever the ADC does, a value that is h∗x − dc·x0 lies within ±(‖h‖₁ + dc)/2 of the input's range.
 Each stage's taps and the shift ahead of it are chosen together, for the least error within that
 bound. No stage ever saturates, so the kernel is linear up to the output clamp.
+
+A stage with two speeds applies one of two sets of taps, which have the same sum. So the same bound
+holds with the larger set. control.py bounds what a controller does after the stages.
 """
 
 import math
@@ -18,8 +21,9 @@ from typing import Any
 
 import numpy as np
 
+from unlag.compiler.control import MOST_READING_COUNTS, Control, quantise_control, reading_scale
 from unlag.compiler.inputs import CurveTable, curve_table, sum_scale
-from unlag.compiler.reference import impulse_response
+from unlag.compiler.reference import impulse_response, oriented_stages
 from unlag.config import Config, Row
 from unlag.model import Design, Impossible
 from unlag.quantity import format_quantity
@@ -33,6 +37,7 @@ MAX_DC_GAIN = 4096
 NEGLIGIBLE = 2e-6  # a relative error below which smaller taps, which load faster, are preferred
 MAX_RELATIVE_ERROR = 0.05
 MIN_OUTPUT_STEPS = 8
+_LEAST_READING_COUNTS = 256
 _SHIFTS = list(range(31))
 
 
@@ -50,7 +55,10 @@ class OutputRange:
 
 @dataclass(frozen=True)
 class Arithmetic:
-    """The kernel's integers, and how far they can take it from the float reference."""
+    """The kernel's integers, and how far they can take it from the float reference.
+
+    With a controller, the errors are those of the reading that it takes, in the stages' volts.
+    """
 
     input_shift: int
     rows: tuple[Row, ...]
@@ -64,6 +72,9 @@ class Arithmetic:
     relative_error: float  # ‖H_integer/H_float − 1‖₁
     curve: CurveTable | None = None
     curve_shift: int = 0
+    switching_error: float = 0.0  # adds to `relative_error` while the stages keep changing speed
+    worst_gain: float = 1.0  # the most that the stages can amplify an error in their input
+    control: Control | None = None
 
     @property
     def zero_v(self) -> float:
@@ -110,6 +121,17 @@ class _Choice:
     inner_rounding: int = 0  # counts that the stage itself may be off by
 
 
+@dataclass(frozen=True)
+class _Scaling:
+    """The integers behind the last stage, and their error."""
+
+    shift: int
+    offset: int
+    gain: int
+    error_v: float
+    control: Control | None = None
+
+
 _Chooser = Callable[[_Signal], _Choice | None]
 
 
@@ -122,7 +144,7 @@ def quantise(design: Design, levels: int, like: Config | None = None) -> Arithme
     curve = curve_table(design, like)
     scale = curve.scale if curve else sum_scale(design, like)
     signal = _Signal(scale.top, scale.top, 0.0, scale.step_v)
-    ordered = sorted(design.stages, key=lambda stage: not stage.order)
+    ordered = sorted(oriented_stages(design), key=lambda stage: not stage.order)
     steps = list(_row_choosers(design, ordered, iter(like.stages if like else ())))
     kept_shifts = (
         [like.curve_shift if curve else like.input_shift, *(row[5] for row in like.stages)] if like else []
@@ -134,12 +156,15 @@ def quantise(design: Design, levels: int, like: Config | None = None) -> Arithme
     rounding_weight = abs(design.gain) / max(1.0, noise_v / (100 * design.lsb_v))
 
     shifts, rows, steps_v = [], [], []
-    rounding_v, variance, growth = 0.0, 0.0, 1.0
+    rounding_v, variance, growth, switching_error = 0.0, 0.0, 1.0, 0.0
+    # From each row's input on, and at last from the output: the most that the rest can amplify an error.
+    norms = [*(norm for _, _, norm in steps), 1.0]
+    switching = [index for index, stage in enumerate(ordered, design.average > 1) if stage.tau_falling_s]
     if curve:
-        rounding_v = curve.error_between_v(*design.limits_v) * float(np.abs(steps[0][1]).sum())
-    for (chooser, response), allowed in zip(steps, allowed_shifts, strict=False):
+        rounding_v = curve.error_between_v(*design.limits_v) * norms[0]
+    for index, ((chooser, response, norm), allowed) in enumerate(zip(steps, allowed_shifts, strict=False)):
         # A floor is off by 0 to 1 count, in the stages and again in the first sample's offset.
-        spread = (float(np.abs(response).sum()) + 3) / 2
+        spread = (norm + 3) / 2
         options = []
         for shift in allowed:
             incoming = signal.shifted(shift)
@@ -158,33 +183,34 @@ def quantise(design: Design, levels: int, like: Config | None = None) -> Arithme
         rounding_v += error_v
         variance += (shift > 0) * incoming.step_v**2 * float(response @ response) / 12
         growth *= 1 + choice.relative_error
+        if switching and index <= switching[-1]:  # an error that changes with the speed does not commute
+            switching_error += choice.relative_error * norms[index + 1]
         signal = choice.result
 
-    shift, offset, gain, gain_shift, scaling_v = _scale_output(
-        design, output, signal, scale.zero_v, allowed_shifts[len(steps)]
-    )
-    last_v = signal.shifted(shift).step_v
+    scaler = _scale_reading if design.controller else _scale_output
+    last = scaler(design, output, signal, scale.zero_v, allowed_shifts[len(steps)])
+    shift, last_v = last.shift, signal.shifted(last.shift).step_v
     if growth - 1 > MAX_RELATIVE_ERROR or MIN_OUTPUT_STEPS * abs(design.gain) * last_v > 4096 * design.lsb_v:
         raise _too_much_gain()
-    shaped = design.output.shaping
+    shaped, step_v = design.output.shaping, 0.0 if last.control else output.step_v
     return Arithmetic(
         input_shift=curve.input_shift if curve else shifts[0],
         rows=tuple((*row[:5], after) for row, after in zip(rows, [*shifts[1:], shift], strict=True)),
-        offset=offset,
-        gain=gain,
-        gain_shift=gain_shift,
+        offset=last.offset,
+        gain=last.gain,
+        gain_shift=_gain_shift(output),
         output=output,
         steps_v=(*steps_v, last_v),
-        rounding_v=abs(design.gain) * rounding_v * growth
-        + scaling_v
-        + output.step_v * (1 if shaped else 0.5),
+        rounding_v=abs(design.gain) * rounding_v * growth + last.error_v + step_v * (1 if shaped else 0.5),
         rounding_noise_v=math.sqrt(
-            design.gain**2 * (variance + (shift > 0) * last_v**2 / 12)
-            + output.step_v**2 / (6 if shaped else 12)
+            design.gain**2 * (variance + (shift > 0) * last_v**2 / 12) + step_v**2 / (6 if shaped else 12)
         ),
         relative_error=growth - 1,
         curve=curve,
         curve_shift=shifts[0] if curve else 0,
+        switching_error=switching_error * growth,
+        worst_gain=norms[0],
+        control=last.control,
     )
 
 
@@ -221,15 +247,24 @@ def output_range(design: Design, levels: int) -> OutputRange:
 
 def _row_choosers(
     design: Design, stages: list[Stage], kept: Iterator[Row]
-) -> Iterator[tuple[_Chooser, Floats]]:
-    """Yield, for each row, how to choose it and the response from its input to the output."""
+) -> Iterator[tuple[_Chooser, Floats, float]]:
+    """Yield, for each row, how to choose it, and the `_response` from its input to the output."""
     interval_s = design.interval_s
     if design.average > 1:
         next(kept, None)
-        yield _average_chooser(design.average), impulse_response(stages, interval_s, design.average)
+        yield _average_chooser(design.average), *_response(stages, interval_s, design.average)
     for index, stage in enumerate(stages):
         choose = _taps_chooser if stage.order else _smoother_chooser
-        yield choose(stage, interval_s, next(kept, None)), impulse_response(stages[index:], interval_s)
+        yield choose(stage, interval_s, next(kept, None)), *_response(stages[index:], interval_s)
+
+
+def _response(stages: list[Stage], interval_s: float, average: int = 1) -> tuple[Floats, float]:
+    """Return the impulse response, and the most that the stages can amplify any difference of inputs."""
+    response = impulse_response(stages, interval_s, average)
+    if not any(stage.tau_falling_s for stage in stages):
+        return response, float(np.abs(response).sum())
+    norms = ([np.abs(one.taps(interval_s)).sum() for one in (stage, stage.falling)] for stage in stages)
+    return response, math.prod(float(max(1, *pair)) for pair in norms)
 
 
 def _average_chooser(length: int) -> _Chooser:
@@ -249,9 +284,15 @@ def _taps_chooser(stage: Stage, interval_s: float, kept: Row | None) -> _Chooser
     b = dc - a - c
     # The error in the taps sums to zero, so it is (1 − z⁻ᵐ)·(δa − δc·z⁻ᵐ).
     errors = (abs(a / dc - first) + abs(c / dc - last)) * stage.sensitivity(interval_s)
-    norm = abs(a) + abs(b) + abs(c)
+    kind, norm = config_format.TAPS, abs(a) + abs(b) + abs(c)
     # Every product and partial sum that the kernel forms, as (1-norm, sum).
     terms = [(abs(a), a), (abs(b), b), (abs(c), c), (abs(a) + abs(b), a + b), (norm, dc)]
+    if stage.tau_falling_s:
+        falling = stage.falling.taps(interval_s)[0]
+        kind, c = config_format.SWITCHED, np.round(dc * falling) - a
+        errors = np.maximum(errors, abs((a + c) / dc - falling) * stage.falling.sensitivity(interval_s))
+        norm = 2 * np.maximum(a, a + c) - dc
+        terms = [(norm + dc, 0 * dc), (dc, dc), (norm, dc)]
 
     def choose(signal: _Signal) -> _Choice | None:
         peaks = np.max([signal.peak_through(*term) for term in terms], axis=0)
@@ -259,35 +300,37 @@ def _taps_chooser(stage: Stage, interval_s: float, kept: Row | None) -> _Chooser
         if not fits.size:
             return None
         k = fits[np.argmin(np.maximum(errors[fits], NEGLIGIBLE))]
-        row = (config_format.TAPS, stage.delay_samples, int(a[k]), int(b[k]), int(c[k]), 0)
+        row = (kind, stage.delay_samples, int(a[k]), int(b[k]), int(c[k]), 0)
         return _Choice(row, signal.through(float(norm[k]), float(dc[k])), float(errors[k]))
 
     return choose
 
 
 def _smoother_chooser(stage: Stage, interval_s: float, kept: Row | None) -> _Chooser:
-    weight = 1 - stage.gamma(interval_s)
+    weights = [1 - one.gamma(interval_s) for one in (stage, stage.falling)]
 
     def choose(signal: _Signal) -> _Choice | None:
         # The kernel forms (x − y)·a plus a remainder below 2**bits, and y stays within x's range.
-        fits = [(bits, round(weight * 2**bits)) for bits in ([min(abs(kept[4]), 29)] if kept else range(30))]
-        fits = [(bits, a) for bits, a in fits if a and 2 * signal.peak * a + 2**bits < LIMIT]
+        fits = []
+        for bits in [min(abs(kept[4]), 29)] if kept else range(30):
+            a, b = (round(weight * 2**bits) for weight in weights)
+            if a and b and 2 * signal.peak * max(a, b) + 2**bits < LIMIT:
+                miss = max(abs(a / 2**bits - weights[0]), abs(b / 2**bits - weights[1]))
+                fits.append((2 * miss / min(a / 2**bits, b / 2**bits, *weights), bits, a, b))
         if not fits:
             return None
-        error, bits, a = min(
-            (2 * abs(a / 2**bits - weight) / min(a / 2**bits, weight), bits, a) for bits, a in fits
-        )
-        return _Choice((config_format.SMOOTH, 0, a, 0, bits, 0), signal, error, inner_rounding=1)
+        error, bits, a, b = min(fits)
+        row = (config_format.SMOOTH, 0, a, b if stage.tau_falling_s else 0, bits, 0)
+        return _Choice(row, signal, error, inner_rounding=1)
 
     return choose
 
 
 def _scale_output(
     design: Design, output: OutputRange, signal: _Signal, zero_v: float, shifts: list[int]
-) -> tuple[int, int, int, int, float]:
-    """Choose the last shift, the offset, the gain and its shift. Also return their error in volts."""
-    span = output.high - output.low
-    gain_shift = min(29, 30 - span.bit_length())
+) -> _Scaling:
+    """Choose the last shift, the offset and the gain."""
+    span, gain_shift = output.high - output.low, _gain_shift(output)
     options = []
     for shift in shifts:
         incoming = signal.shifted(shift)
@@ -301,7 +344,29 @@ def _scale_output(
     if not options:
         raise _too_much_gain()
     error_v, shift, offset, gain = min(options)
-    return shift, offset, gain, gain_shift, error_v
+    return _Scaling(shift, offset, gain, error_v)
+
+
+def _scale_reading(
+    design: Design, output: OutputRange, signal: _Signal, zero_v: float, shifts: list[int]
+) -> _Scaling:
+    """Choose the least shift that lets a controller take the last stage's output, and then its integers."""
+    for shift in shifts:
+        incoming = signal.shifted(shift)
+        reading, offset = reading_scale(design, incoming.step_v, zero_v)
+        if (
+            _LEAST_READING_COUNTS <= reading.top < MOST_READING_COUNTS
+            and abs(offset) + 2 * incoming.peak < BIG
+        ):
+            limits_v = output.low * output.step_v, output.high * output.step_v
+            span = output.high - output.low << _gain_shift(output)
+            control = quantise_control(design, reading, limits_v, span)
+            return _Scaling(shift, offset, control.gain, incoming.step_v * (1 + 2 * (shift > 0)), control)
+    raise _too_much_gain()
+
+
+def _gain_shift(output: OutputRange) -> int:
+    return min(29, 30 - (output.high - output.low).bit_length())
 
 
 def _too_much_gain() -> Impossible:

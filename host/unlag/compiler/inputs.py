@@ -30,6 +30,9 @@ class Scale:
     def volts(self, counts: ArrayLike) -> Floats:
         return np.asarray(self.zero_v + np.multiply(counts, self.step_v))
 
+    def counts(self, volts: float) -> float:
+        return (volts - self.zero_v) / self.step_v
+
     def shifted(self, bits: int) -> "Scale":
         return Scale(self.top / 2**bits, self.step_v * 2**bits, self.zero_v)
 

@@ -15,6 +15,7 @@ from unlag.config import Config, Ints
 from unlag.resources import config_format
 
 WIDE_CODES = np.array([512, 1536, 2560, 3584])  # as a version 1 config takes them to be
+_FREE = -1  # in place of a level at which the output is held
 
 
 @dataclass(frozen=True)
@@ -101,15 +102,29 @@ def run(config: Config, samples: ArrayLike, snapshot: Snapshot | None = None) ->
                 _within_32_bits(_within_32_bits(a * x) + _within_32_bits(b * _delayed(x, m)))
                 + _within_32_bits(c * _delayed(x, 2 * m))
             )
+        elif kind == config_format.SWITCHED:
+            past = _delayed(x, m)
+            change = _within_32_bits(x - past)
+            x = _within_32_bits(
+                _within_32_bits(np.where(change < 0, a + c, a) * change) + _within_32_bits((a + b) * past)
+            )
         elif kind == config_format.AVERAGE:
             x = _within_32_bits(np.cumsum(_within_32_bits(x - _delayed(x, m))))
         else:
-            x = _smooth(x[-kept:], a, c, next(smoothers), next(smoothers))
+            x = _smooth(x[-kept:], (a, b or a), c, next(smoothers), next(smoothers))
         x = x >> shift
         offset = _within_32_bits(offset * config_format.dc_gain(row)) >> shift
-    return _output(
-        config, _within_32_bits(x[-kept:] - _within_32_bits(config.offset - offset)), state.residue
-    )
+    x = _within_32_bits(x[-kept:] - _within_32_bits(config.offset - offset))
+    if not config.resume_samples:
+        return _output(config, x, state.residue)
+
+    control = state.control or _cold_start(config)
+    outputs = _held_levels(config, np.asarray(samples)[-kept:], control)
+    if config.reading_top:
+        x = _control(config, np.clip(x, 0, config.reading_top), outputs, control)
+    free = outputs == _FREE
+    outputs[free] = _output(config, x[free], state.residue)
+    return outputs
 
 
 def register_words(config: Config, outputs: Ints) -> Ints:
@@ -124,10 +139,56 @@ def output_values(config: Config, words: Ints) -> Ints:
     return (coarse << config.fine_bits) + fine
 
 
-def _smooth(x: Ints, weight: int, bits: int, value: int, remainder: int) -> Ints:
+def _cold_start(config: Config) -> ControlState:
+    return ControlState(wait=int(config.reading_top > 0), level=config.safe, setpoint=config.setpoint)
+
+
+def _held_levels(config: Config, samples: Ints, state: ControlState) -> Ints:
+    wait, armed, levels = state.wait, bool(state.armed), []
+    level = state.level if config.reading_top else config.safe
+    for sample in samples.tolist():
+        side = (sample > config.valid_high) - (sample < config.valid_low)
+        inside_by = config.valid_high - sample if config.cold_side > 0 else sample - config.valid_low
+        if side and (armed or side != config.cold_side):
+            wait, level, armed = config.resume_samples, config.safe, side == config.cold_side
+        elif not side and inside_by > config.arming_margin:
+            armed = True
+        levels.append(level if wait else _FREE)
+        wait = max(wait - 1, 0)
+    return np.array(levels, dtype=np.int64)
+
+
+def _control(config: Config, readings: Ints, levels: Ints, state: ControlState) -> Ints:
+    """Return what the controller passes on to the clamp."""
+    r, integral, lagged = state.setpoint, state.integral, state.lagged
+    integral_remainder, lagged_remainder = state.integral_remainder, state.lagged_remainder
+    starts = (np.clip(levels, config.low, config.high) - config.low << config.gain_shift) // config.gain
+    top = (config.high - config.low << config.gain_shift) // config.gain
+    drives, formed = [], []
+    for y, level, start in zip(readings.tolist(), levels.tolist(), starts.tolist(), strict=True):
+        change = y - lagged if level == _FREE else 0
+        lag_sum = change * config.lag_weight + lagged_remainder
+        lagged, lagged_remainder = y - change + (lag_sum >> config.lag_shift), lag_sum % 2**config.lag_shift
+        proportional = r * config.kr - y * config.kp
+        fast = (proportional >> config.p_shift) - (change * config.kd >> config.d_shift)
+        integral_sum = (r - y) * config.ki + integral_remainder
+        drive = fast + (integral + (integral_sum >> config.i_shift) if config.ki else config.bias)
+        if level == _FREE:
+            integral_remainder = integral_sum % 2**config.i_shift
+            integral = min(max(drive - fast, min(integral, -fast)), max(integral, top - fast))
+        else:
+            integral, drive = start - fast, start
+        drives.append(drive)
+        formed += r * config.kr, y * config.kp, proportional, change * config.kd, lag_sum, integral_sum
+        formed += fast, integral, drive, drive - fast
+    _within_32_bits(np.array(formed))
+    return np.array(drives, dtype=np.int64)
+
+
+def _smooth(x: Ints, weights: tuple[int, int], bits: int, value: int, remainder: int) -> Ints:
     values, sums = [], []
     for sample in x.tolist():
-        sums.append((sample - value) * weight + remainder)
+        sums.append((sample - value) * weights[sample < value] + remainder)
         whole, remainder = divmod(sums[-1], 1 << bits)
         value += whole
         values.append(value)
@@ -150,6 +211,6 @@ def _delayed(x: Ints, samples: int) -> Ints:
 
 
 def _within_32_bits(values: Ints) -> Ints:
-    if values.min() < -(2**31) or values.max() >= 2**31:
+    if values.min(initial=0) < -(2**31) or values.max(initial=0) >= 2**31:
         raise OverflowError(f"a value reaches {np.abs(values).max()}, which 32 bits cannot hold")
     return values

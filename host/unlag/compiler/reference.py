@@ -1,6 +1,8 @@
-"""The float reference: the recovery equations in float64, with no thought for the board."""
+"""The float reference: the equations of recovery and control in float64, with no thought for the board."""
 
+import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 from itertools import accumulate
 
 import numpy as np
@@ -10,15 +12,129 @@ from unlag.model import Design
 from unlag.recording import Floats
 from unlag.stages import Stage, reach_samples
 
+_TIE_V = 1e-12  # a reading on a limit is valid, however the floats round
+_FORGOTTEN = 1e-3  # the share of an invalid reading that may still show when the output resumes
+_ARMING_SHARE = 0.1  # of the valid range, so that noise at its edge cannot arm the limit and then trip it
+
+
+@dataclass(frozen=True)
+class ValidRange:
+    """The valid range in the stages' volts. The output is parked for `resume_samples` from one outside it.
+
+    A parked process may rest below (−1) or above (1) the range. The limit on that `cold_side` applies once
+    the reading has come past `arming_v`, and until it passes the other limit.
+    """
+
+    low_v: float
+    high_v: float
+    resume_samples: int
+    cold_side: int
+    arming_v: float
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What the valid range and the controller remember, in the design's unit and the user's volts."""
+
+    wait: int  # samples for which the drive stays at `level_v`
+    level_v: float
+    setpoint: float = 0.0
+    armed: bool = False
+    integral_v: float = 0.0
+    lagged: float = 0.0
+
 
 def recover(design: Design, samples: ArrayLike) -> Floats:
     """Run the moving average and the stages on samples at the design's rate, settled at the first."""
-    return cascade(design.stages, design.interval_s, moving_average(samples, design.average))
+    return cascade(oriented_stages(design), design.interval_s, moving_average(samples, design.average))
 
 
 def output_v(design: Design, input_v: ArrayLike) -> Floats:
     """Return what the output would be if it had no limits."""
     return design.gain * recover(design, input_v) + design.offset_v
+
+
+def oriented_stages(design: Design) -> tuple[Stage, ...]:
+    """Return the stages as they act on linearised volts, which may fall as the reading rises.
+
+    Stages with two speeds do not commute, so they are put in the board's order, with smoothing last.
+    """
+    if not any(stage.tau_falling_s for stage in design.stages):
+        return design.stages
+    return tuple(
+        stage.changed(tau_s=stage.tau_falling_s, tau_falling_s=stage.tau_s)
+        if stage.tau_falling_s and design.reading_per_v < 0
+        else stage
+        for stage in sorted(design.stages, key=lambda stage: not stage.order)
+    )
+
+
+def valid_range(design: Design) -> ValidRange | None:
+    if not design.valid_v:
+        return None
+    first_v, second_v = design.linearise(design.valid_v).tolist()
+    low_v, high_v = min(first_v, second_v) - _TIE_V, max(first_v, second_v) + _TIE_V
+    side = design.cold_side if first_v < second_v else -design.cold_side
+    edge_v, margin_v = high_v if side > 0 else low_v, _ARMING_SHARE * (high_v - low_v)
+    if design.controller:
+        margin_v = min(margin_v, abs(float(design.from_reading(design.controller.setpoint)) - edge_v) / 2)
+    memory = design.history_samples
+    for stages in (design.stages, [stage.falling for stage in design.stages]):
+        response = np.abs(impulse_response(stages, design.interval_s, design.average))
+        memory = max(memory, int(np.count_nonzero(np.cumsum(response[::-1]) > _FORGOTTEN)))
+    return ValidRange(low_v, high_v, memory + 1, side, edge_v - side * margin_v)
+
+
+def reading_range_v(design: Design) -> tuple[float, float]:
+    """Return the stages' volts to which a controller clamps its reading: twice the valid range."""
+    assert design.valid_v
+    low_v, high_v = np.sort(design.linearise(np.clip(design.valid_v, 0, design.board.adc.full_scale_v)))
+    return float(1.5 * low_v - 0.5 * high_v), float(1.5 * high_v - 0.5 * low_v)
+
+
+def held_v(design: Design, input_v: Floats, memory: Memory, safe_v: float) -> Floats:
+    """Return the level at which each sample's drive is held, or NaN where it is free."""
+    valid = valid_range(design)
+    assert valid
+    wait, level_v, armed, levels_v = memory.wait, memory.level_v, memory.armed, []
+    for value_v in input_v.tolist():
+        side = (value_v > valid.high_v) - (value_v < valid.low_v)
+        if side and (armed or side != valid.cold_side):
+            wait, level_v, armed = valid.resume_samples, safe_v, side == valid.cold_side
+        elif not side:
+            armed = armed or (valid.arming_v - value_v) * valid.cold_side > 0
+        levels_v.append(level_v if wait else math.nan)
+        wait = max(wait - 1, 0)
+    return np.array(levels_v)
+
+
+def drive_v(
+    design: Design, recovered_v: Floats, held: Floats, memory: Memory, limits_v: tuple[float, float]
+) -> Floats:
+    """Run the controller on the stages' output, and return the drive in the user's volts.
+
+    The integral moves only as far as takes the drive to a limit. While the drive is `held`, the integral
+    follows, so that the drive carries on from there.
+    """
+    pid, interval_s, (low_v, high_v) = design.controller, design.interval_s, limits_v
+    assert pid
+    weight = -math.expm1(-interval_s / pid.derivative_tau_s) if pid.derivative_tau_s else 1.0
+    readings = design.reading(np.clip(recovered_v, *reading_range_v(design)))
+    integral_v, lagged, drives_v = memory.integral_v, memory.lagged, []
+    for reading, level_v in zip(readings.tolist(), held.tolist(), strict=True):
+        fast_v = pid.kp * (pid.setpoint_weight * memory.setpoint - reading)
+        if not math.isnan(level_v):
+            integral_v, lagged = min(max(level_v, low_v), high_v) - fast_v, reading
+            drives_v.append(level_v)
+            continue
+        change = weight * (reading - lagged)
+        lagged += change
+        fast_v -= pid.kd * change / interval_s
+        least_v, most_v = min(integral_v, low_v - fast_v), max(integral_v, high_v - fast_v)
+        integral_v += pid.ki * interval_s * (memory.setpoint - reading)
+        integral_v = min(max(integral_v, least_v), most_v) if pid.ki else 0.0
+        drives_v.append(min(max(fast_v + integral_v, low_v), high_v))
+    return np.array(drives_v)
 
 
 def moving_average(samples: ArrayLike, length: int) -> Floats:
@@ -30,12 +146,28 @@ def cascade(stages: Iterable[Stage], interval_s: float, samples: ArrayLike) -> F
     x = np.asarray(samples, dtype=float)
     for stage in stages:
         if not stage.order:
-            x = smooth(x, stage.gamma(interval_s), x[0])
+            x = smooth_by(stage, interval_s, x, x[0])
+        elif stage.tau_falling_s:
+            past = _delayed(x, stage.delay_samples)
+            gains = np.where(x < past, stage.falling.taps(interval_s)[0], stage.taps(interval_s)[0])
+            x = past + gains * (x - past)
         else:
             # Differences from x[t], so that a constant passes exactly however large the taps are.
             later_taps = enumerate(stage.taps(interval_s)[1:], 1)
             x = x + sum(tap * (_delayed(x, k * stage.delay_samples) - x) for k, tap in later_taps)
     return x
+
+
+def smooth_by(stage: Stage, interval_s: float, x: Floats, before: float) -> Floats:
+    """Run a smoothing stage, at either of its speeds, from the output `before`."""
+    rising, falling = stage.gamma(interval_s), stage.falling.gamma(interval_s)
+    if rising == falling:
+        return smooth(x, rising, before)
+
+    def follow(last: float, value: float) -> float:
+        return value + (falling if value < last else rising) * (last - value)
+
+    return np.fromiter(accumulate(x.tolist(), follow, initial=before), float)[1:]
 
 
 def smooth(x: Floats, decay: float, before: float) -> Floats:

@@ -14,6 +14,7 @@ MAX_BLOCK_US = 20_000  # so that a stalled ADC is noticed soon
 MAX_TICKS = config_format.MAX_TICKS
 MIN_LOCKED_LEVELS = 500
 MAX_UNLOCKED_LEVELS = 8192  # an ESP32's PWM counts in powers of two, and every chip reaches this one
+_SLOWEST_UNLOCKED_HZ = 10  # the limit of an ESP32's PWM
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Timing:
     kernel: str
     cycles: float  # for each sample
     load: float
+    divider: int = 1  # of the PWM's clock
 
 
 def schedule(design: Design) -> Timing:
@@ -35,7 +37,7 @@ def schedule(design: Design) -> Timing:
     board = design.board
     block = block_size(board, design.period_us, design.oversample)
     ticks = design.oversample // block
-    levels = output_levels(design)
+    levels, divider = output_levels(design), _pwm_divider(design)
     if design.pins.dither is not None and (phases := dither.phases_seen(design)) < dither.MIN_CONVERSIONS:
         raise Impossible(
             f"Dither needs at least {dither.MIN_CONVERSIONS} conversions at different points of its period, "
@@ -61,8 +63,9 @@ def schedule(design: Design) -> Timing:
         peak = (cycles - (ticks - 1) * _cycles_per_tick(design, costs, block, ticks)) / tick_cycles
         if peak <= board.max_load and peak + costs.recording / tick_cycles <= board.max_load_recording:
             load = cycles / (ticks * tick_cycles)
-            carrier_hz = 0.0 if design.output.kind == "dac" else board.output.pwm_clock_hz / levels
-            return Timing(design.period_us // ticks, block, ticks, levels, carrier_hz, kernel, cycles, load)
+            carrier_hz = 0.0 if design.output.kind == "dac" else board.output.pwm_clock_hz / levels / divider
+            tick_us = design.period_us // ticks
+            return Timing(tick_us, block, ticks, levels, carrier_hz, kernel, cycles, load, divider)
     raise Impossible(
         f"At a `rate` of {format_quantity(design.rate_hz, 'S/s')} the stages would take "
         f"{peak:.0%} of the CPU, which leaves too little for USB.",
@@ -73,10 +76,10 @@ def schedule(design: Design) -> Timing:
 def wait_for_wrap_s(design: Design, cycles: int, written: int) -> float:
     """Return how long a level waits for the PWM's next wrap, if `written` this many cycles into a conversion.
 
-    `cycles` is the kernel's own time. Only an RP2's PWM is locked to the samples. Elsewhere this is a mean.
+    `cycles` is the kernel's own time. Only an RP2's fast PWM is locked to the samples. Else this is a mean.
     """
     board, timing = design.board, schedule(design)
-    if not board.adc.clock_hz:
+    if not board.adc.clock_hz or design.output.slow:
         return timing.carrier_hz and 0.5 / timing.carrier_hz
     wrap = config_format.RP2_WRAP_NS * board.cpu_hz // 10**9 + cycles
     return (wrap - written) % timing.levels / board.cpu_hz
@@ -109,7 +112,10 @@ def block_size(board: Board, period_us: int, oversample: int) -> int:
 
 
 def output_levels(design: Design) -> int:
-    """Return the levels of the DAC, or of the longest PWM period that divides the sample period."""
+    """Return the levels of the DAC, or of the longest PWM period that divides the sample period.
+
+    A slow PWM's period need not divide it.
+    """
     drive = design.board.output
     if design.output.kind == "dac":
         return drive.dac_levels
@@ -118,6 +124,8 @@ def output_levels(design: Design) -> int:
         return min(1 << max(bits, 1), MAX_UNLOCKED_LEVELS)
     if drive.pwm_levels:
         return drive.pwm_levels
+    if design.output.slow and design.output.carrier_hz:
+        return math.floor(drive.pwm_clock_hz / design.output.carrier_hz / _pwm_divider(design))
     clocks, left_over = divmod(drive.pwm_clock_hz * design.period_us, 1_000_000)
     most = math.floor(drive.pwm_clock_hz / (design.output.carrier_hz or drive.carrier_hz))
     most = min(most, clocks, config_format.MAX_LEVELS)
@@ -128,6 +136,27 @@ def output_levels(design: Design) -> int:
             "Use a rounder rate.",
         )
     return levels
+
+
+def _pwm_divider(design: Design) -> int:
+    """Return the divider of the PWM's clock, which is 1 unless the PWM is slow."""
+    drive, carrier_hz = design.board.output, design.output.carrier_hz
+    if design.output.kind == "dac" or not (design.output.slow and carrier_hz):
+        return 1
+    clocks = drive.pwm_clock_hz / carrier_hz
+    if drive.pwm_levels:
+        divider, slowest_hz = math.floor(clocks / MAX_UNLOCKED_LEVELS), float(_SLOWEST_UNLOCKED_HZ)
+    else:
+        divider = math.ceil(clocks / config_format.MAX_LEVELS)
+        slowest_hz = (
+            math.ceil(10 * drive.pwm_clock_hz / config_format.MAX_LEVELS / config_format.MAX_DIVIDER) / 10
+        )
+    if carrier_hz < slowest_hz:
+        raise Impossible(
+            f"The {design.board.name}'s PWM cannot be slower than {slowest_hz:g} Hz.",
+            "Raise `output.carrier_hz`.",
+        )
+    return divider
 
 
 def _cycles_per_tick(design: Design, costs: Cycles, block: int, ticks: int) -> float:
@@ -145,4 +174,23 @@ def cycles_per_sample(design: Design, costs: Cycles, block: int, ticks: int) -> 
         + (design.curve is not None) * costs.curve
         + (design.pins.fine is not None) * costs.fine
     )
-    return ticks * _cycles_per_tick(design, costs, block, ticks) + costs.sample + stages + extras
+    return (
+        ticks * _cycles_per_tick(design, costs, block, ticks)
+        + costs.sample
+        + stages
+        + extras
+        + _control_cycles(design, costs)
+    )
+
+
+def _control_cycles(design: Design, costs: Cycles) -> float:
+    """Return the cycles of second speeds, the valid range and the controller.
+
+    Board files have no entries for them, so each counts as a share of a pole's. benchmarks/costs.py checks these.
+    """
+    controller = design.controller
+    poles = 0.4 * sum(stage.tau_falling_s is not None for stage in design.stages)
+    poles += 1.8 * (design.valid is not None)
+    if controller:
+        poles += 4.5 + 2.5 * (controller.kd != 0)
+    return poles * costs.pole

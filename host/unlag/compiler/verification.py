@@ -49,28 +49,35 @@ def compare(
 
     The float reference takes `input_v`, which by default is the inputs in volts.
     """
-    if input_v is None:
-        input_v = stage_scale(design, config).volts(inputs)
+    counted_v = stage_scale(design, config).volts(inputs)
+    input_v = counted_v if input_v is None else input_v
     arithmetic = quantise(design, config.levels, like=config)
-    first = snapshot.at if snapshot else 0
+    first, steps = snapshot.at if snapshot else 0, arithmetic.output
     exact = integer_model.run(config, inputs, snapshot)
-    ideal_v, swing_v = _float_output_v(design, arithmetic, input_v, snapshot)
-    steps = arithmetic.output
-    errors_v = outputs[first:] * steps.step_v - np.clip(
-        ideal_v, steps.low * steps.step_v, steps.high * steps.step_v
-    )
-    bound_v = arithmetic.error_bound_v(max(swing_v, 2 * design.board.output.full_scale_v))
-    if curve := arithmetic.curve:  # the design's own bound covers only the inputs that the output spans
-        excess_v = curve.error_between_v(input_v.min(), input_v.max()) - curve.error_between_v(
-            *design.limits_v
+    ideal_v, bound_v = _float_output_v(design, arithmetic, input_v, snapshot)
+    limits_v = steps.low * steps.step_v, steps.high * steps.step_v
+    if design.valid:
+        # The limits are applied to the board's own counts, so that rounding cannot put a sample across one.
+        memory, to_user = _memory(design, config, arithmetic, snapshot), design.output_map.from_pin
+        held_v = reference.held_v(
+            design, counted_v[first:], memory, float(to_user(steps.safe * steps.step_v))
         )
-        response = reference.impulse_response(design.stages, design.interval_s, design.average)
-        bound_v += max(excess_v, 0) * float(np.abs(response).sum())
+    if control := arithmetic.control:
+        assert design.controller
+        setpoints_v = design.from_reading([memory.setpoint, design.controller.setpoint])
+        swing_v = float(np.ptp([*np.clip(ideal_v, *reference.reading_range_v(design)), *setpoints_v]))
+        bound_v = control.error_bound_v(bound_v, swing_v, len(exact)) + steps.step_v
+        drive_v = reference.drive_v(design, ideal_v, held_v, memory, tuple(to_user(limits_v)))
+        ideal_v = design.output_map.to_pin(drive_v)
+    elif design.valid:
+        ideal_v = np.where(np.isnan(held_v), np.clip(ideal_v, *limits_v), steps.safe * steps.step_v)
+    else:
+        ideal_v = np.clip(ideal_v, *limits_v)
     return Check(
         name=name,
         samples=len(exact),
         mismatches=int(np.count_nonzero(outputs[first:] != exact)),
-        max_error_lsb=float(np.abs(errors_v).max()) / design.lsb_v,
+        max_error_lsb=float(np.abs(outputs[first:] * steps.step_v - ideal_v).max()) / design.lsb_v,
         bound_lsb=bound_v / design.lsb_v,
     )
 
@@ -78,21 +85,47 @@ def compare(
 def _float_output_v(
     design: Design, arithmetic: Arithmetic, input_v: Floats, snapshot: Snapshot | None
 ) -> tuple[Floats, float]:
-    """Return the unclamped output, and how far it swings over the record."""
-    output_v = reference.output_v(design, input_v)
-    swing_v = float(np.ptp(output_v))
-    if snapshot is None:
-        return output_v, swing_v
+    """Return the stages' output, scaled but not clamped, and how far the kernel's may be from it."""
+    stages = sorted(reference.oriented_stages(design), key=lambda stage: not stage.order)
+    smoothers = [stage for stage in stages if not stage.order]
+    signals = [reference.moving_average(input_v, design.average)]
+    for stage in stages[: len(stages) - len(smoothers)]:
+        signals.append(reference.cascade([stage], design.interval_s, signals[-1]))
 
     # A smoothing pole remembers what came before the record, so it starts from the board's own value.
-    smoothers = [stage for stage in design.stages if not stage.order]
-    others = [stage for stage in design.stages if stage.order]
-    x = reference.cascade(others, design.interval_s, reference.moving_average(input_v, design.average))[
-        snapshot.at :
-    ]
-    steps_v = arithmetic.steps_v[-1 - len(smoothers) : -1]
-    for stage, value, step_v in zip(smoothers, snapshot.smoothers[::2], steps_v, strict=False):
-        before_v = arithmetic.zero_v + snapshot.origin * arithmetic.steps_v[0] + value * step_v
-        x = reference.smooth(x, stage.gamma(design.interval_s), before_v)
-    output_v = design.gain * x + design.offset_v
-    return output_v, max(swing_v, float(np.ptp(output_v)))
+    x = whole_v = reference.cascade(smoothers, design.interval_s, signals[-1])
+    if snapshot:
+        x, steps_v = signals[-1][snapshot.at :], arithmetic.steps_v[-1 - len(smoothers) : -1]
+        for stage, value, step_v in zip(smoothers, snapshot.smoothers[::2], steps_v, strict=False):
+            before_v = arithmetic.zero_v + snapshot.origin * arithmetic.steps_v[0] + value * step_v
+            x = reference.smooth_by(stage, design.interval_s, x, before_v)
+
+    gain = abs(design.gain)
+    swing_v = gain * float(max(np.ptp(x), np.ptp(whole_v)))
+    bound_v = arithmetic.error_bound_v(max(swing_v, 2 * design.board.output.full_scale_v))
+    bound_v += arithmetic.switching_error * gain * float(max(map(np.ptp, [*signals, x]))) / 2
+    if curve := arithmetic.curve:  # the design's own bound covers only the inputs that the output spans
+        excess_v = curve.error_between_v(input_v.min(), input_v.max()) - curve.error_between_v(
+            *design.limits_v
+        )
+        bound_v += max(excess_v, 0) * arithmetic.worst_gain
+    return design.gain * x + design.offset_v, bound_v
+
+
+def _memory(
+    design: Design, config: Config, arithmetic: Arithmetic, snapshot: Snapshot | None
+) -> reference.Memory:
+    """Return where the float reference starts: from cold, or from the board's own words."""
+    pid, control, state = design.controller, arithmetic.control, snapshot and snapshot.control
+    level = state.level if state and pid else arithmetic.output.safe
+    level_v = float(design.output_map.from_pin(level * arithmetic.output.step_v))
+    if not state:
+        return reference.Memory(int(pid is not None), level_v, pid.setpoint if pid else 0.0)
+    if not (pid and control):
+        return reference.Memory(state.wait, level_v, armed=bool(state.armed))
+    setpoint, lagged = design.reading(control.reading.volts([state.setpoint, state.lagged])).tolist()
+    # The two agree on the drive at the set point, but share it differently between P and I.
+    resting = state.integral + (state.setpoint * (config.kr - config.kp) >> config.p_shift)
+    resting_v = float(design.output_map.from_pin(control.drive.volts(resting)))
+    integral_v = resting_v - pid.kp * (pid.setpoint_weight - 1) * setpoint
+    return reference.Memory(state.wait, level_v, setpoint, bool(state.armed), integral_v, lagged)

@@ -1,0 +1,143 @@
+"""A controller's integers, with a proof that nothing wraps and a bound on the error.
+
+The kernel clamps the recovered reading y to [0, top], and the set point and the derivative's lagged y lie
+there too. So no difference between them exceeds top, and each gain is scaled for its product to stay within
+2³⁰. The integral only ever moves to bring the output towards its limits, so it stays within their span of
+the largest P − D. The unit of the drive is then chosen so that the sum of all these fits as well.
+"""
+
+import math
+from dataclasses import dataclass
+
+from unlag.compiler.inputs import Scale
+from unlag.compiler.reference import reading_range_v, valid_range
+from unlag.model import Design, Impossible
+from unlag.resources import config_format
+
+BIG = config_format.BIG
+MOST_READING_COUNTS = 1 << 19  # which leaves at least 10 bits for each gain
+_LEAST_DRIVE_COUNTS = 4096
+_MAX_GAIN_ERROR = 0.02
+
+
+@dataclass(frozen=True)
+class _Gain:
+    """The fraction `weight` / 2**`shift`, which stands for `exact`."""
+
+    exact: float
+    weight: int
+    shift: int
+
+    @classmethod
+    def nearest(cls, exact: float, top: int) -> "_Gain":
+        room = (BIG // top - 1) / abs(exact) if exact else 1
+        shift = min(max(math.floor(math.log2(room)), 0), 30)
+        return cls(exact, round(exact * 2**shift), shift)
+
+    @property
+    def error(self) -> float:
+        return abs(self.weight / 2**self.shift - self.exact)
+
+
+@dataclass(frozen=True)
+class Control:
+    """A controller as the kernel has it. Its gains turn counts of `reading` into counts of `drive`."""
+
+    reading: Scale  # in the stages' volts
+    drive: Scale  # in volts at the output pin
+    gain: int  # from counts of drive to fractions of an output step
+    proportional: _Gain
+    integral: _Gain
+    derivative: _Gain
+    lag: _Gain
+    fields: dict[str, int]  # of the config
+
+    def error_bound_v(self, reading_error_v: float, swing_v: float, samples: int) -> float:
+        """Bound the output's error after so many samples, if readings and set points span `swing_v`.
+
+        An error in P − D shows twice, as the integral takes it up at a start and at a limit.
+        """
+        error, swing = reading_error_v / self.reading.step_v + 1, swing_v / self.reading.step_v
+        lag_error = error + 1 + swing * self.lag.error / (self.lag.weight / 2**self.lag.shift)
+        fast = abs(self.proportional.exact) * error + swing * (2.0**-self.proportional.shift * 1.5) + 2
+        fast += abs(self.derivative.exact) * (error + lag_error) + swing * self.derivative.error + 1
+        slow = abs(self.integral.exact) * error + swing * self.integral.error + 1
+        return (2 * fast + samples * slow * bool(self.integral.weight) + 2) * self.drive.step_v
+
+
+def quantise_control(design: Design, reading: Scale, limits_v: tuple[float, float], span: int) -> Control:
+    """Choose the integers, or raise `Impossible`. `span` is `limits_v` in fractions of an output step."""
+    controller, valid, top = design.controller, valid_range(design), int(reading.top)
+    assert controller and valid
+    interval_s, tau_s = design.interval_s, controller.derivative_tau_s
+    lag = _Gain.nearest(-math.expm1(-interval_s / tau_s) if tau_s else 1.0, top)
+    gains = controller.kp, controller.ki * interval_s, controller.kd * lag.exact / interval_s
+    per_count = design.reading_per_v * reading.step_v / design.output_map.per_pin_v
+    kp_v, ki_v, kd_v = (gain * per_count for gain in gains)
+    # With no integral to take it up, the drive at the set point matters too.
+    resting = 0.0 if ki_v else controller.kp * (controller.setpoint_weight - 1) * controller.setpoint
+    resting_v = 0.0 if ki_v else float(design.output_map.to_pin(resting)) - limits_v[0]
+
+    span_v = limits_v[1] - limits_v[0]
+    largest_v = top * (2 * abs(kp_v) + 2 * abs(kd_v) + abs(ki_v)) + span_v + abs(resting_v)
+    gain = math.ceil(1.01 * largest_v / span_v * span / BIG)
+    drive = Scale(span // gain, span_v * gain / span, limits_v[0])
+    if drive.top < _LEAST_DRIVE_COUNTS:
+        raise Impossible(
+            "The controller's gains are so high that 32 bits cannot hold both its terms and the output.",
+            "Lower the gains of `pid`, or narrow `valid`.",
+        )
+    p, i, d = (_Gain.nearest(gain_v / drive.step_v, top) for gain_v in (kp_v, ki_v, kd_v))
+    if any(term.error > _MAX_GAIN_ERROR * abs(term.exact) for term in (p, i, d, lag)):
+        raise Impossible(
+            "One of the controller's terms is too slow or too small for 32 bits at this `rate`.",
+            "Lower the rate, or set that gain of `pid` to 0.",
+        )
+
+    setpoint = round(reading.counts(float(design.from_reading(controller.setpoint))))
+    kr = round(controller.setpoint_weight * p.weight)
+    low, high = (min(max(reading.counts(edge_v), 0), top) for edge_v in (valid.low_v, valid.high_v))
+    fields = {
+        "reading_top": top,
+        "setpoint": setpoint,
+        "setpoint_low": min(math.ceil(low), setpoint),
+        "setpoint_high": max(math.floor(high), setpoint),
+        "kp": p.weight,
+        "kr": kr,
+        "p_shift": p.shift,
+        "ki": i.weight,
+        "i_shift": i.shift,
+        "bias": 0 if ki_v else round(resting_v / drive.step_v) - (setpoint * (kr - p.weight) >> p.shift),
+        "kd": d.weight,
+        "d_shift": d.shift,
+        "lag_weight": lag.weight,
+        "lag_shift": lag.shift,
+    }
+    return Control(reading, drive, gain, p, i, d, lag, fields)
+
+
+def reading_scale(design: Design, step_v: float, zero_v: float) -> tuple[Scale, int]:
+    """Return the scale of y, and its offset, given the scale of the last stage's output."""
+    low_v, high_v = reading_range_v(design)
+    offset = round((low_v - zero_v) / step_v)
+    return Scale(round((high_v - low_v) / step_v), step_v, zero_v + offset * step_v), offset
+
+
+def safeguard_fields(design: Design, scale: Scale) -> dict[str, int]:
+    """Return the config's fields for the valid range and the runaway check. `scale` is the stages' input's."""
+    valid, controller = valid_range(design), design.controller
+    if not valid:
+        return {}
+    low, high = max(math.ceil(scale.counts(valid.low_v)), 0), min(math.floor(scale.counts(valid.high_v)), BIG)
+    if low > min(high, scale.top):
+        raise Impossible("No reading of the ADC lies within `valid`.", "Widen it.")
+    fields = {"valid_low": low, "valid_high": high, "resume_samples": valid.resume_samples}
+    if valid.cold_side:
+        arming = scale.counts(valid.arming_v)
+        margin = math.floor(arming) - low if valid.cold_side < 0 else high - math.ceil(arming)
+        fields |= {"cold_side": valid.cold_side, "arming_margin": max(margin, 0)}
+    if controller and (runaway := controller.runaway(*design.output_map.from_pin(design.limits_v))):
+        move = controller.direction * runaway.least_change / design.reading_per_v / scale.step_v
+        fields["runaway_ms"] = min(math.ceil(1000 * runaway.window_s), BIG)
+        fields["runaway_move"] = int(math.copysign(min(math.ceil(abs(move)), BIG), move))
+    return fields
