@@ -15,9 +15,9 @@ from unlag.board_file import load_board
 from unlag.compiler.build import compile_design
 from unlag.compiler.timing import cycles_per_sample
 from unlag.curve import Curve
-from unlag.design import Design, Output
 from unlag.jobs.connect import connect
 from unlag.link.device import Device
+from unlag.model import Design, Output
 from unlag.stages import Pole, Resonator, Smoother
 
 PICO = load_board("pico")

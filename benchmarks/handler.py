@@ -15,12 +15,12 @@ from unlag.cli.bench import print_measurements
 from unlag.cli.common import print_table, progress_bar
 from unlag.compiler.build import compile_design
 from unlag.config import Config
-from unlag.design import Design
 from unlag.design.specification import Specification
 from unlag.jobs.bench import POLE_COUNTS, Measurement, bench, bench_designs
 from unlag.jobs.connect import connect
 from unlag.jobs.probing import sampling_design
 from unlag.link.device import Device
+from unlag.model import Design
 from unlag.stages import Pole
 from unlag.virtual.probes import ENTRY_CYCLES, tracing
 

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from helpers import SOAK, design_for
-from random_designs import gentle_noise, random_design, worst_cases
+from random_designs import FEATURES, gentle_noise, random_design, worst_cases
 from unlag.compiler import integer_model, vectors
 from unlag.compiler.build import compile_design
 from unlag.compiler.verification import compare_vector
-from unlag.design import Impossible
 from unlag.design.report import assess
+from unlag.model import Impossible
 
 
 def check(design, config, codes):
@@ -28,6 +28,22 @@ def test_worst_cases_fit_32_bits_and_stay_within_the_bound(seed):
     for codes in [*worst_cases(design), rails, gentle_noise(design, seed, 1000)]:
         result = check(design, config, codes)  # raises OverflowError if anything leaves 32 bits
         assert result.max_error_lsb <= result.bound_lsb
+
+
+@pytest.mark.parametrize("seed", range(500 if SOAK else 20))
+@pytest.mark.parametrize("feature", FEATURES)
+def test_the_proof_and_the_bound_cover_each_feature(feature, seed):
+    design, config = random_design(seed, feature=feature)
+    assert config.version == (3 if design.valid or any(stage.switched for stage in design.stages) else 2)
+    for name, vector in vectors.standard(design, config).items():
+        outputs = integer_model.run(config, vectors.samples(config, vector))
+        assert compare_vector(name, design, config, vector, outputs).passed, name
+    rails = 4095 * np.random.default_rng(seed).integers(2, size=500)
+    for codes in [*worst_cases(design), rails, gentle_noise(design, seed, 1000)]:
+        assert check(design, config, codes).passed
+        if design.controller:  # with nothing invalid, the controller meets the same extremes
+            unguarded = replace(config, valid_low=0, valid_high=2**30 - 1)
+            integer_model.run(unguarded, vectors.samples(config, vectors.rows(config, codes)))
 
 
 def test_the_worst_cases_are_tight_enough_to_catch_a_missing_bit():

@@ -9,12 +9,12 @@ import pytest
 
 import esp32_rig
 from helpers import SOAK
-from random_designs import hard_vectors, random_design
+from random_designs import FEATURES, hard_vectors, random_design, with_everything
 from test_kernel_thumb import compiler  # noqa: F401 (a fixture)
 from unlag.board_file import load_board
 from unlag.compiler import vectors
 from unlag.compiler.build import compile_design
-from unlag.design import Design, Impossible, Output
+from unlag.model import Design, Impossible, Output
 from unlag.stages import Pole, Smoother
 
 ESP32 = load_board("esp32")
@@ -27,10 +27,10 @@ def arch(request):
     return request.param
 
 
-def random_esp32_design(seed):
+def random_esp32_design(seed, feature):
     """A Pico's random stages and scaling, with as many conversions as an ESP32 can make."""
     for attempt in count():
-        design, _ = random_design([*seed, attempt])
+        design, _ = random_design([*seed, attempt], feature=feature)
         oversample = min(design.oversample, max(design.period_us // 25, 1))
         output = replace(design.output, carrier_hz=None)
         with suppress(Impossible):
@@ -47,13 +47,20 @@ def assert_equals_model(design, config, seed, *target):
     assert np.array_equal(outputs, expected) and np.array_equal(recorded, expected)
 
 
-@pytest.mark.parametrize("seed", range(150 if SOAK else 3))
+@pytest.mark.parametrize("seed", range(150 if SOAK else 5))
 def test_random_designs(compiler, arch, seed, tmp_path):  # noqa: F811
+    feature = [None, None, *FEATURES][seed % 5]
     seed = [seed, len(arch), *compiler.parent.parent.name.encode()]  # other designs for each core and release
-    assert_equals_model(*random_esp32_design(seed), seed, arch, compiler, tmp_path)
+    assert_equals_model(*random_esp32_design(seed, feature), seed, arch, compiler, tmp_path)
 
 
-def test_the_longest_kernel_is_within_reach_of_its_branches_and_constants(compiler, arch, tmp_path):  # noqa: F811
+@pytest.mark.parametrize("controlled", [False, True])
+def test_the_longest_kernel_is_within_reach_of_its_branches_and_constants(
+    compiler,
+    arch,
+    controlled,
+    tmp_path,  # noqa: F811
+):
     design = Design(
         board=ESP32,
         pins=ESP32.pins,
@@ -65,4 +72,5 @@ def test_the_longest_kernel_is_within_reach_of_its_branches_and_constants(compil
         offset_v=3.7,
         output=Output(min_v=0.3),
     )
+    design = with_everything(design) if controlled else design
     assert_equals_model(design, compile_design(design), 0, arch, compiler, tmp_path)

@@ -7,7 +7,7 @@ from pathlib import Path
 from helpers import PICO
 from thumb_rig import firmware
 from unlag.compiler.build import compile_design
-from unlag.design import Design
+from unlag.model import Design
 from unlag.stages import Pole
 
 DESIGN = Design(PICO, PICO.pins, 10, (Pole(1e-3, 10), Pole(3e-4, 3)), correct_adc=True)

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from helpers import PICO, SOAK, design_for
-from random_designs import gentle_noise, hard_vectors, random_design
+from random_designs import FEATURES, gentle_noise, hard_vectors, random_design, with_everything
 from thumb_rig import BUFFER, CORES, NEWEST, Rig, firmware, older_mpy_cross
 from unlag.board import Pins
 from unlag.compiler import integer_model, vectors
 from unlag.compiler.build import compile_design
 from unlag.curve import Curve
-from unlag.design import Design, Output
+from unlag.model import Design, Output
 from unlag.stages import Pole, Smoother
 
 
@@ -40,10 +40,23 @@ def test_random_designs(compiler, kernel, arch, seed, tmp_path):
     assert_equals_model(design, config, Rig(config, tmp_path, compiler, arch), seed)
 
 
+@pytest.mark.parametrize("seed", range(40 if SOAK else 2))
+@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize("kernel", ["viper", "assembler"])
+def test_random_designs_with_each_feature(compiler, kernel, feature, seed, tmp_path):
+    arch = list(CORES)[seed % 2]
+    seed = [seed, *compiler.parent.parent.name.encode()]
+    design, config = random_design(seed, kernel, feature)
+    assert_equals_model(design, config, Rig(config, tmp_path, compiler, arch), seed)
+
+
+@pytest.mark.parametrize("controlled", [False, True])
 @pytest.mark.parametrize(
     ("kernel", "oversample"), [("viper", 479), ("viper", 7), ("viper", 2 * 479), ("assembler", 16)]
 )
-def test_the_longest_kernel_is_within_reach_of_its_branches(compiler, kernel, oversample, tmp_path):
+def test_the_longest_kernel_is_within_reach_of_its_branches(
+    compiler, kernel, oversample, controlled, tmp_path
+):
     interval_s = 4e-6 * oversample
     design = Design(
         board=PICO,
@@ -57,7 +70,7 @@ def test_the_longest_kernel_is_within_reach_of_its_branches(compiler, kernel, ov
         correct_adc=True,
         kernel=kernel,
     )
-    config = compile_design(design)
+    config = compile_design(with_everything(design) if controlled else design)
     assert_equals_model(design, config, Rig(config, tmp_path, compiler), 0)
 
 

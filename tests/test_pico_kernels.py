@@ -9,11 +9,11 @@ from helpers import PICO, SOAK, design_for
 from pico_rig import assert_one_exact_write_per_sample, power_up, steady, stepping
 from random_designs import hard_vectors, random_design
 from unlag.compiler import vectors
-from unlag.design import Output
 from unlag.design.report import assess
 from unlag.jobs.control import config_for
 from unlag.jobs.verify import verify
 from unlag.linear.plant import Resonance
+from unlag.model import Output
 from unlag.virtual.probes import handler_cycles, tracing
 
 pytestmark = pytest.mark.emulator

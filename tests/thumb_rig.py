@@ -80,7 +80,8 @@ class Rig:
         self.config, self.at = config, firmware().state
         template = firmware().thumb if config.assembler else firmware().viper
         table = TABLE if config.widths or config.wide_lsb else 0
-        source = template.source(firmware().config.Config(config.pack()), STATE, SLOTS, table)
+        self.parsed = firmware().config.Config(config.pack())
+        source = template.source(self.parsed, STATE, SLOTS, table)
         self.code = machine_code(cross_compile(source, folder, compiler, arch))
 
         self.ram = np.zeros(END - CODE, np.uint8)
@@ -101,12 +102,17 @@ class Rig:
 
     def play(self, vector, **settings):
         """As firmware/unlag_fw/kernel.py plays it. `settings` are state words, by name."""
-        at, words, config = self.at, self.words, self.config
+        at, words = self.at, self.words
         words[:] = 0
-        words[[at.ORIGIN, at.KNOTS]] = at.NO_ORIGIN, KNOTS
+        for index, value in [*at.at_start(self.parsed), (at.KNOTS, KNOTS)]:
+            words[index] = value
         words[[at.SOURCE, at.SINK, at.ACK, at.TOGGLE]] = STATE + 4 * np.array(
             [at.SPARE_IN, at.SPARE_OUT, at.SPARE_TOGGLE, at.SPARE_TOGGLE]
         )
+        return self.carry_on(vector, **settings)
+
+    def carry_on(self, vector, **settings):
+        at, words, config = self.at, self.words, self.config
         for name, value in settings.items():
             words[getattr(at, name)] = value
         slot = self.view(SLOTS, config.block, np.uint16)

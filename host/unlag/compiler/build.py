@@ -1,6 +1,5 @@
 """From a design to the config that the board runs."""
 
-import math
 import struct
 from dataclasses import replace
 from typing import Any
@@ -10,12 +9,10 @@ from unlag.compiler import vectors
 from unlag.compiler.control import safeguard_fields
 from unlag.compiler.fixed_point import Arithmetic, quantise
 from unlag.compiler.inputs import adc_table, stage_scale
-from unlag.compiler.timing import schedule
+from unlag.compiler.timing import schedule, settle_samples
 from unlag.config import Config
 from unlag.model import Design
 from unlag.resources import config_format
-
-_DITHER_SETTLING_PERIODS = 6  # for its capacitor to charge
 
 
 def compile_design(design: Design, embedded_design: bytes = b"") -> Config:
@@ -26,14 +23,9 @@ def compile_design(design: Design, embedded_design: bytes = b"") -> Config:
     timing = schedule(design)
     arithmetic = quantise(design, timing.levels)
     table_start, widths = adc_table(design)
-    # A controller cannot leave its process alone for as long as a sensor's slow tail lasts.
-    awaited = [s for s in design.stages if not s.order and (s.smoothing_s or not design.controller)]
-    settling_s = 5 * sum(max(stage.tau_s, stage.falling.tau_s) for stage in awaited)
     dither_period: dict[str, Any] = {}
     if design.pins.dither is not None:
-        divider, levels = dither.pwm_period(design)
-        dither_period = {"dither_divider": divider, "dither_levels": levels}
-        settling_s += _DITHER_SETTLING_PERIODS * divider * levels / design.board.cpu_hz
+        dither_period["dither_divider"], dither_period["dither_levels"] = dither.pwm_period(design)
     config = Config(
         **_fields_of(design, arithmetic),
         **dither_period,
@@ -43,7 +35,7 @@ def compile_design(design: Design, embedded_design: bytes = b"") -> Config:
         levels=timing.levels,
         pwm_divider=timing.divider,
         assembler=int(timing.kernel == "assembler"),
-        settle_samples=design.history_samples + math.ceil(settling_s / design.interval_s),
+        settle_samples=settle_samples(design),
         wide_lsb=0,
         table_start=table_start,
         widths=widths,

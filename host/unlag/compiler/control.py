@@ -7,12 +7,16 @@ the largest P − D. The unit of the drive is then chosen so that the sum of all
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from unlag.compiler.inputs import Scale
 from unlag.compiler.reference import reading_range_v, valid_range
+from unlag.compiler.timing import settle_samples
 from unlag.model import Design, Impossible
 from unlag.resources import config_format
+from unlag.stages import plant_of
 
 BIG = config_format.BIG
 MOST_READING_COUNTS = 1 << 19  # which leaves at least 10 bits for each gain
@@ -124,8 +128,8 @@ def reading_scale(design: Design, step_v: float, zero_v: float) -> tuple[Scale, 
 
 
 def safeguard_fields(design: Design, scale: Scale) -> dict[str, int]:
-    """Return the config's fields for the valid range and the runaway check. `scale` is the stages' input's."""
-    valid, controller = valid_range(design), design.controller
+    """Return the fields of the valid range and the runaway check, given the stages' input's `scale`."""
+    valid = valid_range(design)
     if not valid:
         return {}
     low, high = max(math.ceil(scale.counts(valid.low_v)), 0), min(math.floor(scale.counts(valid.high_v)), BIG)
@@ -136,8 +140,22 @@ def safeguard_fields(design: Design, scale: Scale) -> dict[str, int]:
         arming = scale.counts(valid.arming_v)
         margin = math.floor(arming) - low if valid.cold_side < 0 else high - math.ceil(arming)
         fields |= {"cold_side": valid.cold_side, "arming_margin": max(margin, 0)}
-    if controller and (runaway := controller.runaway(*design.output_map.from_pin(design.limits_v))):
-        move = controller.direction * runaway.least_change / design.reading_per_v / scale.step_v
-        fields["runaway_ms"] = min(math.ceil(1000 * runaway.window_s), BIG)
-        fields["runaway_move"] = int(math.copysign(min(math.ceil(abs(move)), BIG), move))
-    return fields
+    return fields | _runaway_fields(design, scale)
+
+
+def _runaway_fields(design: Design, scale: Scale) -> dict[str, int]:
+    """The board watches the reading ahead of the stages, which is quiet, but has the sensor's lag too."""
+    controller = design.controller
+    if not (controller and controller.process):
+        return {}
+    process = controller.process.then(plant_of(stage.slower for stage in design.stages))
+    runaway = replace(controller, process=process).runaway(
+        *design.output_map.from_pin(np.array(design.limits_v))
+    )
+    assert runaway
+    window_s = max(runaway.window_s, (settle_samples(design) + 3) * design.interval_s)
+    move = controller.direction * runaway.least_change / design.reading_per_v / scale.step_v
+    return {
+        "runaway_ms": min(math.ceil(1000 * window_s), BIG),
+        "runaway_move": int(math.copysign(min(math.ceil(abs(move)), BIG), move)),
+    }

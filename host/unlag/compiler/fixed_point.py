@@ -159,7 +159,7 @@ def quantise(design: Design, levels: int, like: Config | None = None) -> Arithme
     rounding_v, variance, growth, switching_error = 0.0, 0.0, 1.0, 0.0
     # From each row's input on, and at last from the output: the most that the rest can amplify an error.
     norms = [*(norm for _, _, norm in steps), 1.0]
-    switching = [index for index, stage in enumerate(ordered, design.average > 1) if stage.tau_falling_s]
+    switching = [index for index, stage in enumerate(ordered, design.average > 1) if stage.switched]
     if curve:
         rounding_v = curve.error_between_v(*design.limits_v) * norms[0]
     for index, ((chooser, response, norm), allowed) in enumerate(zip(steps, allowed_shifts, strict=False)):
@@ -261,7 +261,7 @@ def _row_choosers(
 def _response(stages: list[Stage], interval_s: float, average: int = 1) -> tuple[Floats, float]:
     """Return the impulse response, and the most that the stages can amplify any difference of inputs."""
     response = impulse_response(stages, interval_s, average)
-    if not any(stage.tau_falling_s for stage in stages):
+    if not any(stage.switched for stage in stages):
         return response, float(np.abs(response).sum())
     norms = ([np.abs(one.taps(interval_s)).sum() for one in (stage, stage.falling)] for stage in stages)
     return response, math.prod(float(max(1, *pair)) for pair in norms)
@@ -287,7 +287,7 @@ def _taps_chooser(stage: Stage, interval_s: float, kept: Row | None) -> _Chooser
     kind, norm = config_format.TAPS, abs(a) + abs(b) + abs(c)
     # Every product and partial sum that the kernel forms, as (1-norm, sum).
     terms = [(abs(a), a), (abs(b), b), (abs(c), c), (abs(a) + abs(b), a + b), (norm, dc)]
-    if stage.tau_falling_s:
+    if stage.switched:
         falling = stage.falling.taps(interval_s)[0]
         kind, c = config_format.SWITCHED, np.round(dc * falling) - a
         errors = np.maximum(errors, abs((a + c) / dc - falling) * stage.falling.sensitivity(interval_s))
@@ -320,7 +320,7 @@ def _smoother_chooser(stage: Stage, interval_s: float, kept: Row | None) -> _Cho
         if not fits:
             return None
         error, bits, a, b = min(fits)
-        row = (config_format.SMOOTH, 0, a, b if stage.tau_falling_s else 0, bits, 0)
+        row = (config_format.SMOOTH, 0, a, b if stage.switched else 0, bits, 0)
         return _Choice(row, signal, error, inner_rounding=1)
 
     return choose

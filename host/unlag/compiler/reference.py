@@ -59,11 +59,11 @@ def oriented_stages(design: Design) -> tuple[Stage, ...]:
 
     Stages with two speeds do not commute, so they are put in the board's order, with smoothing last.
     """
-    if not any(stage.tau_falling_s for stage in design.stages):
+    if not any(stage.switched for stage in design.stages):
         return design.stages
     return tuple(
-        stage.changed(tau_s=stage.tau_falling_s, tau_falling_s=stage.tau_s)
-        if stage.tau_falling_s and design.reading_per_v < 0
+        stage.changed(tau_s=stage.falling.tau_s, tau_falling_s=stage.tau_s)
+        if stage.switched and design.reading_per_v < 0
         else stage
         for stage in sorted(design.stages, key=lambda stage: not stage.order)
     )
@@ -147,7 +147,7 @@ def cascade(stages: Iterable[Stage], interval_s: float, samples: ArrayLike) -> F
     for stage in stages:
         if not stage.order:
             x = smooth_by(stage, interval_s, x, x[0])
-        elif stage.tau_falling_s:
+        elif stage.switched:
             past = _delayed(x, stage.delay_samples)
             gains = np.where(x < past, stage.falling.taps(interval_s)[0], stage.taps(interval_s)[0])
             x = past + gains * (x - past)

@@ -14,6 +14,7 @@ MAX_BLOCK_US = 20_000  # so that a stalled ADC is noticed soon
 MAX_TICKS = config_format.MAX_TICKS
 MIN_LOCKED_LEVELS = 500
 MAX_UNLOCKED_LEVELS = 8192  # an ESP32's PWM counts in powers of two, and every chip reaches this one
+_DITHER_SETTLING_PERIODS = 6  # for its capacitor to charge
 _SLOWEST_UNLOCKED_HZ = 10  # the limit of an ESP32's PWM
 
 
@@ -71,6 +72,16 @@ def schedule(design: Design) -> Timing:
         f"{peak:.0%} of the CPU, which leaves too little for USB.",
         "Lower the rate.",
     )
+
+
+def settle_samples(design: Design) -> int:
+    """Return the samples for which the output is held while the history fills."""
+    # A controller cannot leave its process alone for as long as a sensor's slow tail lasts.
+    awaited = [s for s in design.stages if not s.order and (s.smoothing_s or not design.controller)]
+    settling_s = 5 * sum(stage.slower.tau_s for stage in awaited)
+    if design.pins.dither is not None:
+        settling_s += _DITHER_SETTLING_PERIODS * math.prod(dither.pwm_period(design)) / design.board.cpu_hz
+    return design.history_samples + math.ceil(settling_s / design.interval_s)
 
 
 def wait_for_wrap_s(design: Design, cycles: int, written: int) -> float:
@@ -186,10 +197,10 @@ def cycles_per_sample(design: Design, costs: Cycles, block: int, ticks: int) -> 
 def _control_cycles(design: Design, costs: Cycles) -> float:
     """Return the cycles of second speeds, the valid range and the controller.
 
-    Board files have no entries for them, so each counts as a share of a pole's. benchmarks/costs.py checks these.
+    Board files have no entries for them, so each counts as a share of a pole's.
     """
     controller = design.controller
-    poles = 0.4 * sum(stage.tau_falling_s is not None for stage in design.stages)
+    poles = 0.4 * sum(stage.switched for stage in design.stages)
     poles += 1.8 * (design.valid is not None)
     if controller:
         poles += 4.5 + 2.5 * (controller.kd != 0)

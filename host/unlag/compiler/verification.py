@@ -67,7 +67,7 @@ def compare(
         setpoints_v = design.from_reading([memory.setpoint, design.controller.setpoint])
         swing_v = float(np.ptp([*np.clip(ideal_v, *reference.reading_range_v(design)), *setpoints_v]))
         bound_v = control.error_bound_v(bound_v, swing_v, len(exact)) + steps.step_v
-        drive_v = reference.drive_v(design, ideal_v, held_v, memory, tuple(to_user(limits_v)))
+        drive_v = reference.drive_v(design, ideal_v, held_v, memory, tuple(to_user(np.array(limits_v))))
         ideal_v = design.output_map.to_pin(drive_v)
     elif design.valid:
         ideal_v = np.where(np.isnan(held_v), np.clip(ideal_v, *limits_v), steps.safe * steps.step_v)

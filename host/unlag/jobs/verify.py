@@ -2,13 +2,17 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
+from unlag.arguments import checked
 from unlag.compiler import integer_model, vectors
 from unlag.compiler.build import compile_design, recompile
 from unlag.compiler.verification import Check, compare, compare_vector
 from unlag.config import Config
+from unlag.design.file import as_design
+from unlag.design.report import serious_warnings
 from unlag.errors import InputError
 from unlag.jobs.connect import Port, connect
 from unlag.jobs.control import loaded_design
@@ -16,6 +20,7 @@ from unlag.link.device import Device
 from unlag.link.scope import single_sweep
 from unlag.model import Design, Impossible
 from unlag.progress import Progress, no_progress
+from unlag.result import Brief
 
 LIVE_SAMPLES = 1000
 LIVE_S = 1.0  # slow designs get fewer samples, down to:
@@ -23,11 +28,16 @@ FEWEST_LIVE_SAMPLES = 8
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """The result of `verify`. `problems` are the reasons for a failure that no check shows."""
+class Verdict(Brief):
+    """The result of `verify`.
+
+    `problems` are the reasons for a failure that no check shows. `warnings` say why the design is of no use
+    even if the board computes it correctly.
+    """
 
     checks: tuple[Check, ...]
     problems: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
     @property
     def passed(self) -> bool:
@@ -42,22 +52,26 @@ class Verdict:
         return max(check.max_error_lsb for check in self.checks)
 
 
-def verify(port: Port = None, design: Design | None = None, progress: Progress = no_progress) -> Verdict:
-    """Test vectors through the board's kernel, then a live capture. The output is not disturbed.
+@checked
+def verify(
+    port: Port = None, design: Design | str | Path | None = None, progress: Progress = no_progress
+) -> Verdict:
+    """Play test vectors through the board's kernel, and check a live capture.
 
-    The references come from `design`, or else from the design that the board says it has, but never
-    from the board's coefficients: those are what is being checked.
+    The output is not disturbed. The references come from `design`, or else from the design that the board
+    says it has, but never from the board's coefficients: those are what is being checked.
     """
+    given = None if design is None else as_design(design)
     with connect(port) as device:
         stored, on_board = loaded_design(device)
-        design = design or stored
+        design = given or stored
         config = _expected_config(design, stored, on_board)
         problems = []
         if on_board != config:
             problems.append("The board's integers are not those of the design. Upload it again.")
         if (on_board.block, on_board.ticks) != (config.block, config.ticks):
             raise InputError(
-                "The board is running another design.", "Upload this one, or leave --design out."
+                "The board is running another design.", "Upload this one, or leave `design` out."
             )
 
         progress("Playing test vectors", 0.0)
@@ -69,7 +83,7 @@ def verify(port: Port = None, design: Design | None = None, progress: Progress =
                 problems.append(f"{missed} samples were missed during the capture. Lower the rate.")
         else:
             problems.append("The board is parked, so there was nothing live to check. Run `unlag start`.")
-    return Verdict(tuple(checks), tuple(problems))
+    return Verdict(tuple(checks), tuple(problems), serious_warnings(design))
 
 
 def _expected_config(design: Design, stored: Design, on_board: Config) -> Config:
