@@ -55,12 +55,7 @@ def test_random_designs(compiler, arch, seed, tmp_path):  # noqa: F811
 
 
 @pytest.mark.parametrize("controlled", [False, True])
-def test_the_longest_kernel_is_within_reach_of_its_branches_and_constants(
-    compiler,
-    arch,
-    controlled,
-    tmp_path,  # noqa: F811
-):
+def test_the_longest_kernel_reaches_its_branches_and_constants(compiler, arch, controlled, tmp_path):  # noqa: F811
     design = Design(
         board=ESP32,
         pins=ESP32.pins,

@@ -5,7 +5,8 @@ over a table would. Only checked integers go into the source, never text.
 
 The template keeps clear of viper's traps: `s`, `x` and `i` come first so that they get the
 registers; nothing is negated in place; pointers take constant indices only; and no literal reaches
-2³⁰, which is why peripheral addresses are read from the state.
+2³⁰, which is why peripheral addresses are read from the state. MicroPython 1.25 cannot branch
+over more than 2 kB of Thumb code, so no loop or `if` spans the whole of a long kernel.
 """
 
 import sys
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 _HISTORY = "ptr32(i + int(s))[0]"
 _SLOT_MASK = 4 * at.SLOTS - 4
-_UNROLLED = 3  # more would put the end of the longest kernel out of reach of a Thumb branch
+_UNROLLED = 3  # conversions that one pass of the loop adds
 _WIDE_WORDS = sys.maxsize >> 32
 _XTENSA = getattr(sys.implementation, "_mpy", 0) >> 10 & 15 in (9, 10)  # py/persistentcode.h
 
@@ -40,19 +41,23 @@ def body(config: Config, slots: int = 0, table: int = 0, number: "Callable[[int]
     """
     code = _Template(config, number)
     if config.block > 1:
-        code.sum_each_finished_block(slots, table)
+        code.sum_finished_block(slots, table)
     else:
         code.read_code(table)
     if config.ticks > 1 or code.uniform:
         code.add_block_to_sample()
     else:
         code.assign("x", config.input_shift)
+    if config.ticks > 1:
+        code.section()
     if config.knots:
         code.follow_curve()
     if config.resume_samples:
         code.check_reading()
     code.subtract_first_sample()
+    code.split_if_long()
     code.stages()
+    code.split_if_long()
     code.subtract_offset()
     if config.reading_top:
         code.control()
@@ -104,22 +109,30 @@ class _Template:
     def low_bits(self, value: str, bits: int) -> str:
         return f"{value} & {self.number((1 << bits) - 1)}"
 
-    def leave(self) -> None:
-        self.emit("continue" if self.config.block > 1 else "return")
+    def section(self) -> None:
+        """Begin more of the work that is done only if the run has `finished` a sample."""
+        if not self.uniform:
+            self.indent = "\n "
+            self.open("if finished:")
+
+    def split_if_long(self) -> None:
+        config = self.config
+        if config.version > 2 and config.block * config.ticks > 1:
+            self.section()
 
     def read_code(self, table: int) -> None:
         self.emit(f"x = {_pointer(at.SOURCE)}[0]")
         if table:
             self.emit(f"x = ptr16(x + x + {table})[0]")
 
-    def sum_each_finished_block(self, slots: int, table: int) -> None:
-        """Open a loop, since several blocks are waiting if the interrupt was held off."""
+    def sum_finished_block(self, slots: int, table: int) -> None:
+        """Add up one block. If more are waiting, the interrupt is not cleared, and so comes again at once."""
         block = self.config.block
-        self.emit("x = i = 0", f"{_pointer(at.ACK)}[0] = s[{at.ACK_BITS}]")
-        self.open(f"while ({_pointer(at.SOURCE)}[0] - s[{at.SLOT}]) & {_SLOT_MASK}:")
-        self.emit(f"i = s[{at.SLOT}]")
+        self.emit("x = 0", f"i = s[{at.SLOT}]", f"finished = ({_pointer(at.SOURCE)}[0] - i) & {_SLOT_MASK}")
+        self.emit("if not finished >> 3:", f" {_pointer(at.ACK)}[0] = s[{at.ACK_BITS}]")
+        self.section()
         self.store(at.SLOT, f"(i + 4) & {_SLOT_MASK}")
-        self.emit(f"i = (i >> 1) * {block} + {slots}", "x = 0")
+        self.emit(f"i = (i >> 1) * {block} + {slots}")
         if table:  # it borrows the state's register
             self.emit("state = s", f"s = ptr32({table})")
         if block >= 2 * _UNROLLED:
@@ -143,6 +156,8 @@ class _Template:
         The total could pass 32 bits, so it is shifted as it grows, and no dropped bit is lost.
         """
         config, n = self.config, self.number
+        if config.block == 1 and not self.uniform:
+            self.emit("i = finished = 1")
         self.emit(f"x += s[{at.CARRY}]")
         self.store(at.CARRY, self.low_bits("x", config.input_shift))
         self.emit(f"x = (x >> {n(config.input_shift)}) + s[{at.PARTIAL}]")
@@ -150,11 +165,13 @@ class _Template:
         self.store(at.LEFT, f"s[{at.LEFT}] - 1")
         self.open(f"if s[{at.LEFT}]:")
         self.store(at.PARTIAL, "x")
-        self.leave()
+        self.emit("return" if self.uniform else "finished = 0")
         self.close()
+        self.open("else:")
         self.store(at.LEFT, n(config.ticks))
         self.store(at.PARTIAL, "0")
         self.store(at.CARRY, "0")
+        self.close()
 
     def follow_curve(self) -> None:
         """Interpolate between the knots on either side of the sample."""
@@ -388,9 +405,7 @@ class _Template:
         """Stay on a stream's row until it has all its samples."""
         self.emit(f"x = s[{at.DWELL}] - 1")
         self.store(at.DWELL, "x")
-        self.open("if x:")
-        self.leave()
-        self.close()
+        self.emit("if x:", " return")
         self.store(at.DWELL, f"s[{at.REPEAT}]")
         bits = at.residue_shift(self.config)
         if bits:
