@@ -53,6 +53,7 @@ def emulator(arch):
 def play(config, vector, arch, compiler, folder):
     """The output after each sample of `vector`, and the same as the scope recorded it."""
     at, image = firmware().state, bytearray(SCRIPT - BASE)
+    parsed = firmware().config.Config(config.pack())
 
     def put(address, data):
         data = data if isinstance(data, bytes) else np.asarray(data, np.int64).astype("<u4").tobytes()
@@ -63,7 +64,7 @@ def play(config, vector, arch, compiler, folder):
 
     miscompiles = arch == "xtensawin" and "1.25" in compiler.parts
     with mock.patch.object(firmware().viper, "INDEXED_STORES_WORK", not miscompiles):
-        source, constants = _module("kernel").shared_source(firmware().config.Config(config.pack()))
+        source, constants = _module("kernel").shared_source(parsed)
     put(KERNEL, compiled(source, compiler))
     put(IDLE, compiled(_IDLE_SOURCE))
     put(FEED, compiled(_FEED_SOURCE.format(at=at)))
@@ -85,11 +86,13 @@ def play(config, vector, arch, compiler, folder):
     script = np.zeros((samples * steps + 1, 4), np.int64)
     script[:-1, 0], script[-1, 0] = np.repeat(vector[:, 1], steps * vector[:, 0]), -1
     script[:-1:steps, 1], script[:-1:steps, 2] = np.repeat(vector[:, 3], vector[:, 0]), steps
-    buffer, length = SCRIPT + 4 * script.size, samples * at.ROW_BYTES
+    buffer, length = SCRIPT + 4 * script.size, samples * at.row_bytes(parsed)
     put(SCRIPT, script)
     put(buffer, bytes(length))
     spare_in, spare_out, spare = (STATE + 4 * index for index in (at.SPARE_IN, at.SPARE_OUT, at.SPARE_TOGGLE))
-    state = {"ORIGIN": at.NO_ORIGIN, "KNOTS": KNOTS, "SOURCE": spare_in, "SINK": spare_out, "TOGGLE": spare}
+    for index, value in at.at_start(parsed):
+        put(STATE + 4 * index, [value])
+    state = {"KNOTS": KNOTS, "SOURCE": spare_in, "SINK": spare_out, "TOGGLE": spare}
     for name, value in (
         state | {"BUFFER": buffer, "CURSOR": length, "LENGTH": length, "TAKE": samples}
     ).items():
@@ -106,7 +109,7 @@ def play(config, vector, arch, compiler, folder):
     command = [emulator(arch), *stack, program]
     done = subprocess.run(command, capture_output=True, check=True, timeout=60, cwd=folder)
     memory = np.frombuffer(done.stdout, "<u4").astype(np.int64)
-    recorded = memory[script.size :].reshape(-1, 2)[::-1, at.ROW_OUTPUT]
+    recorded = memory[script.size :].reshape(samples, -1)[::-1, at.ROW_OUTPUT]
     return memory[: script.size].reshape(-1, 4)[steps::steps, 3], recorded % (1 << at.ROW_RESIDUE_LSB)
 
 
