@@ -18,10 +18,11 @@ def boot() -> None:
     At power-up it also starts the stored design, if main.py is the user's own and will not.
     """
     if on_rp2():
-        from .rp2.loader import resume_in_background
+        from .rp2.loader import park_early, resume_in_background
 
         if resume_in_background():
             return
+        park_early()
         soft = False
     else:
         from .esp32.kept import record

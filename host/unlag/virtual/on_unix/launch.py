@@ -26,6 +26,10 @@ class _Rp2Driver:
     def resume_in_background() -> bool:
         return False
 
+    @staticmethod
+    def park_early() -> None:
+        pass
+
 
 class _Altered:
     """`original`, with other values for some of its attributes, which are read-only on a built-in."""
