@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 import pytest
+from unlag.design.output_filter import OutputFilter, Section
 
 import unlag
 from helpers import SOAK, design_for, needs_unix, unlag_json
 from unlag import Output
-from unlag.design.output_filter import OutputFilter, Section
 from unlag.install.backup import always
 from unlag.jobs.control import config_for
 from unlag.virtual.bench import loopback_bench
@@ -81,6 +81,33 @@ def test_a_fault_in_the_loop_is_named(bench, check, cause):
     with unlag.connect("sim", bench=bench, scratch=True) as device:
         tested = unlag.selftest(device, confirm=always)
     assert not tested.passed and next(iter(failures(tested))) == check and cause in failures(tested)[check]
+
+
+@needs_unix
+@pytest.mark.parametrize(
+    ("filter_ohm", "input_ohm", "limits_v", "failed"),
+    [
+        (10e3, 100e3, (0, 3.3), []),
+        (10e3, 100e3, (2.0, 2.15), []),  # the input never reaches the middle of these
+        (100e3, 100e3, (0, 3.3), []),
+        (10e3, 40e3, (0, 3.3), ["gain"]),
+    ],
+)
+def test_an_adc_may_load_the_filter_with_100_kilohms_but_no_less(filter_ohm, input_ohm, limits_v, failed):
+    wired, share = (
+        OutputFilter((Section(filter_ohm, 1e-4 / filter_ohm),)),
+        input_ohm / (input_ohm + filter_ohm),
+    )
+    with unlag.connect("sim", bench=loopback_bench(None, (1e-4 * share,)), scratch=True) as device:
+        device.repl.run(
+            f"import wiring; drive = wiring.drive_output; wiring.drive_output = lambda v: drive(v * {share})"
+        )
+        output = Output(min_v=limits_v[0], max_v=limits_v[1], carrier_hz=1e6, filter=wired)
+        unlag.upload(design_for(0.1, output=output), device)
+        tested = unlag.selftest(device, confirm=always)
+    gain = by_name(tested)["gain"]
+    assert list(failures(tested)) == failed and gain.value == pytest.approx(share, abs=0.02), tested.table()
+    assert ("loads the filter" if failed else "kΩ to ground") in gain.note
 
 
 @needs_unix

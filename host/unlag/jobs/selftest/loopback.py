@@ -36,10 +36,12 @@ _PERIODS = 4
 _LEAD_IN_PERIODS = 3  # in which a soft timer gets over the command that starts the capture
 _COMPARATOR_GAIN = 200
 _BLOCK_READS = 4
+_LEVEL_SAMPLES = 16
 _SLOW_SAMPLES = 256  # where there are no blocks to read
 
 # What a sound board may be off by. Capacitors are good to 20%, and an ADC's reference to a few percent.
 _GAIN_TOLERANCE = 0.06
+_LEAST_INPUT_OHM = 100e3  # all that the RP2040's datasheet promises of its ADC
 _OFFSET_TOLERANCE_V = 0.1
 _DELAY_TOLERANCE = 0.35
 _LATENCY_TOLERANCE_S = 4e-6
@@ -79,6 +81,19 @@ def measure(device: Device, parked: Design, wired: OutputFilter) -> Iterator[Out
     yield from _noise_and_ripple(device, sampling, wired, (low_v + high_v) / 2)
 
 
+def _least_gain(wired: OutputFilter) -> float:
+    """Return the gain with the heaviest load that a sound ADC may be. The delay may shrink as much."""
+    return _LEAST_INPUT_OHM / (_LEAST_INPUT_OHM + wired.resistance_ohm)
+
+
+def _hold(device: Device, sampling: Design, wired: OutputFilter, level_v: float) -> Design:
+    """Hold the output at `level_v` until the filter has settled, and return the design that does so."""
+    design = replace(sampling, output=replace(sampling.output, safe_v=level_v))
+    device.apply_temporary(config_for(design), muted=True)
+    device.wait(5 * _HALF_PERIOD_IN_DELAYS * wired.delay_s)  # enough for a filter that is ten times too slow
+    return design
+
+
 def _sampling(parked: Design, wired: OutputFilter) -> Design:
     """Return a design that samples a few times in the filter's delay, with about the carrier of `parked`.
 
@@ -104,6 +119,10 @@ def _sampling(parked: Design, wired: OutputFilter) -> Design:
 
 
 def _oscillate(device: Device, sampling: Design, wired: OutputFilter, low_v: float, high_v: float) -> Capture:
+    """Oscillate between two levels, starting from the lower. The reading there shows how the ADC loads it."""
+    middle_v = (low_v + high_v) / 2
+    read_v = float(_inputs_v(device, _hold(device, sampling, wired, low_v), _LEVEL_SAMPLES).mean())
+    threshold_v = middle_v * min(max(read_v / low_v, _least_gain(wired)), 1.0)
     half_period = math.ceil(_HALF_PERIOD_IN_DELAYS * wired.delay_s / sampling.interval_s)
     lead_in = _LEAD_IN_PERIODS if device.status().soft_timer_hz else 0
     half_period = min(max(half_period, 16), sampling.board.capture_rows // (2 * (lead_in + _PERIODS)))
@@ -111,7 +130,7 @@ def _oscillate(device: Device, sampling: Design, wired: OutputFilter, low_v: flo
         sampling,
         average=2 * half_period,
         gain=-_COMPARATOR_GAIN,
-        offset_v=(1 + _COMPARATOR_GAIN) * (low_v + high_v) / 2,
+        offset_v=middle_v + _COMPARATOR_GAIN * threshold_v,
         output=replace(sampling.output, min_v=low_v, max_v=high_v),
     )
     config = config_for(design)
@@ -121,6 +140,11 @@ def _oscillate(device: Device, sampling: Design, wired: OutputFilter, low_v: flo
     if not lead_in:
         return from_sweep(design, config, single_sweep(device, config, rows), False)
     return from_sweep(design, config, quiet_sweep(device, config, rows, 2 * lead_in * half_period), False)
+
+
+def _inputs_v(device: Device, design: Design, samples: int) -> Floats:
+    config = config_for(design)
+    return from_sweep(design, config, single_sweep(device, config, samples), False).input_v
 
 
 def _coherence(swing: Capture) -> float:
@@ -151,10 +175,12 @@ def _transfer(design: Design, wired: OutputFilter, swing: Capture, kernel_s: flo
     # A sample is the mean of its block, and the output holds each value for one period.
     spacing_s = design.interval_s / design.oversample
     delay_s = delay_of(ratio) - (design.interval_s - spacing_s / 2)
+    gain, least_gain = float(abs(ratio / expected)), _least_gain(wired)
     predicted_s = delay_of(expected) + kernel_s
+    loaded_s = min(max(gain, least_gain), 1.0) * predicted_s
     allowed_s = _DELAY_TOLERANCE * predicted_s + _LATENCY_TOLERANCE_S + spacing_s / 2
     cause = ""
-    if abs(delay_s - predicted_s) > allowed_s:
+    if not loaded_s - allowed_s * loaded_s / predicted_s <= delay_s <= predicted_s + allowed_s:
         size = "large" if delay_s > predicted_s else "small, or missing"
         cause = f"A wrong capacitor or resistor is likely: it is too {size}. The filter should be {wired}."
     yield _compared("delay", delay_s, predicted_s, "s", cause)
@@ -162,13 +188,18 @@ def _transfer(design: Design, wired: OutputFilter, swing: Capture, kernel_s: flo
         yield from (skipped(name, "It depends on the filter.") for name in ("gain", "offset"))
         return
 
-    gain = abs(ratio / expected)
     window = np.hanning(len(swing.time_s))
     offset_v = float(np.average(swing.input_v - gain * swing.output_v, weights=window))
     load = "Something loads the filter. Disconnect the sensor and whatever the output drives."
     reference = "The ADC's reference differs from the output's supply. Check ADC_VREF and 3V3."
-    off = abs(gain - 1) > _GAIN_TOLERANCE
-    yield _compared("gain", gain, 1.0, "", (load if gain < 1 else reference) if off else "")
+    if not least_gain * (1 - _GAIN_TOLERANCE) <= gain <= 1 + _GAIN_TOLERANCE:
+        cause = load if gain < 1 else reference
+    outcome = _compared("gain", gain, 1.0, "", cause)
+    if not cause and gain < 1 - _GAIN_TOLERANCE:
+        input_ohm = format_quantity(wired.resistance_ohm * gain / (1 - gain), "Ω", 2)
+        note = f"The input acts like {input_ohm} to ground, as a sound ADC may. Drive it from 1 kΩ or less."
+        outcome = replace(outcome, note=note)
+    yield outcome
     ground = "Check that the filter's ground is the board's, and that nothing else drives the input."
     yield _compared("offset", offset_v, 0.0, "V", ground if abs(offset_v) > _OFFSET_TOLERANCE_V else "")
 
@@ -177,16 +208,13 @@ def _noise_and_ripple(
     device: Device, sampling: Design, wired: OutputFilter, level_v: float
 ) -> Iterator[Outcome]:
     adc = sampling.board.adc
-    design = replace(sampling, output=replace(sampling.output, safe_v=level_v))
-    config = config_for(design)
-    device.apply_temporary(config, muted=True)
-    device.wait(5 * _HALF_PERIOD_IN_DELAYS * wired.delay_s)  # enough for a filter that is ten times too slow
+    design = _hold(device, sampling, wired, level_v)
     ripple_v, noise_v = _ripple_v(design, wired), adc.noise_codes * adc.lsb_v
     spare_v = _SPARE_CODES * adc.lsb_v
     noisy = "A noisy supply is likely. Try another USB port or cable, shorter wires, and a ground close by."
 
     if design.oversample == 1:  # the PWM is not locked to the ADC, so its ripple looks like noise
-        volts = from_sweep(design, config, single_sweep(device, config, _SLOW_SAMPLES), False).input_v
+        volts = _inputs_v(device, design, _SLOW_SAMPLES)
         found_v, both_v = float(volts.std(ddof=1)), math.hypot(noise_v, ripple_v)
         yield _compared(
             "noise and ripple", found_v, both_v, "V", noisy if found_v > 3 * both_v + spare_v else ""
