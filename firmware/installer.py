@@ -35,5 +35,9 @@ def put(path: str, mode: str, *lines: bytes) -> None:
             file.write(binascii.a2b_base64(line))
 
 
-def park() -> None:
-    sys.modules["unlag_fw.api"].stop()
+def park(marker: str) -> None:
+    """Stop any design, and leave a file which says that this was no deliberate stop."""
+    try:
+        sys.modules["unlag_fw.api"].stop()
+    finally:
+        put(marker, "wb")

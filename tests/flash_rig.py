@@ -100,3 +100,18 @@ def drop_on_boot_rom(uf2, flash, family=RP2040):
         if len(seen) == count:
             return
     raise AssertionError("the boot ROM is still waiting for blocks")
+
+
+def drop_on_rp2350(uf2, flash):
+    """Write as the A2 boot ROM does. Each family's run erases each sector once, and an address wraps."""
+    run, erased = None, set()
+    for start in range(0, len(uf2), 512):
+        _, _, _, address, _, _, count, family = struct.unpack_from("<8I", uf2, start)
+        if run != (count, family):
+            run, erased = (count, family), set()
+        offset = (address - FLASH) % len(flash)
+        if address // 4096 not in erased:
+            erased.add(address // 4096)
+            flash[offset & ~4095 : (offset & ~4095) + 4096] = b"\xff" * 4096
+        page = zip(flash[offset : offset + 256], uf2[start + 32 : start + 288], strict=True)
+        flash[offset : offset + 256] = bytes(old & new for old, new in page)

@@ -14,7 +14,7 @@ from unlag.errors import BoardError, InputError
 from unlag.install import bundle
 from unlag.install.backup import always
 from unlag.install.board_files import BoardFiles
-from unlag.jobs.control import config_for
+from unlag.jobs.control import config_for, status, stop
 from unlag.jobs.flash import backup_dir, flash
 from unlag.virtual.memory import Memory, keep, recall
 
@@ -177,7 +177,7 @@ def test_an_unknown_chip_and_the_wrong_board_are_refused():
         with Cable(machine) as cable, pytest.raises(BoardError, match=r"linux.*no driver for its chip"):
             flash(cable.port)
         for name in ("esp32", "pico-w"):
-            with pytest.raises(InputError, match="--board names"):
+            with pytest.raises(InputError, match="`board` names"):
                 flash(device_on(machine), board=load_board(name))
         assert machine.files() == {}
 
@@ -244,6 +244,33 @@ def test_a_power_cut_in_the_swap_is_mended_too(monkeypatch, moves_made):
             flash(device_on(machine), confirm=always)
         machine.power_cycle()
         assert_mendable(machine, theirs)
+
+
+@pytest.mark.parametrize("cut_in", ["write", "rearrange"])
+def test_the_status_tells_a_flash_that_was_cut_short_from_a_stop(monkeypatch, cut_in):
+    def cut_short(*_):
+        raise KeyboardInterrupt
+
+    with unix_board(OLDER | STORED) as machine:
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(BoardFiles, cut_in, cut_short)
+            flash(device_on(machine))
+        assert "`unlag flash` was cut short" in status(device_on(machine)).problem
+        assert flash(device_on(machine)).status.running and not stop(device_on(machine)).problem
+
+
+def test_an_esp32_that_would_miscompile_the_source_is_refused():
+    with unix_board({}, load_board("esp32")) as machine:
+        device = device_on(machine, load_board("esp32"))
+        device.repl.run("import esp32_chip; esp32_chip.kept['release'] = 25")
+        device.restart()
+        with (
+            pytest.raises(BoardError, match=r"1\.25\.0 would compile it wrongly"),
+            pytest.MonkeyPatch.context() as patch,
+        ):
+            patch.setattr(bundle, "compiler_release", lambda: None)
+            flash(device)
+        assert machine.files() == {}
 
 
 def test_the_command_refuses_with_nobody_to_ask_and_obeys_yes():

@@ -6,6 +6,7 @@ import io
 import json
 import random
 import struct
+import subprocess
 import sys
 import threading
 from dataclasses import replace
@@ -21,6 +22,7 @@ from flash_rig import (
     RP2350_RISCV,
     Cable,
     drop_on_boot_rom,
+    drop_on_rp2350,
     mock_uf2,
     uf2_block,
     unix_board,
@@ -133,9 +135,9 @@ def test_bootsel_refusals_leave_the_drive_alone(computer, tmp_path):
     with pytest.raises(BoardError, match=r"not mounted.*udisksctl"):
         flash()
     drive = mount(computer, tmp_path / "RPI-RP2")
-    with pytest.raises(InputError, match=r"Wi-Fi looks the same.*--yes"):
+    with pytest.raises(InputError, match=r"Wi-Fi looks the same.*`confirm`"):
         flash()
-    with pytest.raises(InputError, match="--image"):
+    with pytest.raises(InputError, match="`image`"):
         flash(board=replace(PICO, image=None), confirm=always)
     with pytest.raises(InputError, match="has an RP2040"):
         flash(image=saved(tmp_path / "2.uf2", mock_uf2(load_board("pico2"), RP2350_ARM)), confirm=always)
@@ -202,13 +204,43 @@ def test_the_used_flash_does_defeat_an_image_without_its_blank_blocks():
     assert read_filesystem(bytes(memory)) != files
 
 
-def test_an_rp2350_image_keeps_its_absolute_block_and_a_future_one_gets_source(tmp_path):
-    absolute = uf2_block(0x10FFFF00, 0, 2, ABSOLUTE, b"\xef" * 256 + struct.pack("<I", 0x9957E304))
-    image = saved(tmp_path / "in.uf2", absolute + mock_uf2(load_board("pico2"), RP2350_ARM, "9.0.0"))
+E10_BLOCK = uf2_block(0x10FFFF00, 0, 2, ABSOLUTE, b"\xef" * 256 + struct.pack("<I", 0x9957E304))
+
+
+@pytest.mark.parametrize("name", ["pico2", "pico2-w"])
+def test_reflashing_a_pico_2_leaves_the_last_block_of_its_files_alone(computer, tmp_path, monkeypatch, name):
+    board = load_board(name)
+    image = saved(tmp_path / "in.uf2", E10_BLOCK + mock_uf2(board, RP2350_ARM))
+    drive = bootsel.Drive(mount(computer, tmp_path / "RP2350", "RP2350"), "rp2350")
+    monkeypatch.setattr(micropython, "_await_port", lambda *_: "")
+    micropython.install_on_pico(drive, None, image, always, lambda *_: None)
+    written, start = (drive.folder / "MICROPY.UF2").read_bytes(), board.image.filesystem_offset
+
+    before = bytearray(random.Random(1).randbytes(4 << 20))
+    drop_on_rp2350(image.read_bytes(), by_stock := before.copy())
+    drop_on_rp2350(written, after := before.copy())
+    assert by_stock[-4096:] != before[-4096:]
+    assert after[start:] == before[start:] and after[:start] == by_stock[:start]
+    assert written[:12] + written[16:512] == E10_BLOCK[:12] + E10_BLOCK[16:]  # all but its address
+
+
+def test_the_single_uf2_of_a_future_micropython_gets_source(tmp_path):
+    image = saved(tmp_path / "in.uf2", E10_BLOCK + mock_uf2(load_board("pico2"), RP2350_ARM, "9.0.0"))
     written = write_uf2(tmp_path / "out.uf2", image=image)
-    assert written.board.name == "pico2" and written.path.read_bytes().startswith(absolute)
-    drop_on_boot_rom(written.path.read_bytes(), memory := bytearray(4 << 20), RP2350_ARM)
-    assert "unlag_fw/api.py" in read_filesystem(bytes(memory[1 << 20 :]))
+    drop_on_rp2350(written.path.read_bytes(), memory := bytearray(4 << 20))
+    assert written.board.name == "pico2" and "unlag_fw/api.py" in read_filesystem(bytes(memory[1 << 20 :]))
+
+
+def test_a_computer_with_no_mpy_cross_writes_the_firmware_as_source(tmp_path):
+    image = saved(tmp_path / "in.uf2", mock_uf2())
+    program = (
+        "import sys; sys.modules['mpy_cross'] = None; from unlag.jobs.micropython import write_uf2; "
+        "print(write_uf2(sys.argv[1], board='pico', image=sys.argv[2]).compiled)"
+    )
+    command = [sys.executable, "-c", program, tmp_path / "out.uf2", image]
+    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "False\n"
+    drop_on_boot_rom((tmp_path / "out.uf2").read_bytes(), memory := bytearray(2 << 20))
+    assert "unlag_fw/api.py" in read_filesystem(bytes(memory[STORAGE]))
 
 
 @pytest.mark.parametrize(
@@ -240,7 +272,7 @@ def test_requests_that_make_no_sense_are_refused(tmp_path):
         write_uf2(tmp_path / "twice.uf2", image=write_uf2(tmp_path / "once.uf2", image=image).path)
     with pytest.raises(InputError, match="BOOTSEL"):
         flash(image=image)
-    with pytest.raises(InputError, match="Leave --image out"):
+    with pytest.raises(InputError, match="Leave `image` out"):
         flash("sim", image=image)
     assert "unlag upload" in unlag("flash", "--port", "sim", "--design", "d.toml", status=2).stderr
 
@@ -308,7 +340,7 @@ def test_an_esp32_is_copied_then_written(
 def test_an_esp32_is_not_written_without_consent_a_fit_image_and_a_copy(tmp_path, esptool_calls):
     image = saved(tmp_path / "in.bin", mock_bin())
     with Cable() as cable:
-        with pytest.raises(InputError, match="--yes"):
+        with pytest.raises(InputError, match="`confirm`"):
             flash(cable.port, image=image)
         with pytest.raises(InputError, match="is for an esp32,"):
             flash(cable.port, image=image, board=load_board("esp32-c3"), confirm=always)
@@ -399,7 +431,7 @@ def test_a_blank_esp32_is_identified_and_gets_the_stock_micropython(tmp_path, mo
 
     monkeypatch.setattr(connect.Repl, "enter", silent_until_written)
     with unix_board({}, board) as machine, Cable(machine) as cable:
-        with pytest.raises(BoardError, match="add --yes"):
+        with pytest.raises(BoardError, match="add `confirm`"):
             flash(cable.port)
         assert esptool_calls() == asked == []
         done = flash(cable.port, confirm=always)

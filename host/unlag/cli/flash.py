@@ -9,12 +9,15 @@ import typer
 
 from unlag.cli.common import Json, Port, print_json, print_table, progress_bar
 from unlag.cli.dialogue import Dialogue
-from unlag.cli.flags import option
+from unlag.cli.flags import FLAG_OF, option, with_flags
 from unlag.errors import InputError
 
 if TYPE_CHECKING:
     from unlag.jobs.flash import Flashed
     from unlag.jobs.micropython import SingleUf2
+
+FLAG_OF["confirm"] = "--yes"
+_SINGLE_FILE = "A single UF2"
 
 
 def flash(
@@ -28,10 +31,12 @@ def flash(
         option("--image", "FILE", "Install this .uf2 or .bin, in place of the stock MicroPython."),
     ] = None,
     uf2: Annotated[
-        Path | None, option("--uf2", "FILE", "Touch no board: write one drag-and-drop file for a Pico.")
+        Path | None,
+        option("--uf2", "FILE", "Touch no board: write one drag-and-drop file for a Pico.", _SINGLE_FILE),
     ] = None,
     design: Annotated[
-        Path | None, option("--design", "FILE", "With --uf2, the design that starts at power-up.")
+        Path | None,
+        option("--design", "FILE", "With --uf2, the design that starts at power-up.", _SINGLE_FILE),
     ] = None,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Agree to replace what is on the board.")] = False,
     json: Json = False,
@@ -50,8 +55,6 @@ def flash(
       unlag flash --port /dev/ttyUSB0
       unlag flash --uf2 amplifier.uf2 --design design.toml
     """
-    from unlag.board_file import load_board
-    from unlag.design.file import read_design
     from unlag.jobs import flash as job
     from unlag.jobs.micropython import write_uf2
 
@@ -59,19 +62,18 @@ def flash(
         raise InputError("--uf2 writes a file, and uses no port.", "Leave one of them out.")
     if design and not uf2:
         raise InputError("--design goes with --uf2.", "For an attached board, run `unlag upload DESIGN`.")
-    named = load_board(board) if board else None
     if uf2:
         with progress_bar() as progress:
             progress("Building the UF2", 0.0)
-            written = write_uf2(uf2, read_design(design) if design else None, board=named, image=image)
+            written = write_uf2(uf2, design, board=board, image=image)
         _show_uf2(written, design, json)
         return
     with Dialogue(yes or None) as dialogue:
         done = job.flash(
             port,
-            board=named,
+            board=board,
             image=image,
-            confirm=dialogue.confirm,
+            confirm=lambda warning: dialogue.confirm(with_flags(warning)),
             progress=dialogue.progress,
             keep_main=keep_main or partial(_keeps_main, dialogue),
             has_wifi=partial(_has_wifi, dialogue),

@@ -22,7 +22,7 @@ def always(warning: str) -> bool:
 
 def require_consent(confirm: Confirm, warning: str, instead: str = "") -> None:
     if not confirm(warning):
-        raise InputError(warning, f"To agree, run it again with --yes.{instead}")
+        raise InputError(warning, f"To agree, run it again with `confirm`.{instead}")
 
 
 def copy_names(name: str) -> Iterator[str]:

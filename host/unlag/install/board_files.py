@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import PurePosixPath
 
 from unlag.errors import BoardError
+from unlag.link.device import FLASH_MARKER
 from unlag.link.repl import RemoteError, Repl
 from unlag.resources import FIRMWARE_DIR
 
@@ -79,9 +80,12 @@ class BoardFiles:
         )
 
     def park(self) -> bool:
-        """Ask the firmware that is in RAM to park the output. False if there is none, or it could not."""
+        """Ask the firmware that is in RAM to park the output. False if there is none, or it could not.
+
+        Either way the board is marked as being flashed, until the marker is removed.
+        """
         try:
-            self._repl.run("park()")
+            self._repl.run(f"park({_literal(FLASH_MARKER)})")
         except RemoteError:
             return False
         return True

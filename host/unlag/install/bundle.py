@@ -1,14 +1,13 @@
 """The files that make a board an unlag amplifier."""
 
 import hashlib
+import re
 import subprocess
 import tempfile
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
-
-import mpy_cross
 
 from unlag.board import Board
 from unlag.compiler.build import compile_design
@@ -29,11 +28,25 @@ _CHECKSUM_COMMENT = b"# unlag flash asks before it replaces this file, if it has
 _STOCK_BOOT_SHA256 = "16f5b4bcb120e9a032242b47967e649a0cc577b41939e81ef7d4b4da181bd17f"
 
 
+@cache
+def compiler_release() -> tuple[int, int] | None:
+    """Return the release of mpy-cross, or None if this computer has none that runs, as on Windows for Arm."""
+    try:
+        import mpy_cross  # it exits if its package holds no program
+
+        banner = mpy_cross.run("--version", stdout=subprocess.PIPE).communicate()[0]
+    except (ImportError, OSError, SystemExit):
+        return None
+    found = re.search(rb"v(\d+)\.(\d+)", banner)
+    return (int(found[1]), int(found[2])) if found else None
+
+
 def firmware_files(family: str, arch: str | None) -> dict[str, bytes]:
     """Return the firmware's paths and contents, with the package ahead of the files that import it.
 
-    With an `arch` the package is compiled, which starts several times faster and takes less heap.
+    With an `arch` and mpy-cross the package is compiled. It then starts faster and takes less heap.
     """
+    arch = arch if arch and compiler_release() else None
     files = {}
     for source in sorted((FIRMWARE_DIR / PACKAGE).rglob("*.py")):
         path = source.relative_to(FIRMWARE_DIR)
@@ -77,6 +90,8 @@ def cross_compile(source: Path, name: str, arch: str) -> bytes:
 
 @lru_cache(maxsize=256)
 def _compiled(text: bytes, name: str, arch: str) -> bytes:
+    import mpy_cross
+
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "in.py"), Path(folder, "out.mpy")
         source.write_bytes(text)

@@ -23,7 +23,7 @@ def cached_image_path(board: Board) -> Path:
     if not board.image or not board.image.url:
         raise InputError(
             f"unlag knows no MicroPython image for the {board.name}.",
-            "Download one from micropython.org/download and give it with --image.",
+            "Download one from micropython.org/download and give it with `image`.",
         )
     return platformdirs.user_cache_path("unlag") / board.image.url.rpartition("/")[2]
 
@@ -35,7 +35,7 @@ def stock_image(board: Board) -> Path:
     url = board.image.url
     if path.is_file() and not _defect(path, board):
         return path
-    by_hand = f"Download {url} yourself and save it as {path}, or give another with --image."
+    by_hand = f"Download {url} yourself and save it as {path}, or give another with `image`."
     try:
         with urllib.request.urlopen(url, timeout=_TIMEOUT_S) as response:
             image = response.read(MAX_IMAGE_BYTES)

@@ -29,7 +29,7 @@ class Uf2:
     `program` is the flash from its start, in whole sectors. `storage` is where the files go.
 
     `preamble` is the block that picotool puts first for erratum RP2350-E10. It has its own family
-    and numbering, and is passed on as it is.
+    and numbering.
     """
 
     chip: str
@@ -44,14 +44,21 @@ class Uf2:
         The boot ROM restarts once it has all the blocks, so they are numbered as one run. The RP2040's
         erases at every sixteenth block number, whatever the address (erratum RP2040-E14), so each
         sector is sent whole.
+
+        The preamble is addressed to the end of 16 MB. A smaller flash wraps that to its last sector, which
+        holds files, and the A2 boot ROM erases it. So it is moved to the program's last page, which the
+        ROM then erases and writes again.
         """
+        last_page = _FLASH + len(self.program) - _PAGE_BYTES
+        blocks = _BLOCK.iter_unpack(self.preamble)
+        preamble = b"".join(_BLOCK.pack(*block[:2], last_page, *block[3:]) for block in blocks)
         pages = [
             (_FLASH + offset + start, data[start : start + _PAGE_BYTES])
             for offset, data in [(0, self.program), *sorted(sectors.items())]
             for start in range(0, len(data), _PAGE_BYTES)
         ]
         family = _FAMILY_IDS[self.chip]
-        return self.preamble + b"".join(
+        return preamble + b"".join(
             _BLOCK.pack(
                 _MAGIC_START,
                 _FAMILY_ID_PRESENT,

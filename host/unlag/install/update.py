@@ -108,7 +108,7 @@ def _save_users_files(
     """Copy them to the computer, and choose their new names on the board."""
     if users_files:
         instead = (
-            " To run your main.py beside unlag instead, give --keep-main." if _MAIN in users_files else ""
+            " To run your main.py beside unlag instead, give `keep_main`." if _MAIN in users_files else ""
         )
         require_consent(confirm, _warning(users_files, backups), instead)
     taken = {path.rstrip("/") for path in present}

@@ -6,7 +6,9 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from unlag.arguments import checked
 from unlag.board import Board
+from unlag.board_file import BoardLike, as_board
 from unlag.errors import BoardError, InputError
 from unlag.install import bootsel, bundle
 from unlag.install.backup import Confirm, always, never
@@ -16,15 +18,16 @@ from unlag.install.update import Changes, Copy, update
 from unlag.jobs.connect import VIRTUAL_PORTS, Port, connect
 from unlag.jobs.control import no_driver
 from unlag.jobs.micropython import install_on_esp32, install_on_pico, install_stock_on_esp32
-from unlag.link.device import Device, Status
+from unlag.link.device import FLASH_MARKER, Device, Status
 from unlag.link.ports import attached_ports, find_port, is_a_pico
 from unlag.link.repl import NoMicroPython
 from unlag.progress import Progress, no_progress
+from unlag.result import Brief
 from unlag.virtual.memory import state_dir
 
 
 @dataclass(frozen=True)
-class Flashed:
+class Flashed(Brief):
     port: str
     board: Board
     micropython: str
@@ -33,10 +36,11 @@ class Flashed:
     status: Status
 
 
+@checked
 def flash(
     port: Port = None,
     *,
-    board: Board | None = None,
+    board: BoardLike | None = None,
     image: Path | None = None,
     confirm: Confirm = never,
     progress: Progress = no_progress,
@@ -53,6 +57,7 @@ def flash(
     `keep_main` leaves the user's own main.py to run beside unlag. It may be a function to ask.
     If this is cut short, calling it again finishes the job.
     """
+    board = as_board(board) if board else None
     copies: tuple[Copy, ...] = ()
     if drive := _bootsel_drive(port):
         port = install_on_pico(drive, board, image, confirm, progress, has_wifi)
@@ -75,13 +80,20 @@ def flash(
             version, mpy = _require_micropython(device)
         board = _identify(device, board)
         firmware = bundle.loadable_files(board, mpy)
+        compiled = any(path.endswith(".mpy") for path in firmware)
+        if not compiled and board.arch == "xtensawin" and version.startswith("1.25."):
+            raise BoardError(
+                f"This computer cannot compile the firmware for the {board.title}, and its MicroPython "
+                f"{version} would compile it wrongly.",
+                "Give `image` with MicroPython 1.26 or newer, from micropython.org/download.",
+            )
         parking = bundle.default_parking_file(board)
         keep = keep_main if callable(keep_main) else always if keep_main else never
         changes = update(BoardFiles(device.repl), firmware, parking, backup_dir(), confirm, progress, keep)
         progress("Starting", 1.0)
         device.restart()
-        device.call("api.power_up()")
-        compiled = any(path.endswith(".mpy") for path in firmware)
+        # In one command, and in this order, since writing to the flash would hold up a running design.
+        device.call(f"api.wake() or __import__('os').remove('/{FLASH_MARKER}') or unlag_fw.api.power_up()")
         changes = replace(changes, copies=copies + changes.copies)
         return Flashed(device.repl.name, board, version, compiled, changes, device.status())
 
@@ -101,7 +113,7 @@ def _offer_micropython(
         f"program, and may erase its files. A copy of the whole flash is kept in {backup_dir()}."
     ):
         raise NoMicroPython(
-            lack.cause, "Check --port, or reset the board. To put MicroPython on an ESP32, add --yes."
+            lack.cause, "Check `port`, or reset the board. To put MicroPython on an ESP32, add `confirm`."
         ) from lack
     return install_stock_on_esp32(port, board, backup_dir(), progress)
 
@@ -113,7 +125,7 @@ def _bootsel_drive(port: Port) -> bootsel.Drive | None:
     drives = bootsel.find_drives()
     boards = [str(drive.folder) for drive in drives] + attached_ports()
     if len(boards) > 1:
-        raise InputError(f"There are {len(boards)} boards: {', '.join(boards)}.", "Choose one with --port.")
+        raise InputError(f"There are {len(boards)} boards: {', '.join(boards)}.", "Choose one with `port`.")
     if not boards and (device := bootsel.unmounted_drive()):
         raise BoardError(
             "A Pico is in BOOTSEL mode, but its drive is not mounted.",
@@ -125,12 +137,12 @@ def _bootsel_drive(port: Port) -> bootsel.Drive | None:
 def _esp32_port(port: Port, image: Path) -> str:
     if isinstance(port, Device) or port in VIRTUAL_PORTS:
         raise InputError(
-            "A board that is virtual or already open keeps its MicroPython.", "Leave --image out."
+            "A board that is virtual or already open keeps its MicroPython.", "Leave `image` out."
         )
     if image.suffix.lower() == ".uf2":
         raise InputError(
             f"{image} is for a Pico in BOOTSEL mode, and none was found.",
-            "Plug it in with BOOTSEL held, and leave --port out. An ESP32 takes the .bin file.",
+            "Plug it in with BOOTSEL held, and leave `port` out. An ESP32 takes the .bin file.",
         )
     return port or find_port()
 
@@ -163,7 +175,7 @@ def _identify(device: Device, named: Board | None) -> Board:
         raise no_driver(device)
     if named and not device.could_be(named):
         raise InputError(
-            f"--board names a {named.title}, and the board on {device.repl.name} is a {found.title}.",
-            "Leave --board out.",
+            f"`board` names a {named.title}, and the board on {device.repl.name} is a {found.title}.",
+            "Leave `board` out.",
         )
     return named or found

@@ -1,15 +1,16 @@
 """flash, the first half: MicroPython itself, for a blank board or as part of a single UF2."""
 
-import importlib.metadata
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from unlag.arguments import checked
 from unlag.atomic import write_file
 from unlag.board import Board
-from unlag.board_file import boards_with, load_board
+from unlag.board_file import BoardLike, as_board, boards_with, load_board
 from unlag.design import Design
+from unlag.design.file import as_design
 from unlag.errors import BoardError, InputError
 from unlag.install import bootsel, bundle
 from unlag.install.backup import Confirm, keep_copy, require_consent
@@ -23,6 +24,7 @@ from unlag.jobs.connect import connect
 from unlag.jobs.control import config_for
 from unlag.link.ports import attached_ports, close_port, open_port
 from unlag.progress import Progress
+from unlag.result import Brief
 
 _START_TIMEOUT_S = 30
 _POLL_S = 0.25
@@ -30,7 +32,7 @@ _MPY_6_3 = {0x006, 0x306}  # without native code, and with it
 
 
 @dataclass(frozen=True)
-class SingleUf2:
+class SingleUf2(Brief):
     path: Path
     board: Board
     micropython: str
@@ -38,15 +40,21 @@ class SingleUf2:
     size_bytes: int
 
 
+@checked
 def write_uf2(
-    path: Path | str, design: Design | None = None, *, board: Board | None = None, image: Path | None = None
+    path: Path | str,
+    design: Design | str | Path | None = None,
+    *,
+    board: BoardLike | None = None,
+    image: Path | None = None,
 ) -> SingleUf2:
     """Write one file with MicroPython, the firmware and `design`. It replaces all of a board's files."""
+    design, board = as_design(design) if design else None, as_board(board) if board else None
     if Path(path).suffix.lower() != ".uf2":
-        raise InputError(f"--uf2 is the file to write, and {path} is not a UF2's name.", "End it in .uf2.")
+        raise InputError(f"{path} is the file to write, and that is not a UF2's name.", "End it in .uf2.")
     if design and board and board.name != design.board.name:
         raise InputError(
-            f"The design is for a {design.board.title}, not a {board.title}.", "Leave --board out."
+            f"The design is for a {design.board.title}, not a {board.title}.", "Leave `board` out."
         )
     board = design.board if design else board
     config = config_for(design) if design else None
@@ -54,15 +62,14 @@ def write_uf2(
         raise InputError(f"A {board.title} has no UF2 drive.", "Use `unlag flash` on its port.")
     image = image or stock_image(board or load_board())
     if Path(path).exists() and image.exists() and image.samefile(path):
-        raise InputError(f"{path} is the MicroPython image itself.", "Give --uf2 another name.")
+        raise InputError(f"{path} is the MicroPython image itself.", "Write the UF2 under another name.")
     micropython = read_uf2(image)
     board = _board_for(micropython, image, board)
 
     # There is no board to ask. If mpy-cross still emits the format of 1.25, all releases up to its own do.
-    compiler = tuple(map(int, importlib.metadata.version("mpy-cross").split(".")[:2]))
     files = bundle.firmware_files(board.family, board.arch)
     formats = {mpy & 0x3FF for mpy in bundle.mpy_formats(files)}
-    compiled = micropython.release <= compiler and formats <= _MPY_6_3
+    compiled = micropython.release <= (bundle.compiler_release() or ()) and formats <= _MPY_6_3
     if not compiled:
         files = bundle.firmware_files(board.family, None)
     files[bundle.PARKING_FILE] = bundle.parking_file(config) if config else bundle.default_parking_file(board)
@@ -96,7 +103,7 @@ def install_on_pico(
     if board.chip != drive.chip:
         raise InputError(
             f"The board at {drive.folder} has an {drive.chip.upper()}, so it is not a {board.title}.",
-            "Check --board and --image.",
+            "Check `board` and `image`.",
         )
     source = image or cached_image_path(board)
     warning = (
@@ -104,7 +111,7 @@ def install_on_pico(
         f"through that drive. Files that MicroPython for the {board.title} stored there are kept."
     )
     if guessed:
-        warning += " A board with Wi-Fi looks the same, and would lose its files: name it with --board."
+        warning += " A board with Wi-Fi looks the same, and would lose its files: name it with `board`."
     require_consent(confirm, warning)
 
     progress("Fetching MicroPython", 0.0)
@@ -165,7 +172,7 @@ def _await_port(candidates: Callable[[], list[str]], progress: Progress) -> str:
     progress("Waiting for MicroPython", 0.9)
     deadline = time.monotonic() + _START_TIMEOUT_S
     cause = "No new port appeared."
-    remedy = "Reset the board, and run `unlag flash` with no --image to finish."
+    remedy = "Reset the board, and run `unlag flash` with no `image` to finish."
     while time.monotonic() < deadline:
         for name in candidates():
             try:

@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
+from unlag.arguments import checked
 from unlag.board import Board
+from unlag.board_file import BoardLike, as_board
 from unlag.design import Design
 from unlag.design.output_choice import parts_of
 from unlag.design.output_filter import LOOPBACK_TAU_S, OutputFilter
@@ -29,10 +31,11 @@ _STANDARD_CARRIER_HZ = 1e6  # where the PWM is locked to the ADC, and no design 
 _Check = Callable[[], Outcome | Iterable[Outcome]]
 
 
+@checked
 def selftest(
     port: Port = None,
     *,
-    board: Board | None = None,
+    board: BoardLike | None = None,
     wired: OutputFilter | None = None,
     confirm: Confirm = never,
     progress: Progress = no_progress,
@@ -43,6 +46,7 @@ def selftest(
     is measured too, within the limits of the board's design. `wired` is the filter in that loop: by default
     the design's own, or else the standard one.
     """
+    board = as_board(board) if board else None
     with connect(port, board=board) as device:
         own, problem = own_design(device), device.status().problem
         board = board or (own.board if own else attached_board(device))

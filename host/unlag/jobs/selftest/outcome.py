@@ -1,15 +1,17 @@
 """What a self-test finds, and the report that says so."""
 
-import importlib.metadata
 import platform
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from unlag import __version__
+from unlag.arguments import checked
 from unlag.atomic import write_file
 from unlag.board import Board
 from unlag.design import Design
 from unlag.design.file import design_to_text
+from unlag.result import Brief
 
 REPORT_HEADING = "unlag selftest report, version 1"
 
@@ -17,7 +19,7 @@ Result = Literal["passed", "failed", "skipped"]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Outcome(Brief):
     """One check. `note` is the likely cause of a failure, or the reason for a skip.
 
     Where the check measures one quantity, `value` and `predicted_value` hold it in SI units.
@@ -42,7 +44,7 @@ def skipped(name: str, reason: str) -> Outcome:
 
 
 @dataclass(frozen=True)
-class SelfTest:
+class SelfTest(Brief):
     """A self-test's result. `design` is the user's own, and `problem` is from the status beforehand."""
 
     port: str
@@ -68,6 +70,7 @@ class SelfTest:
         notes = [f"{outcome.name}: {outcome.note}" for outcome in self.outcomes if outcome.note]
         return "\n".join([*lines, "", *notes]).rstrip()
 
+    @checked
     def save(self, path: Path | str) -> None:
         """Write the report, with everything that a bug report needs."""
         lines = [
@@ -77,7 +80,7 @@ class SelfTest:
             f"board        {self.board.title} on {self.port}",
             f"found with   {self.problem or 'no problem'}",
             f"MicroPython  {self.micropython}",
-            f"unlag        {importlib.metadata.version('unlag')}",
+            f"unlag        {__version__}",
             f"computer     {platform.platform()}, Python {platform.python_version()}",
             "",
             self.table(),

@@ -32,6 +32,8 @@ def firmware(device: Device, board: Board) -> Outcome:
     files = BoardFiles(device.repl)
     present = files.listing(bundle.PACKAGE)
     compiled = any(path.endswith(".mpy") for path in present if path.startswith(bundle.PACKAGE))
+    if compiled and not bundle.compiler_release():
+        return skipped("firmware", "It is compiled, and this computer has no mpy-cross to compare it with.")
     wanted = bundle.firmware_files(board.family, board.arch if compiled else None)
     del wanted["main.py"]  # which may be the user's own
     wrong = sorted(wanted.keys() - files.holding({path: wanted[path] for path in wanted.keys() & present}))
