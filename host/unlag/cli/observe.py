@@ -76,14 +76,16 @@ def capture(
       unlag capture --port sim -o capture.csv
       unlag capture --port sim --samples 1000 --average 16 -o step.npz
     """
+    from unlag.atomic import require_writable
     from unlag.jobs.capture import capture as capture_samples
-    from unlag.jobs.capture import saving
     from unlag.jobs.connect import connect
+    from unlag.recordings.writing import format_of
 
-    with saving(output) as save, progress_bar() as progress:
-        with connect(port, bench=bench_for(sensor)) as device:
-            result = capture_samples(device, samples, average=average, progress=progress)
-        save(result)
+    format_of(output)
+    require_writable(output)
+    with progress_bar() as progress, connect(port, bench=bench_for(sensor)) as device:
+        result = capture_samples(device, samples, average=average, progress=progress)
+    result.save(output)
     rows, interval_s = len(result.time_s), float(result.time_s[1])
     if json:
         print_json(

@@ -1,7 +1,5 @@
 """capture: the board's input and output, sample by sample."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from unlag.atomic import require_writable
 from unlag.compiler.fixed_point import output_range
 from unlag.compiler.inputs import stage_scale
 from unlag.config import Config
@@ -24,7 +21,6 @@ from unlag.progress import Progress, no_progress
 from unlag.quantity import require_within
 from unlag.recording import Floats
 from unlag.recordings import writing_recording
-from unlag.recordings.writing import format_of
 
 USUAL_SAMPLES = 2000
 USUAL_LONGEST_S = 30.0
@@ -72,14 +68,6 @@ class Capture:
         (_, time_s), *signals = self.columns().items()
         with writing_recording(path, [name for name, _ in signals]) as write:
             write(time_s, [values for _, values in signals])
-
-
-@contextmanager
-def saving(path: Path | str, stimulated: bool = False) -> Iterator[Callable[[Capture], None]]:
-    """Check `path` before a long capture, and yield a function that saves one there, `stimulated` or not."""
-    format_of(path)
-    require_writable(path)
-    yield lambda captured: captured.save(path)
 
 
 def capture(

@@ -1,6 +1,5 @@
 """upload, start, stop and status."""
 
-from contextlib import AbstractContextManager
 from dataclasses import replace
 
 from unlag.board import Board
@@ -12,7 +11,7 @@ from unlag.design.file import pack_design, unpack_design
 from unlag.errors import BoardError, InputError
 from unlag.jobs.connect import Port, connect
 from unlag.jobs.safeguards import own_design
-from unlag.link.device import FLASH_CUT_SHORT, Device, Status, undone_on_failure
+from unlag.link.device import FLASH_CUT_SHORT, Device, Status
 from unlag.resources import config_format
 
 
@@ -65,21 +64,6 @@ def running_design(device: Device) -> tuple[Design, Config]:
     if not state.running:
         raise BoardError(f"The board is parked{state.problem and ': '}{state.problem}.", "Run `unlag start`.")
     return loaded
-
-
-def restored_on_failure(device: Device) -> AbstractContextManager[None]:
-    """If the block fails, put back what the board is doing now. `Device.lease` needs no host for that."""
-    config, running = device.config(), device.status().running
-    return undone_on_failure(lambda: restore(device, config, running))
-
-
-def restore(device: Device, config: Config | None, running: bool) -> None:
-    """Put back `config`. A parked board is restarted, so that it forgets the design that it had meanwhile."""
-    if config and running:
-        device.apply(config, save=False)
-    else:
-        device.stop()
-        device.restart()
 
 
 def attached_board(device: Device) -> Board:
