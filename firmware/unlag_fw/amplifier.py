@@ -1,6 +1,7 @@
 """The amplifier is either running one kernel or parked. Every change between the two is made here."""
 
 import gc
+import struct
 import time
 
 from machine import Pin
@@ -21,13 +22,18 @@ _MAX_LOAD_RECORDING = const(97)
 _DESIGNS = (store.CURRENT, store.PREVIOUS)
 _FAULT = "fault: "
 _FALLBACK = "this is the previous design"
+_RUNAWAY = (
+    "runaway: the output stayed at a limit, and the reading did not answer; "
+    "check that the sensor is in place and that the set point can be reached, then start it again"
+)
+_RUNAWAY_TOKEN = const(2)  # a design's is odd
 _CUT_SHORT = "the last upload was cut short, so upload the design again"
 
 
 class Amplifier:
     def __init__(self, driver: Driver) -> None:
         self.driver = driver
-        self.monitor = Monitor(driver, self._fault, self._end_expired_lease)
+        self.monitor = Monitor(driver, self._fault, self.park_runaway, self._end_expired_lease)
         self.config: Config | None = None  # the one that says how to park; it may have no stages
         self.kernel: Kernel | None = None  # None while parked
         self.lease: Lease | None = None
@@ -35,6 +41,8 @@ class Amplifier:
         self.problem = ""  # why it is parked
         self.fallback = ""  # why `config` is the previous one
         self._cut_short = False  # the last upload
+        self._setpoint: int | None = None  # for the user's design, if it has been changed
+        self._is_stored = True  # the user's design
         self.cycles = 0  # for each sample
         self.pauses = self.paused_us = 0
         self._tick_cycles = self._watchdog_ms = 0
@@ -42,8 +50,26 @@ class Amplifier:
 
     def trouble(self) -> str:
         """Say why the output is parked, or why this is not the design that was last uploaded."""
-        reasons = (self.problem or self.fallback, _CUT_SHORT if self._cut_short else "")
+        reasons = [self.problem or self.fallback, _CUT_SHORT if self._cut_short else ""]
+        if (kernel := self.kernel) and self.monitor.reading_is_invalid():
+            from .latest import why_invalid
+
+            reasons.insert(0, _FAULT + why_invalid(kernel))
         return "; ".join(reason for reason in reasons if reason)
+
+    def setpoint(self) -> int:
+        """Return the controller's set point, or the one that it would start with."""
+        assert self.config
+        if kernel := self.kernel:
+            return kernel.words[at.SETPOINT]
+        return self.config.setpoint if self._setpoint is None else self._setpoint
+
+    def change_setpoint(self, counts: int) -> None:
+        """Change the set point, with one write. That of a temporary design ends with it."""
+        if kernel := self.kernel:
+            kernel.words[at.SETPOINT] = counts
+        if not (self.lease and self.lease.used):
+            self._keep_setpoint(counts)
 
     def wake(self) -> None:
         """Park as the stored config says. If a soft reset interrupted a stored config, resume that one."""
@@ -61,13 +87,15 @@ class Amplifier:
             except (Refused, ValueError):
                 pass
         self._cut_short = store.was_cut_short()
-        token = self.driver.recall()
+        token, self._setpoint = self.driver.recall(), self.driver.recall_setpoint()
         for path in _DESIGNS if token else ():
             config = store.intact(path)
             if config and _resume_token(config) == token:
                 self.power_up((path,))
                 break
-        if not self.kernel:
+        if token == _RUNAWAY_TOKEN:
+            self.park_runaway()
+        elif not self.kernel:
             self._halt()
 
     def power_up(self, paths: "tuple[str, ...]" = _DESIGNS) -> None:
@@ -84,7 +112,7 @@ class Amplifier:
         if self.kernel:
             return
         if self.config and self.config.stages:
-            self.apply(self.config, False)
+            self._resume(self.config)
         else:
             self._start_stored(_DESIGNS)
             require(self.kernel, self.trouble())
@@ -92,14 +120,19 @@ class Amplifier:
     def stop(self) -> None:
         self.end_lease(resume=False)
         self._halt()
+        self.monitor.ran_away = False
 
     def apply(self, config: Config, save: bool) -> None:
-        """Make `config` the user's design. If it is refused, whatever was running carries on."""
-        self._change(config, save, config.watchdog_ms, False)
-        self.driver.remember(_resume_token(config))
-        self._cut_short = self._cut_short and not save
-        if self.lease:
-            self.lease = Lease(config, True)
+        """Make `config` the user's design, at its own set point. If it is refused, the old one carries on."""
+        self._resume(config, save, config.setpoint)
+        self._is_stored, self._cut_short = save, self._cut_short and not save
+        self._keep_setpoint(None)
+
+    def park_runaway(self) -> None:
+        """Park until the next start. The watchdog goes off, since a restart would drive the output again."""
+        self._halt()
+        self.driver.remember(_RUNAWAY_TOKEN)
+        self.problem, self.monitor.ran_away = _FAULT + _RUNAWAY, True
 
     def begin_lease(self) -> Lease:
         """Note what the board is doing, so that it can go back to that. A lease that is open is kept."""
@@ -111,7 +144,7 @@ class Amplifier:
         lease = self.begin_lease()
         own_ms = lease.config.watchdog_ms if lease.config else 0
         try:
-            self._change(config, False, config.watchdog_ms or own_ms, muted)
+            self._change(config, False, config.watchdog_ms or own_ms, muted, config.setpoint)
             lease.used = True
         finally:
             lease.renew()
@@ -134,7 +167,7 @@ class Amplifier:
         self.fallback = lease.fallback
         if resume and lease.running and self.kernel:
             try:
-                self.apply(own, False)
+                self._resume(own)
                 return
             except BaseException as error:
                 lease.problem = _FAULT + "the design could not be put back: " + repr(error)
@@ -182,10 +215,26 @@ class Amplifier:
         self.driver.set_watchdog(0)
         self.driver.remember(0)
 
-    def _change(self, config: Config, save: bool, watchdog_ms: int, muted: bool) -> None:
+    def _keep_setpoint(self, counts: "int | None") -> None:
+        self._setpoint = counts
+        self.driver.remember_setpoint(counts if self._is_stored else None)
+
+    def _resume(self, config: Config, save: bool = False, setpoint: "int | None" = None) -> None:
+        """Run the user's design, by default at the set point that it last had."""
+        if setpoint is None:
+            setpoint = config.setpoint if self._setpoint is None else self._setpoint
+            setpoint = min(max(setpoint, config.setpoint_low), config.setpoint_high)
+        self._change(config, save, config.watchdog_ms, False, setpoint)
+        self.driver.remember(_resume_token(config))
+        if self.lease:
+            self.lease = Lease(config, True)
+
+    def _change(self, config: Config, save: bool, watchdog_ms: int, muted: bool, setpoint: int) -> None:
         """Check, time and run `config`. If it is refused, whatever was running carries on."""
         require(config.stages, "the config has no stages")
         self.driver.check(config)
+        if config.resume_samples:  # now, since reading the flash can hold up the sampling
+            from . import runaway  # noqa: F401
         kernel = self.build(config)
         kernel.self_test(self.monitor.count)
         files = store.changes(config) if save else {}
@@ -204,13 +253,14 @@ class Amplifier:
             if not self.driver.passes_trial(kernel):
                 cycles = self._measure(kernel)
             replaced = save and store.save(files)
-            self._run(kernel, cycles, before, watchdog_ms, muted)
+            self._run(kernel, cycles, before, watchdog_ms, muted, setpoint)
             self.problem = ""
         except Exception:
             if replaced:
                 store.revert()
             if before:
-                self._run(before, (self._tick_cycles, self.cycles), before, self._watchdog_ms, self.muted)
+                cycles = self._tick_cycles, self.cycles
+                self._run(before, cycles, before, self._watchdog_ms, self.muted, self.setpoint())
             else:
                 self._halt()
             raise
@@ -226,7 +276,10 @@ class Amplifier:
             try:
                 config = store.read(path)
                 if config:
-                    self.apply(config, False)
+                    if not (self.config and self.config.blob == config.blob):
+                        self._keep_setpoint(None)
+                    self._resume(config)
+                    self._is_stored = True
                     self.fallback = (problem and problem + "; ") + _FALLBACK if path == store.PREVIOUS else ""
                     return
             except Exception as error:
@@ -237,7 +290,7 @@ class Amplifier:
         """Count the cycles of a sample's last tick, and of all its ticks. Refuse a load that starves USB."""
         config = kernel.config
         last, others = self._typical(kernel, True), self._typical(kernel, False) if config.ticks > 1 else 0
-        row = bytearray(8)
+        row = bytearray(at.row_bytes(config))
         kernel.record_into(row, 1, 1 << 20)
         recording = self._typical(kernel, True)
         kernel.reset()
@@ -250,8 +303,16 @@ class Amplifier:
 
     def _typical(self, kernel: Kernel, last: bool) -> int:
         """Time a tick: the median of three runs, after one that fills the caches and takes a sample."""
-        cycles = []
-        for code in (2048, 2048, 2049, 2048):
+        config, cycles = kernel.config, []
+        for step in (0, 0, 1, 0):
+            code = 2048 + step
+            if config.resume_samples:  # a reading that is not valid would take a shorter way
+                _, code, _, preload = struct.unpack_from("<4i", config.vector)
+                kernel.words[at.WAIT] = 0
+                if last and config.ticks > 1:
+                    kernel.offer(code, False)
+                    kernel.words[at.PARTIAL] = preload
+                    kernel.step()
             kernel.offer(code, last)
             cycles.append(self.driver.cycles(kernel))
         return sorted(cycles[1:])[1]
@@ -263,15 +324,22 @@ class Amplifier:
         before: "Kernel | None",
         watchdog_ms: int,
         muted: bool,
+        setpoint: int,
     ) -> None:
         config = kernel.config
         kernel.reset()
+        if config.reading_top:
+            kernel.words[at.SETPOINT] = setpoint
         self.driver.set_watchdog(watchdog_ms)
         seamless = before is not None and before.config.output_pin == config.output_pin
         self.driver.run(kernel, cycles[0], seamless, muted)
         self.config, self.kernel, self._watchdog_ms, self.muted = config, kernel, watchdog_ms, muted
         self._tick_cycles, self.cycles = cycles
         self.monitor.watch(config, kernel)
+        if config.reading_top and config.runaway_ms and not muted:
+            from .runaway import Runaway
+
+            self.monitor.runaway = Runaway(kernel)
 
     def _park(self, config: Config) -> None:
         self.driver.park(config)

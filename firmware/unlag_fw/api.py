@@ -14,6 +14,7 @@ import micropython
 
 import unlag_fw
 
+from . import state as at
 from .amplifier import Amplifier
 from .config import Config, Refused, require
 from .driver import Driver
@@ -114,8 +115,9 @@ def status() -> "dict[str, object]":
             monitor.check()
         config, kernel = device.config, device.kernel
         ticks = config.ticks if config else 1
-        return {
-            "running": kernel is not None,
+        return _control() | {
+            "running": kernel is not None and not monitor.reading_is_invalid(),
+            "sampling": kernel is not None,
             "problem": device.trouble(),
             "kernel": kernel.name if kernel else "",
             "period_us": config.tick_us * ticks if config and config.stages else 0,
@@ -126,6 +128,7 @@ def status() -> "dict[str, object]":
             "late": monitor.late.value(),
             "clipped": monitor.clipped.value(),
             "off_curve": monitor.off_curve.value(),
+            "invalid": monitor.invalid.value(),
             "out_of_range": monitor.out_of_range.value(),
             "soft_timer_hz": device.driver.soft_timer_hz(),
             "soft_timer_cause": device.driver.soft_timer_cause(),
@@ -148,16 +151,35 @@ def missed_during(duration_ms: int) -> int:
 
 
 def read() -> "tuple[float, float]":
-    """Return the latest input and recovered value, in the design's unit. The output's limits do not apply."""
+    """Return the latest input and recovered value, in the design's unit. The output's limits do not apply.
+
+    With a controller, the pair also has the attributes `measurement`, `setpoint` and `drive`.
+    """
     from . import latest
 
     while True:
         if not device.awake:
             wake()
-        if not (kernel := device.kernel):
+        if not (kernel := device.kernel) or device.monitor.reading_is_invalid():
             raise Refused("the output is parked: " + (device.trouble() or "it was stopped"))
         if sample := latest.read(kernel):
             return sample
+        time.sleep_ms(1)
+
+
+def setpoint(value: float) -> None:
+    """Change a controller's set point, in the design's unit. Sampling does not pause.
+
+    It lasts through `stop`, `start` and a soft reset. An upload or a power cut brings back the design's own.
+    """
+    from . import latest
+
+    if not device.awake:
+        wake()
+    config = device.config
+    require(config and config.stages and config.reading_top, "the design has no controller")
+    assert config
+    device.change_setpoint(latest.setpoint_counts(config, value))
 
 
 def unit() -> str:
@@ -214,6 +236,23 @@ def print_bytes(data: "bytes | bytearray") -> None:
 def reply(text: str) -> None:
     """Print a line without holding up the sampling."""
     device.driver.send(text + "\n")
+
+
+def _control() -> "dict[str, object]":
+    """Return a controller's part of the status, or nothing for another design."""
+    config, kernel = device.config, device.kernel
+    if not (config and config.stages and config.reading_top):
+        return {}
+    from . import latest
+
+    sample = latest.read(kernel) if kernel else None
+    driving = kernel and not device.muted
+    return {
+        "measurement": sample[1] if sample and not device.monitor.reading_is_invalid() else None,
+        "setpoint": latest.setpoint(config, device.setpoint()),
+        "drive_v": latest.drive(config, kernel.words[at.LEVEL] if kernel and driving else config.safe),
+        "unit": latest.unit(config),
+    }
 
 
 def _keep_lease(duration_ms: int = USUAL_MS) -> None:

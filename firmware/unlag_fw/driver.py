@@ -43,8 +43,9 @@ class Driver:
         """Connect a kernel that has been reset, and start sampling. A tick takes it about `cycles`.
 
         If `seamless`, the output stays where it is for the config's `settle_samples`. If `muted`, it
-        goes to the safe level and stays there, whatever the kernel computes. The kernel toggles the
-        stimulus pin by writing 1 << pin to its TOGGLE address.
+        goes to the safe level and stays there, whatever the kernel computes. A controller needs no hold:
+        give its `start_from` the level. The kernel toggles the stimulus pin by writing 1 << pin to its
+        TOGGLE address.
         """
         raise NotImplementedError
 

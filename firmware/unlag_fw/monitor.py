@@ -14,9 +14,16 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
 
+    from .runaway import Runaway
+
 _PERIOD_MS = const(100)
 _MASK = const(0xFFFFFFF)
 _CLIP_PERIODS = const(10)  # the LED shows clipping for this many periods after it
+_BLINK_PERIODS = const(20)
+# The periods in which the LED is on while the output is parked, one bit for each.
+_STOPPED = const(0b1)
+_INVALID = const(0b1001)
+_RAN_AWAY = const(0b1001001)
 _HARDWARE_TAKEN = (
     "other code took the ADC, the PWM or a timer, set the clock, slept, or kept writing to the flash"
 )
@@ -44,14 +51,23 @@ class Total:
 
 
 class Monitor:
-    """The LED is steady while running, blinks fast while clipping, and flashes briefly while parked."""
+    """The LED is steady while running, and blinks fast while clipping.
+
+    While parked it flashes once, or twice for a reading that is not valid, or three times after a runaway.
+    """
 
     def __init__(
-        self, driver: Driver, on_fault: "Callable[[str], None]", on_period: "Callable[[], None]"
+        self,
+        driver: Driver,
+        on_fault: "Callable[[str], None]",
+        on_runaway: "Callable[[], None]",
+        on_period: "Callable[[], None]",
     ) -> None:
         self.busy = False  # set while anything is changing what the timer would look at
+        self.ran_away = False  # until the next kernel starts
+        self.runaway: Runaway | None = None
         self._driver = driver
-        self._on_fault, self._on_period = on_fault, on_period
+        self._on_fault, self._on_runaway, self._on_period = on_fault, on_runaway, on_period
         self._kernel: Kernel | None = None
         self._led: Pin | None = None
         self._parked = False
@@ -61,7 +77,7 @@ class Monitor:
 
     def _restart_counts(self) -> None:
         self.ticks, self.lost, self.late, self.clipped = Total(), Total(), Total(), Total()
-        self.out_of_range, self.off_curve = Total(), Total()
+        self.out_of_range, self.off_curve, self.invalid = Total(), Total(), Total()
 
     def watch(self, config: Config, kernel: "Kernel | None") -> None:
         """Follow a kernel that has just started, or, with None, a parked output."""
@@ -74,7 +90,8 @@ class Monitor:
         if kernel and kernel is not self._kernel:
             self._restart_counts()
         # A kernel always starts from zero, even the same one again.
-        self.ticks.seen = self.clipped.seen = self.off_curve.seen = 0
+        self.ticks.seen = self.clipped.seen = self.off_curve.seen = self.invalid.seen = 0
+        self.ran_away, self.runaway = self.ran_away and not kernel, None
         self._kernel, self._parked = kernel, not kernel
         self._advanced_ms = time.ticks_ms()
         self._clip_periods = 0
@@ -88,6 +105,8 @@ class Monitor:
         self.late.add(self._driver.late_ticks())
         self.out_of_range.add(self._driver.out_of_range_ticks())
         self.off_curve.follow(low_bits(kernel.words, at.OFF_CURVE, 0))
+        if kernel.config.resume_samples:
+            self.invalid.follow(low_bits(kernel.words, at.INVALID, 0))
         if self.clipped.follow(low_bits(kernel.words, at.CLIPPED, 0)):
             self._clip_periods = _CLIP_PERIODS
         advanced = self.ticks.follow(
@@ -106,16 +125,28 @@ class Monitor:
             timeout_ms = 2 * _PERIOD_MS + 3 * kernel.config.tick_us // 1000
             if time.ticks_diff(time.ticks_ms(), self._advanced_ms) > timeout_ms:
                 self._on_fault("sampling stalled")
+        elif self.runaway and self.runaway.is_seen():
+            self._on_runaway()
+
+    def reading_is_invalid(self) -> bool:
+        """Return whether the kernel has parked the output for a reading outside the valid range."""
+        kernel = self._kernel
+        if not (kernel and kernel.config.resume_samples):
+            return False
+        return bool(kernel.words[at.WAIT] and low_bits(kernel.words, at.INVALID, 0))
 
     def _on_timer(self, _timer: object) -> None:
         if self.busy:
             return
         self.check()
         self._on_period()
-        self._blink_phase = (self._blink_phase + 1) % 20
+        self._blink_phase = (self._blink_phase + 1) % _BLINK_PERIODS
         if self._clip_periods:
             self._clip_periods -= 1
-        if self._led:
-            self._led.value(
-                self._blink_phase == 0 if self._parked else not (self._clip_periods and self._blink_phase & 1)
-            )
+        if not self._led:
+            return
+        if self._parked or self.reading_is_invalid():
+            flashes = _RAN_AWAY if self.ran_away else _STOPPED if self._parked else _INVALID
+            self._led.value(flashes >> self._blink_phase & 1)
+        else:
+            self._led.value(not (self._clip_periods and self._blink_phase & 1))

@@ -27,7 +27,7 @@ def begin(rows: int, take: int, stimulus: bool, snapshot_at: int = 1) -> None:
         device.driver.drive_stimulus(pin)
     kernel.words[at.MARK] = max(take - snapshot_at, 0)
     gc.collect()
-    kernel.record_into(bytearray(8 * rows), rows, take)
+    kernel.record_into(bytearray(at.row_bytes(kernel.config) * rows), rows, take)
 
 
 def take(samples: int) -> None:

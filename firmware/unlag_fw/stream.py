@@ -34,17 +34,20 @@ _DIGITS = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/"
 _END_OF_FRAME = const(0x17)
 _NEXT = b"n"  # asks for a frame. Anything else ends the command, and leaves the stream to be served again
 
-_FRAME_ROWS = const(352)  # a frame then fits a serial driver's 4 kB, even if the host stops reading
+_FRAME_BYTES = const(
+    2816
+)  # of rows. A frame then fits a serial driver's 4 kB, even if the host stops reading
 _LONGEST_WAIT_US = const(100_000)
 _TAKE = const(0x3FFFFFFF)  # samples that the kernel may add between two requests: 35 minutes' worth at least
 
 
 class _Stream:
     def __init__(self, kernel: Kernel, rows: int, dwell: int) -> None:
-        triples = (_ROWS_AT + at.ROW_BYTES * _FRAME_ROWS) // 3 + 1
+        triples = (_ROWS_AT + _FRAME_BYTES) // 3 + 1
         self._frame, self._text = memoryview(bytearray(3 * triples)), memoryview(bytearray(4 * triples + 1))
-        self._kernel, self.ring = kernel, _allocate(rows)
-        self._rows, self._dwell = len(self.ring) // at.ROW_BYTES, dwell
+        self._row_bytes = at.row_bytes(kernel.config)
+        self._kernel, self.ring = kernel, _allocate(rows, self._row_bytes)
+        self._rows, self._dwell = len(self.ring) // self._row_bytes, dwell
         self._row_us = kernel.config.tick_us * kernel.config.ticks * dwell
         self._next = 0  # the first row that has not been zeroed
         self._whole = 0  # rows before this one may be incomplete
@@ -56,8 +59,8 @@ class _Stream:
     def send_frame(self) -> None:
         first, frame = self._next, self._frame
         to_wrap = self._rows - first % self._rows
-        count = self._wait_for(min(_FRAME_ROWS, self._rows // 4, to_wrap))
-        view = memoryview(self.ring)[at.ROW_BYTES * (to_wrap - count) : at.ROW_BYTES * to_wrap]
+        count = self._wait_for(min(_FRAME_BYTES // self._row_bytes, self._rows // 4, to_wrap))
+        view = memoryview(self.ring)[self._row_bytes * (to_wrap - count) : self._row_bytes * to_wrap]
         frame[_ROWS_AT : _ROWS_AT + len(view)] = view
         clear(view, len(view) // 4)
         self._next += count
@@ -71,7 +74,7 @@ class _Stream:
         skipped = min(max(self._whole - first, 0), count)
         origin = self._kernel.words[at.ORIGIN]
         struct.pack_into(_HEADER, frame, 4, first + skipped, self._finished, self._missed, origin)
-        end = _ROWS_AT + at.ROW_BYTES * (count - skipped)
+        end = _ROWS_AT + self._row_bytes * (count - skipped)
         struct.pack_into("<I", frame, 0, crc32(frame[4:end]))
         length = _to_base64(frame, end, self._text, _DIGITS)
         self._text[length] = _END_OF_FRAME
@@ -99,7 +102,7 @@ class _Stream:
 
     def _row_from(self, earliest: int) -> int:
         """Return the number of the row that is being filled, if it is within one lap from `earliest`."""
-        place = self._rows - self._kernel.words[at.CURSOR] // at.ROW_BYTES
+        place = self._rows - self._kernel.words[at.CURSOR] // self._row_bytes
         return earliest + (place - earliest) % self._rows
 
 
@@ -159,15 +162,15 @@ def _counts() -> "tuple[int, int]":
         monitor.busy = False
 
 
-def _allocate(rows: int) -> bytearray:
+def _allocate(rows: int, row_bytes: int) -> bytearray:
     """Make a ring of `rows` rows, or a shorter one if the user's program has left less memory."""
     gc.collect()
-    while rows > _FRAME_ROWS:
+    while row_bytes * rows > _FRAME_BYTES:
         try:
-            return bytearray(at.ROW_BYTES * rows)
+            return bytearray(row_bytes * rows)
         except MemoryError:
             rows //= 2
-    return bytearray(at.ROW_BYTES * rows)
+    return bytearray(row_bytes * rows)
 
 
 @micropython.viper

@@ -98,9 +98,11 @@ class Rp2(Driver):
             self._quiet = config.quiet_regulator
         base = pwm.slice_of(config.output_pin)
         level, sink = config.safe, kernel.address_of(at.SPARE_OUT) if muted else base + reg.PWM_CC
+        held = config.dither_pin != NO_PIN  # dither is averaged away only once the history is full of it
         if seamless and before and not muted:
-            level = pwm.held_level(before, config)
-        elif config.dither_pin == NO_PIN:  # dither is averaged away only once the history is full of it
+            level, held = pwm.held_level(before, config), True
+        kernel.start_from(level)
+        if not held or config.reading_top:
             kernel.point(at.SINK, sink)
 
         sampler = Sampler(kernel)
@@ -175,6 +177,13 @@ class Rp2(Driver):
     def recall(self) -> int:
         token: int = mem32[reg.WATCHDOG_SCRATCH0]
         return token
+
+    def remember_setpoint(self, counts: "int | None") -> None:
+        mem32[reg.WATCHDOG_SCRATCH2] = 0 if counts is None else counts + 1
+
+    def recall_setpoint(self) -> "int | None":
+        kept: int = mem32[reg.WATCHDOG_SCRATCH2]
+        return kept - 1 if kept else None
 
     def _take_output(self, config: Config, level: int, guard: Guard, also: "Writes") -> int:
         """Set the PWM to `level` under a new guard, and return the time just after."""

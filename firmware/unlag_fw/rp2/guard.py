@@ -81,5 +81,6 @@ class Guard:
         table[code.GAP_US] = min(max(4 * _PERIOD_US, harmless_us), _LONGEST_GAP_US)
         table[code.COUNT], table[code.SINK] = kernel.address_of(at.COUNT), kernel.address_of(at.SINK)
         table[code.LIVE], table[code.SPARE] = output, kernel.address_of(at.SPARE_OUT)
+        table[code.WAIT], table[code.INVALID] = kernel.address_of(at.WAIT), kernel.address_of(at.INVALID)
         table[code.RELEASE] = 4 * config.settle_samples
         table[code.HOLD] = table[code.RELEASE] + 4  # one sample may straddle the gap

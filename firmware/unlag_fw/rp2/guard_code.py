@@ -26,7 +26,9 @@ COUNT = const(12)  # the address of the kernel's COUNT
 HOLD = const(13)  # how far COUNT must move in a hold
 RELEASE = const(14)  # the COUNT that ends this one
 RENEWALS = const(15)  # of this hold
-WORDS = const(16)
+WAIT = const(16)  # the addresses of the kernel's words of these names
+INVALID = const(17)
+WORDS = const(18)
 
 TABLE_ADDRESS_AT = const(6)  # bytes from the sentry's entry to the word that holds the table's address
 
@@ -77,7 +79,10 @@ def sentry() -> int:
 
 @micropython.viper
 def check(table: int) -> object:
-    """Make the writes if anything is wrong. Otherwise, renew or end any hold."""
+    """Make the writes if anything is wrong. Otherwise, renew or end any hold.
+
+    A hold ends early if the kernel is putting out the safe level, for a reading that is not valid.
+    """
     t = ptr32(table)
     item = ptr32(t[EXPECTED])
     while item[_ADDRESS] and not ptr32(item[_ADDRESS])[0] & item[_MASK] ^ item[_MASKED_VALUE]:
@@ -96,7 +101,7 @@ def check(table: int) -> object:
             t[GAPPED] = 0
             t[RELEASE] = count + t[HOLD]
             t[RENEWALS] = t[RENEWALS] + 1
-        elif count - t[RELEASE] >= 0:
+        elif count - t[RELEASE] >= 0 or (ptr32(t[INVALID])[0] and ptr32(t[WAIT])[0]):
             ptr32(t[SINK])[0] = t[LIVE]
             t[RENEWALS] = 0
     return None

@@ -5,12 +5,13 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
 from unlag.cli.common import Json, Port, print_json, print_table, progress_bar
-from unlag.cli.flags import option
+from unlag.cli.flags import FLAG_OF, option
 from unlag.quantity import format_quantity
 
 if TYPE_CHECKING:
     from unlag.jobs.bench import Measurement
 
+FLAG_OF["pole_counts"] = "--poles"
 CAVEATS = {
     "sim": "The rates are predicted, and the times are this computer's. They say nothing about a chip.",
     "sim-pico": "Cycles include 30 for exception entry and return, which the emulator does not charge for.",

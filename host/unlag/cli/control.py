@@ -1,4 +1,4 @@
-"""`unlag upload`, `status`, `start` and `stop`."""
+"""`unlag upload`, `status`, `start`, `stop` and `setpoint`."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -6,7 +6,17 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from unlag.cli.common import Json, Port, Sensor, bench_for, print_json, print_table, progress_bar
+from unlag.cli.common import (
+    Json,
+    Port,
+    Sensor,
+    bench_for,
+    print_json,
+    print_table,
+    print_warnings,
+    progress_bar,
+)
+from unlag.cli.flags import with_flags
 from unlag.quantity import format_quantity
 
 if TYPE_CHECKING:
@@ -44,6 +54,7 @@ def upload(
             if save
             else "\nNot stored: it lasts until the next reset."
         )
+    print_warnings(state.warnings)
 
 
 def status(port: Port = None, json: Json = False) -> None:
@@ -85,20 +96,47 @@ def stop(port: Port = None, json: Json = False) -> None:
     _show(control.stop(port), json)
 
 
+def setpoint(
+    value: Annotated[str, typer.Argument(metavar="X", help="In the design's unit, like 50 or 1.8V.")],
+    port: Port = None,
+    json: Json = False,
+) -> None:
+    """Change the controller's set point, with no pause. An upload or a power-up brings back the design's.
+
+    \b
+    Example:
+      unlag setpoint 55 --port sim
+    """
+    from unlag.cli.design_options import parse_reading
+    from unlag.jobs import control
+    from unlag.jobs.connect import connect
+
+    with connect(port) as device:
+        unit = control.loaded_controller(device).unit
+        state = control.setpoint(parse_reading(value, unit, "X"), device)
+    _show(state, json)
+
+
 def _show(state: "Status", json: bool) -> None:
     if json:
-        print_json(asdict(state))
+        print_json(asdict(state) | {"warnings": [with_flags(text) for text in state.warnings]})
         return
     rows = [("state", "running" if state.running else "parked at the safe level")]
     if state.problem:
         rows.append(("problem", state.problem))
     if state.advice:
         rows.append(("advice", state.advice))
+    if state.setpoint is not None:
+        measurement = "none" if state.measurement is None else f"{state.measurement:.5g} {state.unit}"
+        rows.append(("measurement", measurement))
+        rows += [("set point", f"{state.setpoint:.6g} {state.unit}"), ("drive", f"{state.drive_v:.3f} V")]
     if state.rate_hz:
         rows.append(("rate", format_quantity(state.rate_hz, "S/s", 6)))
         rows += [(name, f"{getattr(state, name):,}") for name in ("samples", "missed", "late", "clipped")]
     if state.watchdog_s:
         rows.append(("watchdog", format_quantity(state.watchdog_s, "s")))
+    if state.invalid:
+        rows.append(("not valid", f"{state.invalid:,} samples were outside the valid range"))
     if state.off_curve:
         rows.append(("off the curve", f"{state.off_curve:,} samples were beyond the ends of the curve"))
     if state.out_of_range:
@@ -111,7 +149,7 @@ def _show(state: "Status", json: bool) -> None:
         rows.append(("its cause", state.soft_timer_cause or "run `unlag flash`, and this will say"))
     if not state.adc_calibrated:
         rows.append(("ADC", "this chip has no factory calibration, so its readings may be off by 10%"))
-    if state.running:
+    if state.sampling:
         source = "predicted for a real board" if state.load_predicted else f"{state.kernel} kernel"
         rows.append(("CPU load", f"{state.cpu_load:.1%} ({state.cycles:,} cycles a sample, {source})"))
     if state.pauses:

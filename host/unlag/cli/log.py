@@ -17,7 +17,6 @@ from unlag.cli.common import (
     print_warnings,
     progress_bar,
 )
-from unlag.cli.design_options import naming_flags
 from unlag.cli.flags import option
 from unlag.errors import InputError
 from unlag.progress import no_progress
@@ -76,7 +75,7 @@ def log(
         optional_quantity(rate, "Hz", "--rate"),
     )
     noted: set[str] = set()
-    with nullcontext(no_progress) if piped else progress_bar() as bar, naming_flags():
+    with nullcontext(no_progress) if piped else progress_bar() as bar:
 
         def progress(so_far: "Logged") -> None:
             for note in set(so_far.notes) - noted:
@@ -117,5 +116,6 @@ def _warnings(logged: "Logged") -> list[str]:
         "A lower --rate bridges longer delays.": logged.gaps,
         f"The output was at a limit for {logged.clipped:,} samples, and so is the log.": logged.clipped,
         f"The input was beyond the ends of the curve for {logged.off_curve:,} samples.": logged.off_curve,
+        f"The reading was not valid for {logged.invalid:,} samples, and the output parked.": logged.invalid,
     }
     return [text for text, count in warnings.items() if count]

@@ -16,7 +16,7 @@ from unlag.cli.common import (
     print_warnings,
     progress_bar,
 )
-from unlag.cli.flags import option, output_option
+from unlag.cli.flags import option, output_option, with_flags
 from unlag.quantity import format_quantity
 
 if TYPE_CHECKING:
@@ -104,6 +104,7 @@ def verdict_as_json(verdict: "Verdict") -> dict[str, Any]:
         "max_error_lsb": verdict.max_error_lsb,
         "checks": [asdict(check) | {"passed": check.passed} for check in verdict.checks],
         "problems": verdict.problems,
+        "warnings": [with_flags(warning) for warning in verdict.warnings],
     }
 
 
@@ -122,3 +123,4 @@ def print_verdict(verdict: "Verdict") -> None:
         ("check", "samples", "differ from the integer model", "error against float", "bound"),
     )
     print(*verdict.problems, f"verify {'passed' if verdict.passed else 'FAILED'}", sep="\n")
+    print_warnings(verdict.warnings)

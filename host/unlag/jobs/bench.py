@@ -4,19 +4,22 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 
+from unlag.arguments import checked
 from unlag.board import Board
 from unlag.compiler.build import compile_design
 from unlag.compiler.timing import schedule, wait_for_wrap_s
-from unlag.design import MAX_POLES, MIN_TAU_S, Design, Impossible
 from unlag.errors import BoardError
 from unlag.jobs.connect import Port, connect
 from unlag.jobs.control import as_paced, attached_board
 from unlag.jobs.probing import sampling_design
 from unlag.jobs.safeguards import own_design, own_specification
+from unlag.limits import MIN_TAU_S
 from unlag.link.device import Device
 from unlag.link.repl import RemoteError
+from unlag.model.design import MAX_POLES, Design, Impossible
 from unlag.progress import Progress, no_progress
 from unlag.quantity import require_within
+from unlag.result import Brief
 from unlag.stages import Pole
 
 POLE_COUNTS = (1, 2, 4, 8)
@@ -27,7 +30,7 @@ MOST_TRIES = 4
 
 
 @dataclass(frozen=True)
-class Measurement:
+class Measurement(Brief):
     """One kernel's speed. `rate_hz` is the highest that missed nothing and left USB its share of the CPU.
 
     `cycles` includes 30 for exception entry and return on RP2. `latency_s` is the median time from the
@@ -47,6 +50,7 @@ class Measurement:
     pin_latency_s: float = 0.0
 
 
+@checked
 def bench(
     port: Port = None, pole_counts: Sequence[int] = POLE_COUNTS, progress: Progress = no_progress
 ) -> list[Measurement]:
@@ -55,7 +59,7 @@ def bench(
     The output is at its safe level meanwhile. Afterwards the board goes back to what it was doing.
     """
     for poles in pole_counts:
-        require_within("--poles", poles, 1, MAX_POLES)
+        require_within("pole_counts", poles, 1, MAX_POLES)
     with connect(port) as device:
         own = own_design(device)
         board = as_paced(device, own.board if own else attached_board(device))

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from unlag.compiler.inputs import stage_scale
 from unlag.compiler.timing import schedule
 from unlag.config import Config, Ints
-from unlag.design import Design
-from unlag.jobs.capture import Capture, Scales
+from unlag.jobs.capture import Capture, Scales, largest_value
+from unlag.link.scope import most_rows, row_words
 from unlag.link.stream import Frame, most_outputs
+from unlag.model import Design
 from unlag.quantity import format_quantity
 from unlag.recording import Floats
 
@@ -65,14 +65,14 @@ def plan_averaging(design: Design, config: Config, rate_hz: float | None) -> Ave
     """Average to the rate nearest `rate_hz` that the link can carry. None asks for every sample."""
     asked_hz = rate_hz or design.rate_hz
     samples = max(round(design.rate_hz / asked_hz), 1)
-    fewest = design.rate_hz / fastest_rate_hz(design)
+    fewest = design.rate_hz / fastest_rate_hz(design) * row_words(config) / 2
     reason = "which is the nearest that averaging whole samples gives"
     if samples < fewest:
         round_numbers = (digit * 10**power for power in count() for digit in (1, 2, 4, 5))
         samples = next(number for number in round_numbers if number >= fewest)
         reason = f"since the link cannot carry {format_quantity(asked_hz, 'S/s')}"
 
-    longest = max(min(int(2**31 // stage_scale(design, config).top), most_outputs(config)), 1)
+    longest = max(min(int(2**31 // largest_value(design, config)), most_outputs(config)), 1)
     least = math.ceil(samples / longest)
     group = next((group for group in range(least, 2 * least + 2) if samples % group == 0), least)
     dwell = round(samples / group)
@@ -82,7 +82,7 @@ def plan_averaging(design: Design, config: Config, rate_hz: float | None) -> Ave
         note += f" Each row is the mean of {dwell * group:,} samples."
     ring_rows = max(round(_RING_S * design.rate_hz / dwell), _FEWEST_RING_ROWS)
     notes = () if math.isclose(achieved_hz, asked_hz) else (note,)
-    return Averaging(dwell, group, min(ring_rows, design.board.capture_rows), notes)
+    return Averaging(dwell, group, min(ring_rows, most_rows(design.board, config)), notes)
 
 
 def fastest_rate_hz(design: Design) -> float:
@@ -98,12 +98,12 @@ def to_blocks(
 ) -> Iterator[Block]:
     """Yield a block for each frame. It may have no rows."""
     scales, clock, samples = Scales(design, config), _Clock(averaging), averaging.samples
-    groups = _Groups(averaging.group)
+    groups = _Groups(averaging.group, row_words(config))
     for frame in frames:
-        row, (inputs, outputs, rounding) = groups.finished_by(frame)
+        row, sums = groups.finished_by(frame)
         starts, gaps = clock.place(row, frame)
         time_s = starts * design.period_us / 1e6
-        means = scales.capture(time_s, inputs / samples, outputs / samples, rounding / samples)
+        means = scales.capture(time_s, *(sums / samples))
         yield Block(
             **vars(means),
             row=row,
@@ -116,19 +116,20 @@ def to_blocks(
 class _Groups:
     """Adds up the board's rows, `size` at a time. A group with a row missing is left out."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, words: int) -> None:
         self._size = size
-        self._unfinished = np.empty((0, 5))
+        self._unfinished = np.empty((0, 3 + words))
         self._next_row, self._residue = -1, 0.0
 
     def finished_by(self, frame: Frame) -> tuple[Ints, Floats]:
-        """Return the groups' numbers, and their sums of inputs, of outputs, and of what rounding took off."""
+        """Return the groups' numbers, and their sums in the order that `Scales.capture` takes them."""
         rows = frame.first_row + np.arange(len(frame.inputs))
         before = self._residue if frame.first_row == self._next_row else frame.residues[:1]
         rounding = np.diff(frame.residues, prepend=before)
         if len(rows):
             self._next_row, self._residue = rows[-1] + 1, frame.residues[-1]
-        added = np.c_[rows // self._size, np.ones(len(rows)), frame.inputs, frame.outputs, rounding]
+        sums = (frame.inputs, frame.outputs, rounding, *frame.control)
+        added = np.column_stack((rows // self._size, np.ones(len(rows)), *sums))
         table = np.vstack([self._unfinished, added])
         firsts = np.flatnonzero(np.diff(table[:, 0], prepend=-1))
         groups = np.c_[table[firsts, 0], np.add.reduceat(table[:, 1:], firsts)]

@@ -1,5 +1,7 @@
 """capture: the board's input and output, sample by sample."""
 
+import math
+import struct
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -7,20 +9,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from unlag.arguments import checked
 from unlag.compiler.fixed_point import output_range
 from unlag.compiler.inputs import stage_scale
 from unlag.config import Config
-from unlag.design import Design
 from unlag.design.output_choice import filtered
 from unlag.errors import InputError
 from unlag.jobs.connect import Port, connect
 from unlag.jobs.control import running_design
 from unlag.link import scope
 from unlag.link.device import Device
+from unlag.model import Design
 from unlag.progress import Progress, no_progress
 from unlag.quantity import require_within
 from unlag.recording import Floats
 from unlag.recordings import writing_recording
+from unlag.resources import config_format
+from unlag.result import Plottable
 
 USUAL_SAMPLES = 2000
 USUAL_LONGEST_S = 30.0
@@ -30,7 +35,7 @@ FILTERED_COLUMN = "computed_filtered_v"
 
 
 @dataclass(frozen=True, eq=False)
-class Capture:
+class Capture(Plottable):
     """The board's input and output, sample by sample.
 
     `input_code` is the mean ADC code of each sample, and `output_value` is in the output's own steps.
@@ -41,8 +46,13 @@ class Capture:
     `filtered_v` is the voltage behind the design's output filter, less the PWM's ripple. The board cannot
     measure it, so it is computed from `output_v`.
 
-    If the design has a curve, `input` and `recovered` are the quantity measured, in `unit`.
+    With input or output circuits, these voltages are the user's own signals, and not those at the pins.
+
+    If the design has a curve or a controller, `input` and `recovered` are the quantity measured, in `unit`.
+    A controller has its `setpoint` too. Its `measurement` is `recovered`, and its `drive_v` is `output_v`.
     """
+
+    drawn_by = "log.capture_figure"
 
     time_s: Floats
     input_v: Floats
@@ -56,20 +66,34 @@ class Capture:
     unit: str = "V"
     input: Floats | None = None
     recovered: Floats | None = None
+    setpoint: Floats | None = None
+
+    @property
+    def measurement(self) -> Floats | None:
+        return None if self.setpoint is None else self.recovered
+
+    @property
+    def drive_v(self) -> Floats | None:
+        return None if self.setpoint is None else self.output_v
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """Return the arrays, by the names that they have in a file."""
         named = {name: getattr(self, name) for name in ("time_s", *COLUMNS, "stimulus")}
         named[FILTERED_COLUMN] = self.filtered_v
-        named |= {f"input ({self.unit})": self.input, f"recovered ({self.unit})": self.recovered}
+        in_unit = ("input", "recovered") if self.setpoint is None else ("input", "measurement", "setpoint")
+        named |= {f"{name} ({self.unit})": getattr(self, name) for name in in_unit} | {
+            "drive_v": self.drive_v
+        }
         return {name: column for name, column in named.items() if column is not None}
 
+    @checked
     def save(self, path: Path | str) -> None:
         (_, time_s), *signals = self.columns().items()
         with writing_recording(path, [name for name, _ in signals]) as write:
             write(time_s, [values for _, values in signals])
 
 
+@checked
 def capture(
     port: Port = None,
     samples: int | None = None,
@@ -86,14 +110,14 @@ def capture(
         design, config = running_design(device)
         if samples is None:
             samples = min(max(round(USUAL_LONGEST_S * design.rate_hz), 16), USUAL_SAMPLES)
-        require_within("--samples", samples, 2, design.board.capture_rows)
+        require_within("samples", samples, 2, scope.most_rows(design.board, config))
         missed = device.status().missed
         if average is None:
             captured = from_sweep(
                 design, config, scope.single_sweep(device, config, samples, progress), False
             )
         else:
-            require_within("--average", average, 1, most_repeats(design, config, samples))
+            require_within("average", average, 1, most_repeats(design, config, samples))
             require_stimulus(design)
             captured = averaged(device, design, config, samples, average, progress)
         return replace(captured, missed=device.status().missed - missed)
@@ -118,6 +142,8 @@ def from_sweep(
         np.arange(rows, dtype=float) * design.interval_s,
         sweep.inputs / sweep.repeats,
         sweep.outputs / sweep.repeats,
+        0.0,
+        *(sums / sweep.repeats for sums in (sweep.measurements, sweep.setpoints) if sums is not None),
     )
     stimulus = (np.arange(rows) >= rows - rows // 2).astype(float) if stimulated else None
     # The response to the stimulus is periodic, so the filter starts where the period leaves it.
@@ -130,33 +156,53 @@ class Scales:
 
     def __init__(self, design: Design, config: Config) -> None:
         self._design, self._input = design, stage_scale(design, config)
-        self._step_v = output_range(design, config.levels).step_v
+        self._step_v, self._scales = output_range(design, config.levels).step_v, config.scales
 
     def capture(
-        self, time_s: Floats, inputs: Floats, outputs: Floats, rounding: Floats | float = 0.0
+        self,
+        time_s: Floats,
+        inputs: Floats,
+        outputs: Floats,
+        rounding: Floats | float = 0.0,
+        *control: Floats,
     ) -> Capture:
-        """Convert to a capture. `rounding` is what was taken off the outputs to make whole steps."""
+        """Convert to a capture. `rounding` is what was taken off the outputs to make whole steps.
+
+        `control` is a controller's measurements and set points.
+        """
         design, curve = self._design, self._design.curve
-        quantity, output_v = design.to_unit(self._input.volts(inputs)), (outputs + rounding) * self._step_v
-        input_v = curve.to_volts(quantity) if curve else quantity
+        reading, output_pin_v = design.reading(self._input.volts(inputs)), (outputs + rounding) * self._step_v
+        input_pin_v = curve.to_volts(reading) if curve else self._input.volts(inputs)
+        recovered, setpoint = design.to_unit(output_pin_v) if curve else None, None
+        if control:
+            zero, step = struct.unpack(config_format.SCALES, self._scales)[2:4]
+            recovered, setpoint = zero + step * np.array(control)
+            rounded = np.round(setpoint, math.floor(-math.log10(abs(step))))  # as it was typed
+            setpoint = np.where(np.abs(rounded - setpoint) < abs(step), rounded, setpoint)
         return Capture(
             time_s=time_s,
-            input_v=input_v,
-            output_v=output_v,
-            input_code=np.round(input_v / design.board.adc.lsb_v, 9),
+            input_v=design.input_map.from_pin(input_pin_v),
+            output_v=design.output_map.from_pin(output_pin_v),
+            input_code=np.round(input_pin_v / design.board.adc.lsb_v, 9),
             output_value=outputs,
             unit=design.unit,
-            input=quantity if curve else None,
-            recovered=design.to_unit(output_v) if curve else None,
+            input=None if recovered is None else reading,
+            recovered=recovered,
+            setpoint=setpoint,
         )
+
+
+def largest_value(design: Design, config: Config) -> float:
+    """Return the most that an input, a measurement or a set point adds to its row."""
+    return max(stage_scale(design, config).top, config.reading_top)
 
 
 def most_repeats(design: Design, config: Config, rows: int) -> int:
     """Return how many sweeps the board's 32-bit sums can hold."""
-    largest_input = stage_scale(design, config).top
-    return int(min((2**32 - 1) // max(largest_input, config.high), 2**30 // rows - 1))
+    largest = max(largest_value(design, config), config.high, config.safe)
+    return int(min((2**32 - 1) // largest, 2**30 // rows - 1))
 
 
 def require_stimulus(design: Design) -> None:
     if design.pins.stimulus is None:
-        raise InputError("The design has no stimulus pin.", "Make it again with --stimulus-pin.")
+        raise InputError("The design has no stimulus pin.", "Make it again with a `pins.stimulus`.")

@@ -1,29 +1,38 @@
-"""upload, start, stop and status."""
+"""upload, start, stop, status and setpoint."""
 
 from dataclasses import replace
+from pathlib import Path
 
+from unlag.arguments import checked
 from unlag.board import Board
 from unlag.compiler.build import compile_design
 from unlag.compiler.timing import schedule
 from unlag.config import Config
-from unlag.design import Design
-from unlag.design.file import pack_design, unpack_design
+from unlag.design.file import as_design, pack_design, unpack_design
+from unlag.design.report import serious_warnings
 from unlag.errors import BoardError, InputError
 from unlag.jobs.connect import Port, connect
 from unlag.jobs.safeguards import own_design
 from unlag.link.device import FLASH_CUT_SHORT, Device, Status
+from unlag.model import Design
 from unlag.resources import config_format
 
 
-def upload(design: Design, port: Port = None, *, save: bool = True) -> Status:
-    """Run `design` on the board. With `save`, it also starts at every power-up."""
-    config = config_for(design)
+@checked
+def upload(design: Design | str | Path, port: Port = None, *, save: bool = True) -> Status:
+    """Run `design` on the board. With `save`, it also starts at every power-up.
+
+    The status has `warnings` if the design is of little use as it is.
+    """
+    design = as_design(design)
+    config, warnings = config_for(design), serious_warnings(design)
     with connect(port, board=design.board) as device:
         require_board(device, design)
         device.apply(config, save)
-        return _status(device)
+        return replace(_status(device), warnings=warnings)
 
 
+@checked
 def start(port: Port = None) -> Status:
     """Run the design that was last uploaded."""
     with connect(port) as device:
@@ -33,6 +42,7 @@ def start(port: Port = None) -> Status:
         return _status(device)
 
 
+@checked
 def stop(port: Port = None) -> Status:
     """Park the output at its safe level. The stored design still starts at the next power-up."""
     with connect(port) as device:
@@ -40,9 +50,38 @@ def stop(port: Port = None) -> Status:
         return _status(device)
 
 
+@checked
 def status(port: Port = None) -> Status:
     with connect(port) as device:
         return _status(device)
+
+
+@checked
+def setpoint(value: float, port: Port = None) -> Status:
+    """Change the controller's set point, in the design's unit, with no pause.
+
+    It lasts until the next upload or power-up, which bring back the design's own.
+    """
+    with connect(port) as device:
+        design = loaded_controller(device)
+        assert design.valid
+        low, high = design.valid
+        if not low < value < high:
+            raise InputError(
+                f"The set point is {value:g} {design.unit}.",
+                f"It must be inside the valid range, {low:g} to {high:g} {design.unit}.",
+            )
+        device.set_setpoint(value)
+        return _status(device)
+
+
+def loaded_controller(device: Device) -> Design:
+    design, _ = loaded_design(device)
+    if not design.controller:
+        raise InputError(
+            "The board's design has no controller.", "Make one with a `setpoint`, and upload it."
+        )
+    return design
 
 
 def config_for(design: Design) -> Config:
@@ -61,7 +100,7 @@ def loaded_design(device: Device) -> tuple[Design, Config]:
 def running_design(device: Device) -> tuple[Design, Config]:
     loaded = loaded_design(device)
     state = device.status()
-    if not state.running:
+    if not state.sampling:
         raise BoardError(f"The board is parked{state.problem and ': '}{state.problem}.", "Run `unlag start`.")
     return loaded
 
@@ -69,7 +108,7 @@ def running_design(device: Device) -> tuple[Design, Config]:
 def attached_board(device: Device) -> Board:
     if device.board is None:
         raise BoardError(
-            f"unlag does not know the board {device.machine!r}.", "Give its board file with --board."
+            f"unlag does not know the board {device.machine!r}.", "Give its board file as `board`."
         )
     return device.board
 
@@ -87,7 +126,7 @@ def require_board(device: Device, design: Design) -> None:
     if attached and not device.could_be(wanted) and (attached.name, wanted.name) != ("pico2-w", "pico2"):
         raise InputError(
             f"The design is for a {wanted.title}, and the board on {device.repl.name} is a {attached.title}.",
-            f"Make it again with --board {attached.name}.",
+            f"Make it again with `board={attached.name}`.",
         )
 
 
@@ -104,10 +143,10 @@ def _status(device: Device) -> Status:
     watchdog_s = config.watchdog_ms / 1000 if config else 0.0
     state = replace(device.status(), advice=_advice(device, config), watchdog_s=watchdog_s)
     # Reading its flash would hold up an ESP32's sampling.
-    sampling_esp32 = state.running and config and config_format.CHIPS[config.chip].startswith("esp32")
+    sampling_esp32 = state.sampling and config and config_format.CHIPS[config.chip].startswith("esp32")
     if not sampling_esp32 and device.flash_was_cut_short():
         state = replace(state, problem="; ".join(filter(None, (f"fault: {FLASH_CUT_SHORT}", state.problem))))
-    if device.virtual != "sim" or not state.running:
+    if device.virtual != "sim" or not state.sampling:
         return state
     design = own_design(device)
     cycles = round(schedule(design).cycles) if design else 0

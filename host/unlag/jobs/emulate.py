@@ -4,6 +4,7 @@ import socket
 import threading
 from collections.abc import Callable
 
+from unlag.arguments import checked
 from unlag.board_file import load_board
 from unlag.errors import InputError
 from unlag.install.bundle import firmware_files
@@ -14,6 +15,7 @@ from unlag.virtual.pico import Pico
 from unlag.virtual.server import boot, serve
 
 
+@checked
 def emulate(
     on_listening: Callable[[str], None],
     stop: threading.Event,
@@ -26,7 +28,7 @@ def emulate(
 
     A `blank` board has MicroPython but no firmware. A `tcp_port` of 0 is any that is free.
     """
-    require_within("--tcp-port", tcp_port, 0, 65535)
+    require_within("tcp_port", tcp_port, 0, 65535)
     board = load_board("pico")
     files = None if blank else firmware_files(board.family, board.arch)
     pico = Pico(stock_image(board), files, (bench or Bench()).spec())

@@ -4,12 +4,14 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from io import TextIOBase
 from pathlib import Path
 from threading import Event
 from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
+from unlag.arguments import checked, wrong_type
 from unlag.errors import BoardError
 from unlag.jobs.blocks import Block, plan_averaging, to_blocks
 from unlag.jobs.connect import Port, connect
@@ -18,6 +20,7 @@ from unlag.link.device import Device
 from unlag.link.stream import streaming
 from unlag.quantity import require_within
 from unlag.recordings.appending import Append, appending_csv, appending_recording
+from unlag.result import Brief
 from unlag.virtual.bench import Bench
 
 if TYPE_CHECKING:
@@ -28,11 +31,11 @@ _MOST_ROWS = 10**15
 
 
 @dataclass(frozen=True)
-class Logged:
+class Logged(Brief):
     """What a log holds. `lost_s` is the length of all its `gaps`. `interrupted` means that Ctrl-C ended it.
 
     `clipped` counts the samples meanwhile whose output was at a limit, and `off_curve` those whose input
-    was beyond the ends of the design's curve.
+    was beyond the ends of the design's curve. `invalid` counts those outside its valid range.
     """
 
     rows: int = 0
@@ -43,8 +46,10 @@ class Logged:
     off_curve: int = 0
     interrupted: bool = False
     notes: tuple[str, ...] = ()
+    invalid: int = 0
 
 
+@checked
 def log_blocks(
     port: Port = None,
     *,
@@ -62,8 +67,9 @@ def log_blocks(
         yield from (block for block in blocks if len(block.row))
 
 
+@checked
 def log(
-    output: Path | str | IO[bytes],
+    output: "Path | str | IO[bytes]",
     port: Port = None,
     *,
     duration_s: float | None = None,
@@ -99,9 +105,10 @@ def log(
             kept = f"The {writer.totals.rows:,} rows so far are in {output}."
             raise BoardError(f"{error.cause} {kept}", error.remedy) from error
         after = device.status()
-    return replace(
-        writer.totals, clipped=after.clipped - before.clipped, off_curve=after.off_curve - before.off_curve
-    )
+    counts = {
+        name: getattr(after, name) - getattr(before, name) for name in ("clipped", "off_curve", "invalid")
+    }
+    return replace(writer.totals, **counts)
 
 
 class _Writer:
@@ -160,6 +167,8 @@ def _until(blocks: Iterator[Block], duration_s: float, rows: int) -> Iterator[Bl
 def _appending(output: Path | str | IO[bytes]) -> AbstractContextManager[Append]:
     if isinstance(output, Path | str):
         return appending_recording(output)
+    if isinstance(output, TextIOBase) or not hasattr(output, "write"):
+        raise wrong_type("output", output, "a path, or a stream that takes bytes")
     return nullcontext(appending_csv(output))
 
 

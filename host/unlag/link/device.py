@@ -15,6 +15,7 @@ from unlag.config import Config, Ints
 from unlag.errors import BoardError
 from unlag.link.repl import LINK, RemoteError, Repl
 from unlag.resources import config_format
+from unlag.result import Brief
 
 _Answer = TypeVar("_Answer")
 _QUIET_MS = 500
@@ -26,8 +27,14 @@ FLASH_CUT_SHORT = "`unlag flash` was cut short; run it again"
 
 
 @dataclass(frozen=True)
-class Status:
-    """A board's state. Counts are since the design started, and `pauses` for changes since the last reset."""
+class Status(Brief):
+    """A board's state. Counts are since the design started, and `pauses` for changes since the last reset.
+
+    `running` is False while the output is parked. If that is for a reading outside the valid range,
+    `sampling` is still True, and the output resumes by itself.
+
+    A controller has a `measurement` and a `setpoint` in `unit`, and a `drive_v` in the output's volts.
+    """
 
     running: bool
     problem: str
@@ -49,6 +56,13 @@ class Status:
     off_curve: int = 0  # samples beyond the ends of the design's curve
     watchdog_s: float = 0.0  # the design's; 0 for none
     soft_timer_cause: str = ""  # why a soft timer paces the conversions
+    sampling: bool = False
+    invalid: int = 0  # samples outside the valid range
+    measurement: float | None = None
+    setpoint: float | None = None
+    drive_v: float | None = None
+    unit: str = ""
+    warnings: tuple[str, ...] = ()  # from `upload`, if the design is of little use as it is
 
 
 class Device:
@@ -182,13 +196,19 @@ class Device:
     def stop(self) -> None:
         self.call("api.stop()")
 
+    def set_setpoint(self, value: float) -> None:
+        """Change the controller's set point, in the design's unit."""
+        self._require_level(3)
+        self.call(f"api.setpoint({float(value)!r})")
+
     def status(self) -> Status:
         raw = self.ask("api.status()", dict)
         period_us, cpu_hz, paused_us = raw.pop("period_us"), raw.pop("cpu_hz"), raw.pop("paused_us")
+        raw.setdefault("sampling", raw["running"])
         return Status(
             **raw,
             rate_hz=1e6 / period_us if period_us else 0.0,
-            cpu_load=raw["cycles"] * 1e6 / (cpu_hz * period_us) if raw["running"] else 0.0,
+            cpu_load=raw["cycles"] * 1e6 / (cpu_hz * period_us) if raw["sampling"] else 0.0,
             paused_s=paused_us / 1e6,
         )
 

@@ -46,10 +46,10 @@ def find_port() -> str:
         raise BoardError(
             "No board is attached.",
             "Plug one in with a cable that carries data (a blank Pico with BOOTSEL held, for `unlag flash`), "
-            "name it with --port, or try --port sim.",
+            "name it with `port`, or try `port=sim`.",
         )
     if len(ports) > 1:
-        raise InputError(f"There are {len(ports)} boards: {', '.join(ports)}.", "Choose one with --port.")
+        raise InputError(f"There are {len(ports)} boards: {', '.join(ports)}.", "Choose one with `port`.")
     return ports[0]
 
 
@@ -69,7 +69,7 @@ def open_port(name: str) -> Any:
             port.open()
     except ValueError as error:
         raise InputError(
-            f"--port {name} is not a port: {error}.", "Give a device, a pyserial URL, or sim."
+            f"{name} is not a port: {error}.", "Give a device, a pyserial URL, or sim."
         ) from error
     except PORT_ERRORS as error:
         raise _explain(name, error) from error
@@ -100,7 +100,7 @@ def _explain(name: str, error: Exception) -> BoardError:
         return BoardError(
             f"There is no port {name}.", f"Attached now: {others}." if others else "Check the cable."
         )
-    return BoardError(f"{name} could not be opened: {error}.", "Check --port, and that the board is there.")
+    return BoardError(f"{name} could not be opened: {error}.", "Check `port`, and that the board is there.")
 
 
 def _group_of(device: str) -> str:

@@ -4,9 +4,11 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from unlag.board import Board
 from unlag.compiler.integer_model import Snapshot
 from unlag.config import Config, Ints
 from unlag.link.device import Device, undone_on_failure
@@ -17,17 +19,31 @@ _LONGEST_QUIET_MS = 5000  # half a lease. A longer sweep has ticks that outlast 
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """The kernel's input and output for each row, added up over `repeats` sweeps."""
+    """The kernel's input and output for each row, added up over `repeats` sweeps.
+
+    A controller also has its `measurements` and `setpoints`.
+    """
 
     inputs: Ints
     outputs: Ints
     repeats: int
     snapshot: Snapshot
+    measurements: Ints | None = None
+    setpoints: Ints | None = None
+
+
+def row_words(config: Config) -> int:
+    """Return how many words a row has: see `row_bytes` in firmware/unlag_fw/state.py."""
+    return 4 if config.reading_top else 2
+
+
+def most_rows(board: Board, config: Config) -> int:
+    return board.capture_rows * 2 // row_words(config)
 
 
 class Scope:
     def __init__(self, device: Device, config: Config, rows: int) -> None:
-        self._device, self._rows = device, rows
+        self._device, self._rows, self._row_words = device, rows, row_words(config)
         self._interval_s = config.tick_us * config.ticks / 1e6
 
     def average(self, repeats: int, progress: Progress = no_progress) -> Sweep:
@@ -48,15 +64,11 @@ class Scope:
             progress("Capturing", 1 - left / (self._rows * repeats))
             self._device.wait(min(left * self._interval_s, 0.25))
         words = np.array(self._device.call("scope.finish()"), dtype=np.uint32).view(np.int32).tolist()
-        origin, residue, *smoothers = words
-        inputs, outputs = np.frombuffer(self._device.fetch("scope.send()"), "<u4").reshape(-1, 2)[::-1].T
-        return Sweep(
-            # The board adds up differences from its first sample, modulo 2³².
-            inputs=(inputs.astype(np.int64) + repeats * origin) % 2**32,
-            outputs=outputs.astype(np.int64),
-            repeats=repeats,
-            snapshot=Snapshot(snapshot_at, origin, residue, smoothers),
-        )
+        rows = np.frombuffer(self._device.fetch("scope.send()"), "<u4").reshape(self._rows, self._row_words)
+        inputs, outputs, *control = rows[::-1].astype(np.int64).T
+        # The board adds up differences from its first sample, modulo 2³².
+        inputs = (inputs + repeats * words[0]) % 2**32
+        return Sweep(inputs, outputs, repeats, Snapshot.from_words(snapshot_at, words), *control)
 
 
 def single_sweep(
@@ -80,7 +92,8 @@ def quiet_sweep(device: Device, config: Config, rows: int, lead_in: int) -> Swee
         device.call(f"scope.begin({total}, {total}, False) or __import__('time').sleep_ms({duration_ms})")
         sweep = Scope(device, config, total).collect(1)
     device.call("scope.end()")
-    return replace(sweep, inputs=sweep.inputs[lead_in:], outputs=sweep.outputs[lead_in:])
+    cut: dict[str, Any] = {k: v[lead_in:] for k, v in vars(sweep).items() if isinstance(v, np.ndarray)}
+    return replace(sweep, **cut)
 
 
 @contextmanager

@@ -10,10 +10,10 @@ import numpy as np
 
 from unlag.config import Config, Ints
 from unlag.link.device import Device
+from unlag.link.scope import row_words
 from unlag.recording import Floats
 
 _HEADER = struct.Struct("<IQQQi")
-_ROW = np.dtype([("input", "<i4"), ("output", "<u4")])
 _RESIDUE_LSB, _RESIDUE_BITS = 24, 8  # ROW_RESIDUE_LSB in firmware/unlag_fw/state.py
 _MOST_DAMAGED_FRAMES = 20  # in a row
 
@@ -24,6 +24,7 @@ class Frame:
 
     `residues` is the fraction of an output step that noise shaping carried on from the end of each row.
     By the time that the kernel had finished `finished_rows`, it had missed `missed` samples.
+    `control` has the sums of a controller's measurements and of its set points.
     """
 
     first_row: int
@@ -32,11 +33,12 @@ class Frame:
     residues: Floats
     finished_rows: int
     missed: int
+    control: tuple[Ints, ...] = ()
 
 
 def most_outputs(config: Config) -> int:
     """Return how many output values a row can add up."""
-    return ((1 << _output_bits(config)) - 1) // config.high
+    return ((1 << _output_bits(config)) - 1) // max(config.high, config.safe)
 
 
 @contextmanager
@@ -67,16 +69,17 @@ def _frames(device: Device, config: Config, dwell: int) -> Iterator[Frame]:
 def _decode(text: bytes, config: Config, dwell: int) -> Frame | None:
     try:
         data = binascii.a2b_base64(text)
-        data = data[: len(data) - len(data) % _ROW.itemsize]
+        data = data[: len(data) - len(data) % 8]  # base64 has made it up to a multiple of three bytes
         checksum, first_row, finished_rows, missed, origin = _HEADER.unpack_from(data)
     except (binascii.Error, struct.error):
         return None
     if checksum != binascii.crc32(data[4:]):
         return None
-    rows = np.frombuffer(data, _ROW, offset=_HEADER.size)[::-1]
-    inputs = rows["input"].astype(np.int64) + dwell * origin
-    residues, outputs = np.divmod(rows["output"].astype(np.int64), 1 << _output_bits(config))
-    return Frame(first_row, inputs, outputs, residues / 2**_RESIDUE_BITS, finished_rows, missed)
+    rows = np.frombuffer(data, "<i4", offset=_HEADER.size).reshape(-1, row_words(config))
+    inputs, outputs, *control = rows[::-1].astype(np.int64).T
+    residues, outputs = np.divmod(outputs % 2**32, 1 << _output_bits(config))
+    residues = residues / 2**_RESIDUE_BITS
+    return Frame(first_row, inputs + dwell * origin, outputs, residues, finished_rows, missed, tuple(control))
 
 
 def _output_bits(config: Config) -> int:

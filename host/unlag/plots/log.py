@@ -1,39 +1,75 @@
-"""A strip chart of a log while it is being written."""
+"""A capture, and a strip chart of a log while it is being written."""
 
 from collections import deque
+from collections.abc import Sequence
 from threading import Lock
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from unlag.plots.figure import LAGGED, RECOVERED
+from unlag.plots.figure import ACCENT, LAGGED, RECOVERED, SOURCE, new_figure
 from unlag.recording import Floats
 
-if TYPE_CHECKING:
-    from unlag.jobs.blocks import Block
-
 _SHOWN_ROWS = 4000
+_Capture = Any  # a capture or a block of a log, which jobs/ defines
 
 
-class StripChart:
-    """Shows the latest rows, with the lines broken at each gap. One thread may `add` while another draws."""
+def capture_figure(capture: _Capture) -> Figure:
+    figure = new_figure()
+    _Chart(figure).show([capture], "")
+    return figure
+
+
+class _Chart:
+    """The input and the recovered signal, broken at each gap. A controller's drive has axes below them."""
 
     def __init__(self, figure: Figure) -> None:
         figure.set_layout_engine("constrained")
         self._figure, self._axes = figure, figure.subplots()
-        (self._input,) = self._axes.plot([], [], color=LAGGED, label="input", zorder=3)
-        (self._output,) = self._axes.plot([], [], color=RECOVERED, label="recovered")
+        self._lines = self._axes.plot([], [], color=LAGGED, label="input", zorder=3)
+        self._lines += self._axes.plot([], [], color=RECOVERED, label="recovered")
         self._axes.set_xlabel("time (s)")
-        self._axes.ticklabel_format(useOffset=False)
-        self._axes.grid(alpha=0.3)
-        figure.legend(loc="outside upper right", ncols=2, frameon=False)
-        self._blocks: deque[Block] = deque()
+        self._legend = figure.legend(loc="outside upper right", ncols=2, frameon=False)
+
+    def show(self, captures: Sequence[_Capture], title: str) -> None:
+        rows = np.hstack([_traces(capture) for capture in captures])
+        _, time_s, *signals = np.insert(rows, np.flatnonzero(rows[0]), np.nan, axis=1)
+        if len(signals) > len(self._lines):
+            self._add_controller()
+        for line, signal in zip(self._lines, signals, strict=True):
+            line.set_data(time_s, signal)
+        self._axes.set_ylabel(captures[-1].unit, parse_math=False)
+        self._axes.set_title(title, loc="left", fontsize="medium", wrap=True, parse_math=False)
+        for axes in self._figure.axes:
+            axes.ticklabel_format(useOffset=False)
+            axes.grid(alpha=0.3)
+            axes.relim()
+            axes.autoscale_view()
+
+    def _add_controller(self) -> None:
+        grid = self._figure.add_gridspec(2, 1, height_ratios=(2, 1))
+        self._axes.set_subplotspec(grid[0])
+        self._axes.set_xlabel("")
+        below = self._figure.add_subplot(grid[1], sharex=self._axes, xlabel="time (s)", ylabel="drive (V)")
+        self._lines[1].set_label("measurement")
+        self._lines += self._axes.plot([], [], "--", color=SOURCE, label="set point", zorder=4)
+        self._lines += below.plot([], [], color=ACCENT, label="drive")
+        self._legend.remove()
+        self._figure.legend(loc="outside upper right", ncols=4, frameon=False)
+
+
+class StripChart(_Chart):
+    """Shows the latest rows. One thread may `add` while another draws."""
+
+    def __init__(self, figure: Figure) -> None:
+        super().__init__(figure)
+        self._blocks: deque[_Capture] = deque()
         self._rows = self._gaps = 0
         self._drawn: object = None
         self._lock = Lock()
 
-    def add(self, block: "Block") -> None:
+    def add(self, block: _Capture) -> None:
         if not len(block.row):
             return
         with self._lock:
@@ -49,20 +85,14 @@ class StripChart:
         if not blocks or self._drawn == (blocks[-1], message):
             return
         self._drawn = (blocks[-1], message)
-        rows = np.hstack([_traces(block) for block in blocks])
-        _, time_s, lagged, recovered = np.insert(rows, np.flatnonzero(rows[0]), np.nan, axis=1)
-        self._input.set_data(time_s, lagged)
-        self._output.set_data(time_s, recovered)
-        self._axes.set_ylabel(blocks[-1].unit, parse_math=False)
-        self._axes.set_title(
-            f"Gaps: {gaps}. {message}", loc="left", fontsize="medium", wrap=True, parse_math=False
-        )
-        self._axes.relim()
-        self._axes.autoscale_view()
+        self.show(blocks, f"Gaps: {gaps}. {message}")
         self._figure.canvas.draw_idle()
 
 
-def _traces(block: "Block") -> tuple[Floats, ...]:
-    if block.input is None or block.recovered is None:
-        return block.gap_s, block.time_s, block.input_v, block.output_v
-    return block.gap_s, block.time_s, block.input, block.recovered
+def _traces(capture: _Capture) -> tuple[Floats, ...]:
+    """Return the gap before each row, the times, and then the signals."""
+    leading = getattr(capture, "gap_s", np.zeros(len(capture.time_s))), capture.time_s
+    if capture.recovered is None:
+        return *leading, capture.input_v, capture.output_v
+    control = () if capture.setpoint is None else (capture.setpoint, capture.drive_v)
+    return *leading, capture.input, capture.recovered, *control
