@@ -21,6 +21,7 @@ from .jobs.bench import bench as bench
 from .jobs.calibrate import calibrate as calibrate
 from .jobs.capture import capture as capture
 from .jobs.connect import connect as connect
+from .jobs.control import setpoint as setpoint
 from .jobs.control import start as start
 from .jobs.control import status as status
 from .jobs.control import stop as stop

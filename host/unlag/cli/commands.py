@@ -11,7 +11,7 @@ import unlag
 from unlag.cli.bench import bench
 from unlag.cli.boards import boards
 from unlag.cli.calibrate import calibrate
-from unlag.cli.control import start, status, stop, upload
+from unlag.cli.control import setpoint, start, status, stop, upload
 from unlag.cli.demo import demo
 from unlag.cli.design import design, show
 from unlag.cli.emulate import emulate
@@ -52,6 +52,21 @@ def _root(
 
 # In the order in which --help lists them.
 _WITHOUT_A_BOARD = (demo, fit, design, show, recover)
-_WITH_A_BOARD = (flash, selftest, calibrate, upload, status, verify, capture, log, tune, start, stop)
+_WITH_A_BOARD = (
+    flash,
+    selftest,
+    calibrate,
+    upload,
+    status,
+    verify,
+    capture,
+    log,
+    tune,
+    start,
+    stop,
+    setpoint,
+)
 for _command in (*_WITHOUT_A_BOARD, *_WITH_A_BOARD, boards, bench, emulate):
-    app.command(cls=Command)(with_groups_expanded(_command))
+    # To the parser, a negative set point looks like an unknown option.
+    _settings = {"ignore_unknown_options": _command is setpoint}
+    app.command(cls=Command, context_settings=_settings)(with_groups_expanded(_command))
