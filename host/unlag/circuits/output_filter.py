@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from unlag.recording import Complexes
 
 MAX_SECTIONS = 3
+PIN_OHM = 40.0  # a PWM pin's own resistance. No datasheet gives it; some tens of ohms is usual
 LOOPBACK_TAU_S = {"rp2": 100e-6, "esp32": 1e-3}  # 10 kΩ with 10 nF or 100 nF, if no design names a filter
 
 

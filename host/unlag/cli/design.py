@@ -72,6 +72,8 @@ def design(
       unlag design --tau 1ms --tau 300us
       unlag design --tau 100ms --mains 50 --spice filter.cir -o probe.toml
       unlag design --tau 10s --thermistor 10k,3950 --range 0,100
+      unlag design --tau 300us --scale 1V/nA --input-volts=-10,10 --max-noise 10pA
+      unlag design --tau 5ms --setpoint 1.8V --process process.toml
       unlag design plant.toml --max-noise 5mV --plot design.png
     """
     from unlag.atomic import require_distinct
@@ -129,7 +131,9 @@ def _print(result: "DesignReport", file: Path, written: list[Path | None], json:
     else:
         print_design(result.design, result.report, result.band)
         wrote = f"Wrote {' and '.join(str(path) for path in written if path)}. " * any(written)
-        print("", *notes, f"{wrote}Next: unlag upload {shlex.quote(str(file))}", sep="\n")
+        upload = f"Next: unlag upload {shlex.quote(str(file))}"
+        unusable = "Do not upload this design as it is: see the warning."
+        print("", *notes, wrote + (unusable if result.report.serious_warnings else upload), sep="\n")
     print_warnings(result.report.warnings)
 
 

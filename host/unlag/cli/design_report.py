@@ -6,13 +6,17 @@ from typing import Any
 
 from unlag.adc.dither import dither_parts
 from unlag.cli.common import print_table
+from unlag.cli.design_parts import circuits_as_json, part_rows, volts
 from unlag.cli.flags import with_flags
+from unlag.cli.loop_report import loop_as_json, print_loop
 from unlag.compiler.fixed_point import output_range
 from unlag.design.advice import format_change, glitch_advice
+from unlag.design.chain import bandwidths
 from unlag.design.computed import conversion_noise_v
-from unlag.design.output_choice import PULL_OHM, parts_of, pull_rails, pulled_v
+from unlag.design.output_choice import parts_of
 from unlag.design.report import MAINS_HZ, Report
 from unlag.design.sensitivity import StepBand
+from unlag.design.two_speeds import MOST_OVERSHOOT, TwoSpeeds
 from unlag.model import Design
 from unlag.model.span import steepest
 from unlag.quantity import format_quantity
@@ -22,17 +26,18 @@ from unlag.stages import Stage
 def design_as_json(design: Design, report: Report, band: StepBand | None = None) -> dict[str, Any]:
     timing = report.timing
     glitch_v, advice = glitch_advice(design, report.analog.noise_v)
+    stated, scale, (whole, sensor) = design.stated, design.output_map.per_pin_v, bandwidths(design)
     return {
         "board": design.board.name,
         "rate_hz": design.rate_hz,
         "oversample": design.oversample,
         "moving_average": design.average,
         "stages": [stage_as_json(stage, design.interval_s) for stage in design.stages],
-        "gain": design.gain,
-        "offset_v": design.offset_v,
+        "gain": stated.gain,
+        "offset_v": stated.offset_v,
         "unit": design.unit,
         "span": design.span,
-        "units_per_v": design.units_per_v,
+        "units_per_v": design.units_per_v / scale if design.curve else 1.0,
         "settling_s": report.settling_s,
         "delay_s": report.delay_s,
         "noise_gain": report.noise_gain,
@@ -40,10 +45,25 @@ def design_as_json(design: Design, report: Report, band: StepBand | None = None)
         "noise_lsb": report.noise_lsb,
         "effective_bits": report.effective_bits,
         "analog": asdict(report.analog),
+        "noise_at_input_v": _at_input_v(design, report),
+        "bandwidth_hz": whole.bandwidth_hz,
+        "sensor_bandwidth_hz": sensor.bandwidth_hz,
+        "lag_45_deg_hz": whole.lag_45_deg_hz,
+        "sensor_lag_45_deg_hz": sensor.lag_45_deg_hz,
+        "phase_lag": [
+            {"frequency_hz": frequency_hz, "lag_deg": lag_deg, "sensor_lag_deg": sensor_deg}
+            for frequency_hz, lag_deg, sensor_deg in zip(
+                whole.frequencies_hz, whole.lags_deg, sensor.lags_deg, strict=True
+            )
+        ],
+        "two_speeds": report.two_speeds and asdict(report.two_speeds),
+        "valid": design.valid,
+        "loop": loop_as_json(design, report.loop),
+        **circuits_as_json(design),
         "mains_gain": dict(zip(map(str, MAINS_HZ), report.mains_gains, strict=True)),
         "input_noise_v": conversion_noise_v(design),
         "correct_adc": design.correct_adc,
-        "worst_glitch_v": glitch_v,
+        "worst_glitch_v": glitch_v * scale,
         "dither": None if design.pins.dither is None else asdict(dither_parts(design)),
         "error_bound_lsb": report.error_bound_lsb,
         "worst_overshoot": band and band.overshoot,
@@ -52,26 +72,32 @@ def design_as_json(design: Design, report: Report, band: StepBand | None = None)
         "kernel": timing.kernel,
         "watchdog_s": design.watchdog_s,
         "output": {
-            **asdict(design.output),
-            "max_v": design.limits_v[1],
+            **asdict(stated.output),
+            "max_v": design.limits_v[1] if stated.output.max_v is None else stated.output.max_v,
             "carrier_hz": timing.carrier_hz or None,
             "levels": timing.levels,
             "filter": [asdict(section) for section in parts_of(design).sections],
         },
         "pins": asdict(design.pins),
+        "usable": not report.serious_warnings,
         "notes": [with_flags(advice)] * bool(advice),
         "warnings": list(map(with_flags, report.warnings)),
     }
 
 
 def print_design(design: Design, report: Report, band: StepBand | None = None) -> None:
+    if design.controller:
+        print_loop(design, report.loop)
+        print()
     print_stages(design.stages, design.interval_s)
     print()
     print_table(_figures(design, report), ("", "behind the filter", "computed, ahead of it"))
     print()
+    print_table(_bandwidths(design), ("", "the whole chain", "the sensor alone"))
+    print()
     print_table(_rows(design, report, band))
     print()
-    print_table(_parts(design, report))
+    print_table(part_rows(design, report))
 
 
 def print_stages(stages: Iterable[Stage], interval_s: float) -> None:
@@ -95,72 +121,59 @@ def _stage_row(stage: Stage, interval_s: float) -> tuple[str, ...]:
     delay = ("", "", "")
     if samples := stage.delay_samples:
         delay = (format_quantity(samples * interval_s, "s"), str(samples), f"{stage.ratio(interval_s):.3g}")
-    return stage.label, format_quantity(stage.tau_s, "s"), *delay, f"{stage.gamma(interval_s):.6f}"
+    speeds = (stage.rising, stage.falling)[: 1 + stage.switched]
+    taus = ", falling ".join(format_quantity(each.tau_s, "s") for each in speeds)
+    return stage.label, taus, *delay, ", ".join(f"{each.gamma(interval_s):.6f}" for each in speeds)
 
 
 def _figures(design: Design, report: Report) -> Iterator[tuple[str, ...]]:
     behind = report.analog
     yield "settling time", format_quantity(behind.settling_s, "s"), format_quantity(report.settling_s, "s")
     yield "delay", format_quantity(behind.delay_s, "s"), format_quantity(report.delay_s, "s")
+    if design.controller:  # the output is a drive, and the loop's table has its noise
+        return
     resolution = f"{report.noise_lsb:.1f} LSB, {report.effective_bits:.1f} effective bits"
-    yield "output noise", f"{_volts(behind.noise_v)} rms", f"{_volts(report.noise_v)} rms, {resolution}"
+    yield "output noise", f"{volts(behind.noise_v)} rms", f"{volts(report.noise_v)} rms, {resolution}"
     if design.curve:
+        yield f"in {design.unit}", *(f"{_change(design, v)} rms" for v in (behind.noise_v, report.noise_v))
+    yield "of which ripple", f"{volts(behind.ripple_v)} rms", ""
+    if design.input_circuit or design.output_circuit:
+        yield "noise, as at the input", f"{volts(_at_input_v(design, report))} rms", ""
+
+
+def _at_input_v(design: Design, report: Report) -> float:
+    """Return the output's noise, referred to the user's input."""
+    return (
+        report.analog.noise_v * design.input_map.per_pin_v / design.output_map.per_pin_v / design.input_gain
+    )
+
+
+def _bandwidths(design: Design) -> Iterator[tuple[str, ...]]:
+    both = bandwidths(design)
+    yield "bandwidth, −3 dB", *(format_quantity(each.bandwidth_hz, "Hz", 3) for each in both)
+    yield "45° of lag at", *(format_quantity(each.lag_45_deg_hz, "Hz", 3) for each in both)
+    for index, frequency_hz in enumerate(both[0].frequencies_hz):
         yield (
-            f"in {design.unit}",
-            *(f"{format_change(design, v)} rms" for v in (behind.noise_v, report.noise_v)),
+            f"phase lag at {format_quantity(frequency_hz, 'Hz')}",
+            *(f"{each.lags_deg[index]:.1f}°" for each in both),
         )
-    yield "of which ripple", f"{_volts(behind.ripple_v)} rms", ""
 
 
-def _parts(design: Design, report: Report) -> Iterator[tuple[str, str]]:
-    """Yield the rows of the table that says what to wire."""
-    timing, pins, ladder = report.timing, design.pins, parts_of(design)
-    name = design.board.pin_name
-    yield "pins", ", ".join(f"{role} {name(pin)}" for role, pin in asdict(pins).items() if pin is not None)
-    yield "input", "linear from " + " to ".join(map(_volts, design.board.adc.linear_v))
-    if pins.dither is not None:
-        parts = dither_parts(design)
-        sensor, pin, mixing = (_ohms(r) for r in (parts.sensor_ohm, parts.pin_ohm, parts.mixing_ohm))
-        yield "dither", f"±{_volts(parts.amplitude_v)}; the input reads wrong unless these parts are fitted:"
-        yield "", f"{sensor} from the sensor to {name(pins.input)}"
-        capacitor = format_quantity(parts.capacitor_f, "F")
-        yield (
-            "",
-            f"{pin} from {name(pins.dither)}, {capacitor} to ground, then {mixing} to {name(pins.input)}",
-        )
-    drive = f"PWM at {format_quantity(timing.carrier_hz, 'Hz')}" if timing.carrier_hz else "DAC"
-    fine = f" × {design.output.fine_ratio} with the fine pin" * (pins.fine is not None)
-    yield "output", f"{drive}, {timing.levels:,} levels{fine}"
-    lines = [
-        (
-            f"then {_ohms(section.resistance_ohm)}"
-            if number
-            else f"{_ohms(section.resistance_ohm)} from {name(pins.output)}"
-        )
-        + f", and {format_quantity(section.capacitance_f, 'F')} to ground"
-        for number, section in enumerate(ladder.sections)
-    ]
-    if lines and pins.fine is not None:
-        fine_ohm = ladder.sections[0].resistance_ohm * design.output.fine_ratio
-        lines.append(f"{_ohms(fine_ohm)} from {name(pins.fine)} to the first capacitor")
-    if lines:
-        lines.append(f"a load under {_ohms(100 * ladder.resistance_ohm, 2)} needs a buffer, or loses over 1%")
-    for number, line in enumerate(lines or ["none"]):
-        yield "output filter" * (number == 0), line
-    if timing.carrier_hz:
-        rails = " and one to ".join(pull_rails(design))
-        held_v = pulled_v(design)
-        unsafe = abs(held_v - design.output.safe_v) > design.board.output.full_scale_v / 20
-        held = f"holds it near {_volts(held_v)}" + ", which is not the safe level" * unsafe
-        yield "until it starts", f"{_ohms(PULL_OHM)} from {name(pins.output)} to {rails} {held}"
+def _two_speeds(design: Design, speeds: TwoSpeeds) -> Iterator[tuple[str, str]]:
+    rising, falling = (_change(design, v) for v in (speeds.rising_noise_v, speeds.falling_noise_v))
+    yield "two speeds", f"the noise is {rising} rms while the reading rises, and {falling} while it falls"
+    sign = "high" if speeds.bias_v * design.units_per_v > 0 else "low"
+    yield (
+        "bias at rest",
+        f"switching between them makes the output read {_change(design, abs(speeds.bias_v))} {sign}",
+    )
+    if max(speeds.overshoot, speeds.tail) > MOST_OVERSHOOT or design.sensor.resonances:
+        yield "what is left", "not every term can follow both speeds, so in the worse direction a step has"
+        yield "", f"{speeds.overshoot:.1%} of overshoot, and {speeds.tail:.1%} to go after the settling time"
 
 
-def _volts(value_v: float) -> str:
-    return format_quantity(value_v, "V", 3)
-
-
-def _ohms(value_ohm: float, digits: int = 4) -> str:
-    return format_quantity(value_ohm, "Ω", digits)
+def _change(design: Design, output_v: float) -> str:
+    return format_change(design, output_v / design.output_map.per_pin_v)
 
 
 def _rows(design: Design, report: Report, band: StepBand | None) -> Iterator[tuple[str, str]]:
@@ -178,14 +191,26 @@ def _rows(design: Design, report: Report, band: StepBand | None) -> Iterator[tup
             "fit's uncertainty",
             f"could give a step {band.overshoot:.2%} overshoot, or a {band.tail:.2%} tail",
         )
-    yield (
-        "noise gain",
-        f"{report.noise_gain:.5g} × the {_volts(conversion_noise_v(design))} rms of one conversion",
-    )
-    gains = (
-        f"{round(gain, 6):.3g} at {hz} Hz" for hz, gain in zip(MAINS_HZ, report.mains_gains, strict=True)
-    )
-    yield "gain for hum", ", ".join(gains)
+    if design.valid:
+        yield (
+            "valid readings",
+            f"{design.valid[0]:.5g} to {design.valid[1]:.5g} {design.unit}; outside them the output parks",
+        )
+    if not design.controller:
+        yield from _errors(design, report)
+    yield "CPU load", f"{timing.load:.0%} of the {design.board.name}, with the {timing.kernel} kernel"
+    if design.watchdog_s:
+        yield "watchdog", f"restarts the board after {design.watchdog_s:g} s without a sample"
+    yield from _scaling(design, report)
+
+
+def _errors(design: Design, report: Report) -> Iterator[tuple[str, str]]:
+    if report.two_speeds:
+        yield from _two_speeds(design, report.two_speeds)
+    conversion = volts(conversion_noise_v(design))
+    yield "noise gain", f"{report.noise_gain:.5g} × the {conversion} rms of one conversion"
+    gains = zip(MAINS_HZ, report.mains_gains, strict=True)
+    yield "gain for hum", ", ".join(f"{round(gain, 6):.3g} at {hz} Hz" for hz, gain in gains)
     glitch_v, advice = glitch_advice(design, report.analog.noise_v)
     if glitch_v:
         table = "with" if design.correct_adc else "without"
@@ -196,27 +221,29 @@ def _rows(design: Design, report: Report, band: StepBand | None) -> Iterator[tup
     if advice:
         yield "", with_flags(advice)
     yield "fixed-point error", f"at most {report.error_bound_lsb:.1f} LSB"
-    yield "CPU load", f"{timing.load:.0%} of the {design.board.name}, with the {timing.kernel} kernel"
-    if design.watchdog_s:
-        yield "watchdog", f"restarts the board after {design.watchdog_s:g} s without a sample"
-    steps = output_range(design, timing.levels)
-    offset, low, high, safe = (
-        format_quantity(value_v, "V")
-        for value_v in (
-            design.offset_v,
-            *(level * steps.step_v for level in (steps.low, steps.high, steps.safe)),
+
+
+def _scaling(design: Design, report: Report) -> Iterator[tuple[str, str]]:
+    def output(pin_v: float) -> str:
+        return format_quantity(round(design.output_map.from_pin(pin_v), 6) + 0.0, "V")
+
+    steps, stated = output_range(design, report.timing.levels), design.stated
+    low, high, safe = (output(level * steps.step_v) for level in (steps.low, steps.high, steps.safe))
+    limits = f"limits {low} to {high}, parks at {safe}"
+    if design.controller:
+        yield "drive", limits
+    elif not (design.curve and design.span):
+        yield "scaling", f"gain {stated.gain:g}, offset {format_quantity(stated.offset_v, 'V')}, {limits}"
+    else:
+        first, last = (
+            f"{end:.5g} {design.unit} at {output(v)}"
+            for end, v in zip(design.span, design.limits_v, strict=True)
         )
-    )
-    if not (design.curve and design.span):
-        yield "scaling", f"gain {design.gain:g}, offset {offset}, limits {low} to {high}, parks at {safe}"
-        return
-    first, last = (f"{end:.5g} {design.unit}" for end in design.span)
-    lowest, highest = (format_quantity(limit_v, "V") for limit_v in design.limits_v)
-    each = format_quantity(1 / design.units_per_v, "V")
-    yield (
-        "scaling",
-        f"{first} at {lowest} to {last} at {highest}, {each} for each {design.unit}; parks at {safe}",
-    )
-    if len(design.curve.volts) > 2:
-        worst = steepest(design.curve, design.input_range_v, design.span)[0]
-        yield "", f"the noise is given at {worst:.3g} {design.unit}, where it is worst; --range narrows this"
+        each = format_quantity(design.output_map.per_pin_v / design.units_per_v, "V")
+        yield "scaling", f"{first} to {last}, {each} for each {design.unit}; parks at {safe}"
+        if len(design.curve.volts) > 2:
+            worst = steepest(design.curve, design.input_range_v, design.span)[0]
+            yield (
+                "",
+                f"the noise is given at {worst:.3g} {design.unit}, where it is worst; --range narrows this",
+            )

@@ -1,5 +1,6 @@
 """Warnings and advice about a design."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -8,11 +9,13 @@ import numpy as np
 
 from unlag.adc import dither
 from unlag.board_file import load_board
+from unlag.circuits.output_filter import OutputFilter
 from unlag.compiler.reference import impulse_response
 from unlag.design.analog import Analog
 from unlag.design.computed import settling_s
 from unlag.design.glitch import worst_glitch_v
 from unlag.errors import InputError
+from unlag.labels import base_unit
 from unlag.limits import MIN_TAU_S
 from unlag.linear.plant import Resonance
 from unlag.model import Design
@@ -29,15 +32,25 @@ SMALL_SIGNAL = 1 / 10  # of the ADC's range: with less, an amplifier is worth ad
 
 
 class Serious(str):
-    """A warning that makes a design unusable as it is."""
+    """A warning that makes a design unusable as it is: a `cause`, and then a remedy."""
+
+    cause: str
+
+    def __new__(cls, cause: str, remedy: str = "") -> "Serious":
+        warning = super().__new__(cls, f"{cause} {remedy}".strip())
+        warning.cause = cause
+        return warning
 
 
 def warnings_about(
     design: Design, behind: Analog, computed_v: float, stage_error_v: float
 ) -> tuple[str, ...]:
     """List the warnings, given the computed output's noise and its error bound less one level."""
+    if design.controller:  # its output is a drive, whose noise and limits are the loop's affair
+        return (*_left_in(design), *_signal_warnings(design))
     return (
-        *_stage_warnings(design),
+        *ratio_warnings(design),
+        *_left_in(design),
         *_filter_warnings(design),
         *_output_warnings(design, behind, computed_v, stage_error_v),
         *_signal_warnings(design),
@@ -45,9 +58,9 @@ def warnings_about(
 
 
 def glitch_advice(design: Design, noise_v: float) -> tuple[float, str]:
-    """Return the worst glitch from the ADC's uneven codes, and what would help if it exceeds `noise_v`."""
+    """Return the ADC's worst glitch at the pin, and what helps if it exceeds `noise_v`."""
     glitch_v, board, pins = worst_glitch_v(design), design.board, design.pins
-    if glitch_v <= noise_v:
+    if glitch_v * design.output_map.per_pin_v <= noise_v:
         return glitch_v, ""
     others = {"the ADC table (`correct_adc`)": replace(design, correct_adc=True)}
     average = max(design.average, dither.least_average(design.oversample))
@@ -68,10 +81,13 @@ def glitch_advice(design: Design, noise_v: float) -> tuple[float, str]:
 
 
 def format_change(design: Design, change_v: float) -> str:
-    """Format a change at the output, in the unit of the design's curve if it has one."""
+    """Format a change at the output pin as the user's volts, or in the unit of the design's curve."""
     if not design.curve:
-        return format_quantity(change_v, "V", 2)
-    return f"{float(f'{abs(change_v * design.units_per_v):.2g}'):g} {design.unit}"
+        return format_quantity(change_v * design.output_map.per_pin_v, "V", 2)
+    change, (base, factor) = abs(change_v * design.units_per_v), base_unit(design.unit)
+    if factor != 1:  # a unit with a prefix takes another
+        return format_quantity(change * factor, base, 2)
+    return f"{float(f'{change:.2g}'):g} {design.unit}"
 
 
 def too_fast(part: float | Resonance) -> bool:
@@ -79,21 +95,24 @@ def too_fast(part: float | Resonance) -> bool:
     return part.frequency_hz > MAX_RESONANCE_HZ if isinstance(part, Resonance) else part < MIN_TAU_S
 
 
-def _stage_warnings(design: Design) -> Iterator[str]:
-    """Warn about T/τ, and about poles that are left in.
+def ratio_warnings(design: Design) -> Iterator[str]:
+    """Warn if T/τ is outside the paper's advice.
 
-    The advice on T/τ is applied to the stages together, since the quietest T are not in proportion.
-
-    A moving average makes up for a short T.
+    That is applied to the stages together, since the quietest T are not in proportion. A moving average
+    makes up for a short T.
     """
     least, most = ADVISED_RATIOS
     stages = [stage for stage in design.stages if stage.order]
-    value = sum(stage.delay_samples for stage in stages) * design.interval_s / sum(s.tau_s for s in stages)
-    averaged = (design.average - 1) * design.interval_s / sum(stage.tau_s for stage in stages)
+    taus_s = [stage.tau_s for stage in stages if not stage.at_input]
+    value = sum(stage.delay_samples for stage in stages) * design.interval_s / sum(taus_s)
+    averaged = (design.average - 1) * design.interval_s / sum(taus_s)
     if value + averaged < least * 0.999 or value > most * 1.001:
         effect = "noise grows as τ/T" if value < least else "less of the lag is removed"
         over = "over all the stages" if stages[1:] else f"for τ = {format_quantity(stages[0].tau_s, 's')}"
         yield f"T/τ is {value:.3g} {over}, outside the advised {least} to {most}: {effect}."
+
+
+def _left_in(design: Design) -> Iterator[str]:
     if design.plant:
         left = [f"τ = {format_quantity(tau_s, 's')}" for tau_s in filter(too_fast, design.plant.taus_s)]
         left += [
@@ -123,24 +142,23 @@ def _output_warnings(
     design: Design, behind: Analog, computed_v: float, error_bound_v: float
 ) -> Iterator[str]:
     noise_v = max(behind.noise_v, computed_v)  # noise ahead of the filter is clipped at the limits
-    if error_bound_v > max(COARSE * design.board.output.full_scale_v, noise_v):
-        yield (
-            f"32-bit arithmetic may be off by up to {format_quantity(error_bound_v, 'V', 3)}. "
-            f"{'Narrow `span`, raise' if design.curve else 'Raise'} `ratios`, or remove fewer poles."
-        )
+    scale = design.output_map.per_pin_v
     min_v, max_v = design.limits_v
-    if behind.ripple_v > max(0.8 * behind.noise_v, RIPPLE * (max_v - min_v)):
-        yield (
-            f"The output filter lets through {format_quantity(behind.ripple_v, 'V', 3)} rms of ripple. "
-            "Raise `output.carrier_hz`, add a section to `output.filter`, or allow more time."
-        )
-    elif noise_v > SWAMPED * (max_v - min_v):
-        yield Serious(
-            f"Noise would swamp the output: {format_quantity(noise_v, 'V', 3)} rms in a range of "
-            f"{format_quantity(max_v - min_v, 'V', 3)}. "
-            "Raise `ratios` or `oversample`, or give `max_noise_v`."
-        )
-    lag_s = sum(stage.order * stage.decay_s for stage in design.stages)
+    range_v, more_time = (max_v - min_v) * scale, "Design it again, with a longer `settling_s`."
+    if error_bound_v > max(COARSE * design.board.output.full_scale_v * scale, noise_v):
+        cause = f"32-bit arithmetic may be off by up to {format_quantity(error_bound_v, 'V', 3)}."
+        yield Serious(cause, more_time) if error_bound_v > 4 * SWAMPED * range_v else cause
+    if behind.ripple_v > max(0.8 * behind.noise_v, RIPPLE * range_v):
+        cause = f"The output filter lets through {format_quantity(behind.ripple_v, 'V', 3)} rms of ripple."
+        remedy = "Raise `output.carrier_hz`, add a section to `output.filter`, or allow more time."
+        # With no filter at all, the user wants the pulses.
+        swamps = behind.ripple_v > SWAMPED * range_v and design.output.filter != OutputFilter()
+        yield Serious(cause, remedy) if swamps else f"{cause} {remedy}"
+        noise_v = computed_v
+    if noise_v > SWAMPED * range_v:
+        noise, whole = format_quantity(noise_v, "V", 3), format_quantity(range_v, "V", 3)
+        yield Serious(f"Noise would swamp the output: {noise} rms in a range of {whole}.", more_time)
+    lag_s = sum(stage.order * stage.slower.decay_s for stage in design.stages if not stage.at_input)
     if behind.delay_s > lag_s:
         yield (
             f"The output lags by {format_quantity(behind.delay_s, 's', 3)}, which is more than the "
@@ -151,9 +169,9 @@ def _output_warnings(
         if min(design.span) < low or max(design.span) > high:
             yield f"`span` goes beyond the {low:g} to {high:g} {design.unit} that can be measured."
         return
-    ends_v = [design.gain * end_v + design.offset_v for end_v in design.board.adc.linear_v]
+    ends_v = [design.gain * end_v + design.offset_v for end_v in design.input_range_v]
     if max(ends_v) <= min_v or min(ends_v) >= max_v:
-        yield "No steady input puts the output between its limits. Change `gain` or `offset_v`."
+        yield Serious("No steady input puts the output between its limits.", "Change `gain` or `offset_v`.")
 
 
 def _signal_warnings(design: Design) -> Iterator[str]:
@@ -165,11 +183,15 @@ def _signal_warnings(design: Design) -> Iterator[str]:
     if not unit.endswith("V") or unit[:-1] not in PREFIX_EXPONENTS:
         return
     low_v, high_v = (end * 10.0 ** PREFIX_EXPONENTS[unit[:-1]] for end in plant.signal_range)
-    bottom_v, top_v = design.board.adc.linear_v
+    bottom_v, top_v = design.input_circuit.volts if design.input_circuit else design.board.adc.linear_v
     low, high, bottom, top = (format_quantity(end_v, "V", 3) for end_v in (low_v, high_v, bottom_v, top_v))
     signal = f"The measured signal ran from {low} to {high}" + " (if it was in volts)" * (not plant.unit)
     if low_v < bottom_v or high_v > top_v:
-        yield f"{signal}, and the ADC takes {bottom} to {top}. Shift or divide it ahead of the input pin."
+        wanted = f"{math.floor(low_v - 0.1 * (high_v - low_v))},{math.ceil(high_v + 0.1 * (high_v - low_v))}"
+        yield (
+            f"{signal}, and the input takes {bottom} to {top}. Shift or divide it ahead of the input pin: "
+            f"`input_volts={wanted}` designs that circuit."
+        )
     elif 0 < high_v - low_v < SMALL_SIGNAL * (top_v - bottom_v):
         yield (
             f"{signal}, which is {(high_v - low_v) / (top_v - bottom_v):.1%} of the ADC's range. "

@@ -131,7 +131,7 @@ class _Search:
             elif role == _SMOOTHING:
                 power = SMOOTHING_PENALTY * self._stage_power(self._smoother(given))
             else:
-                power = self._stage_power(self._stage(part, given))
+                power = self._stage_power(self._stage(part, given).slower)
             self._spectra[part, given] = np.maximum(power, 1e-30)
         return self._spectra[part, given]
 

@@ -16,9 +16,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from unlag.circuits.output_filter import MAX_SECTIONS, OutputFilter, Section
-from unlag.compiler.reference import impulse_response
-from unlag.compiler.timing import Timing
+from unlag.circuits.output_filter import MAX_SECTIONS, PIN_OHM, OutputFilter, Section
+from unlag.compiler.timing import Timing, schedule
 from unlag.design import computed
 from unlag.linear.plant import Plant
 from unlag.model import Design
@@ -82,7 +81,7 @@ class Noise:
 
     def __init__(self, design: Design, filters: Filters, stage_rounding_v: float = 0.0) -> None:
         self._design, self._filters = design, filters
-        response = impulse_response(design.stages, design.interval_s, design.average)
+        response = computed.noise_response(design)
         spectrum = np.fft.rfft(response, 2 * len(response))
         shape = np.fft.irfft(np.abs(spectrum) ** 2)[: len(response)]
         self._unfiltered = computed.adc_noise_v(design) ** 2 + stage_rounding_v**2
@@ -92,15 +91,22 @@ class Noise:
         self._rounding = shaped if design.output.shaping else np.ones_like(shaped)
 
     def ripple_v(self, levels: int) -> Floats:
-        drive = self._design.board.output
-        swing_v = drive.full_scale_v * (self._design.output.kind == "pwm")
-        return swing_v * np.sqrt(self._filters.ripple_power(drive.pwm_clock_hz / levels))
+        design, drive = self._design, self._design.board.output
+        swing_v = drive.full_scale_v * (design.output.kind == "pwm" and not design.drives_switch)
+        carrier_hz = min(
+            drive.pwm_clock_hz / levels, design.output.carrier_hz if design.output.slow else math.inf
+        )
+        return swing_v * np.sqrt(self._filters.ripple_power(carrier_hz))
 
     def total_v(self, levels: int, filter_input: bool = True) -> Floats:
         """Add up the noise. Without `filter_input`, the filters get no credit for smoothing the input's."""
         from_input = self._input if filter_input else self._unfiltered
+        return np.asarray(np.sqrt(from_input + self.own_v(levels) ** 2))
+
+    def own_v(self, levels: int) -> Floats:
+        """Return the noise that the output makes itself, by rounding and ripple."""
         rounding = self._rounding * step_v(self._design, levels) ** 2 / 12
-        return np.asarray(np.sqrt(from_input + rounding + self.ripple_v(levels) ** 2))
+        return np.asarray(np.sqrt(rounding + self.ripple_v(levels) ** 2))
 
     def computed_v(self, levels: int) -> float:
         """Return the noise in the computed output, ahead of any filter."""
@@ -108,23 +114,42 @@ class Noise:
 
 
 def predict(design: Design, timing: Timing, ladder: OutputFilter, stage_rounding_v: float = 0.0) -> Analog:
-    """Predict the voltage behind `ladder`, which is the filter as the pins see it (`as_driven`)."""
+    """Predict the user's output behind `ladder`, which is the filter as the pins see it (`as_driven`)."""
     noise = Noise(design, Filters([ladder]), stage_rounding_v)
     return Analog(
-        noise_v=float(noise.total_v(timing.levels)[0]),
-        ripple_v=float(noise.ripple_v(timing.levels)[0]),
+        noise_v=float(noise.total_v(timing.levels)[0]) * design.output_map.per_pin_v,
+        ripple_v=float(noise.ripple_v(timing.levels)[0]) * design.output_map.per_pin_v,
         delay_s=delay_s(design, timing, ladder),
         settling_s=settling_s(design, timing, ladder),
     )
 
 
+def output_noise_v(design: Design) -> float:
+    """Return the rms of the ripple and the rounding alone, in the pin's volts, behind the stated filter."""
+    if design.output.filter is None:
+        return 0.0
+    return float(
+        Noise(design, Filters([as_driven(design, design.output.filter)])).own_v(schedule(design).levels)[0]
+    )
+
+
+def pin_ohm(design: Design, ladder: OutputFilter) -> float:
+    """Return the pin's own resistance where it counts: in the fine pin's ratio, and beside a small resistor.
+
+    Beside the 1 kΩ that unlag's own filters start with, it is less than the capacitor's tolerance.
+    """
+    if design.output.kind != "pwm" or not ladder.sections:
+        return 0.0
+    return PIN_OHM * (design.pins.fine is not None or ladder.sections[0].resistance_ohm < 1e3)
+
+
 def as_driven(design: Design, ladder: OutputFilter) -> OutputFilter:
-    """Return `ladder`, with a fine pin's resistor in parallel with its first."""
-    if design.pins.fine is None or not ladder.sections:
+    """Return `ladder` with the pin's own resistance, and any fine pin's branch in parallel with its first."""
+    if not (own_ohm := pin_ohm(design, ladder)):
         return ladder
-    first, ratio = ladder.sections[0], design.output.fine_ratio
-    parallel_ohm = max(first.resistance_ohm * ratio / (ratio + 1), 1)
-    return OutputFilter((Section(parallel_ohm, first.capacitance_f), *ladder.sections[1:]))
+    first, *later = ladder.sections
+    branches = 1 if design.pins.fine is None else 1 + 1 / design.output.fine_ratio
+    return OutputFilter((Section((first.resistance_ohm + own_ohm) / branches, first.capacitance_f), *later))
 
 
 def step_v(design: Design, levels: int) -> float:
@@ -142,17 +167,18 @@ def latency_s(design: Design, timing: Timing) -> float:
     """Return the time from the start of a sample's last conversion until its value reaches the pin."""
     board, tick_s = design.board, timing.tick_us / 1e6
     kernel_s = timing.cycles / timing.ticks / board.cpu_hz
+    # A PWM that is not locked to the samples waits half a period, on average, for its next wrap.
+    wait_s = timing.carrier_hz and 0.5 / timing.carrier_hz
     if board.adc.clock_hz:
-        return kernel_s + config_format.RP2_WRAP_NS / 1e9
-    wait_for_wrap_s = timing.carrier_hz and 0.5 / timing.carrier_hz  # this PWM is not locked to the samples
-    return kernel_s + wait_for_wrap_s + tick_s * (tick_s < _PIPELINED_BELOW_S)
+        return kernel_s + (wait_s if design.output.slow else config_format.RP2_WRAP_NS / 1e9)
+    return kernel_s + wait_s + tick_s * (tick_s < _PIPELINED_BELOW_S)
 
 
 def delay_s(design: Design, timing: Timing, ladder: OutputFilter) -> float:
     """Return the mean delay behind the filter. Holding each value for one sample adds half a sample."""
     removed_s = sum(stage.tau_s for stage in design.stages if stage.at_output)
     held_s = latency_s(design, timing) + design.interval_s / 2
-    return computed.delay_s(design) - removed_s + held_s + ladder.delay_s
+    return computed.delay_s(design) - removed_s + held_s + ladder.delay_s + sum(_input_taus_s(design))
 
 
 def settling_s(design: Design, timing: Timing, ladder: OutputFilter) -> float:
@@ -164,11 +190,15 @@ def settling_s(design: Design, timing: Timing, ladder: OutputFilter) -> float:
 
 def step_response(design: Design, timing: Timing, ladder: OutputFilter) -> tuple[Floats, Floats]:
     """Return times, and the voltage after a unit step at a matched sensor. The hold counts as a delay."""
-    step_s = 2 * (computed.settling_s(design) + 5 * ladder.delay_s) / _STEP_POINTS
+    step_s = (
+        2 * (computed.settling_s(design) + 5 * (ladder.delay_s + sum(_input_taus_s(design)))) / _STEP_POINTS
+    )
     frequency_hz = np.fft.rfftfreq(_STEP_POINTS, step_s)
     s = 2j * np.pi * frequency_hz
     window_s = (design.average - 1 / design.oversample) * design.interval_s
     response = ladder.response(frequency_hz) * np.sinc(frequency_hz * window_s) * np.exp(-s * window_s / 2)
+    if design.input_circuit:
+        response *= Plant(_input_taus_s(design)).frequency_response(frequency_hz)
     for stage in design.stages:
         if stage.order:
             delay = np.exp(-s * stage.delay_samples * design.interval_s)
@@ -181,3 +211,8 @@ def step_response(design: Design, timing: Timing, ladder: OutputFilter) -> tuple
         (np.arange(_STEP_POINTS) - lead + 0.5) * step_s + design.interval_s / 2 + latency_s(design, timing)
     )
     return time_s, np.cumsum(np.roll(np.fft.irfft(response), lead))
+
+
+def _input_taus_s(design: Design) -> tuple[float, ...]:
+    """Return the input circuit's time constants that no stage removes."""
+    return design.input_circuit.left_taus_s if design.input_circuit else ()

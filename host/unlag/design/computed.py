@@ -7,9 +7,15 @@ import numpy as np
 from unlag.adc import dither
 from unlag.compiler.reference import impulse_response
 from unlag.model import Design
+from unlag.recording import Floats
 from unlag.stages import Stage, reach_samples
 
 SETTLING_TAUS = math.log(100)  # an exponential is within 1% after this many time constants
+
+
+def noise_response(design: Design) -> Floats:
+    """Return the impulse response of the moving average and the stages, in the noisier direction."""
+    return impulse_response((stage.slower for stage in design.stages), design.interval_s, design.average)
 
 
 def noise_gain(design: Design) -> float:
@@ -18,8 +24,7 @@ def noise_gain(design: Design) -> float:
     The product of the stages' own noise gains is too low when their taps coincide, and averaging
     ahead of the cascade gains √Ns once, not once for each stage.
     """
-    response = impulse_response(design.stages, design.interval_s, design.average)
-    return design.input_gain * float(np.linalg.norm(response)) / math.sqrt(design.oversample)
+    return design.input_gain * float(np.linalg.norm(noise_response(design))) / math.sqrt(design.oversample)
 
 
 def conversion_noise_v(design: Design) -> float:

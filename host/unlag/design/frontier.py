@@ -18,7 +18,7 @@ from unlag.design import analog, computed, mains
 from unlag.design.allocation import FreeParameters, allocate
 from unlag.design.output_choice import Choice, TimeOf, choose_output, noise_exponent
 from unlag.design.planning import plan
-from unlag.design.report import Report, assess
+from unlag.design.report import Report, assess_stages
 from unlag.design.specification import Specification, removable
 from unlag.design.starting_points import FEWEST_UPDATES, Start, StartingPoints
 from unlag.linear.plant import Plant
@@ -143,7 +143,7 @@ class Frontier:
             if not choice or choice.cost_v * estimate.penalty >= least_v:
                 continue
             try:
-                report = assess(choice.design)
+                report = assess_stages(choice.design)
             except Impossible:
                 refusals += 1
                 continue
@@ -178,10 +178,13 @@ class Frontier:
                 return None
             limit_s = None
         choice = choose_output(design, goal.time_of, limit_s, goal.noise == "both", goal.noise == "ahead")
-        if choice and goal.noise == "ahead":
+        if not choice:
+            return None
+        cost_v = choice.cost_v
+        if goal.noise == "ahead":
             rounding_v = analog.rounding_noise_v(design, schedule(design).levels)
-            return replace(choice, cost_v=math.hypot(computed.adc_noise_v(design), rounding_v))
-        return choice
+            cost_v = math.hypot(computed.adc_noise_v(design), rounding_v)
+        return replace(choice, cost_v=cost_v * design.output_map.per_pin_v)
 
 
 def _computed_settling_s(design: Design, timing: Timing, ladder: OutputFilter) -> float:

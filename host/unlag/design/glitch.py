@@ -4,7 +4,7 @@ import numpy as np
 
 from unlag.adc import dither
 from unlag.adc.shapes import CODES, EVEN, SHAPES, centres, code_widths, measured_like_edges
-from unlag.compiler.reference import impulse_response
+from unlag.design.computed import noise_response
 from unlag.model import Design
 from unlag.recording import Floats
 
@@ -36,7 +36,7 @@ def worst_glitch_v(design: Design) -> float:
         shares = np.bincount(np.round(offsets - offsets.mean()).astype(int) % len(inputs)) / len(phases)
         errors *= np.fft.rfft(shares, len(inputs)) / dither.SENSOR_SHARE
 
-    step = np.cumsum([0, *impulse_response(design.stages, design.interval_s, design.average)])
+    step = np.cumsum([0, *noise_response(design)])
     worst, gains = 0.0, _gains(design, inputs * adc.lsb_v)
     for travel in _TRAVELS_CODES:
         # The ramp turns the response in time into one along the inputs.

@@ -5,14 +5,18 @@ from dataclasses import replace
 from unlag.arguments import checked
 from unlag.board import Board
 from unlag.board_file import DEFAULT_BOARD, BoardLike, as_board
+from unlag.design import closed_loop
 from unlag.design.frontier import Frontier, Goal, Point
-from unlag.design.search import best_open_loop
-from unlag.design.signals import with_circuits
-from unlag.design.specification import UNSPECIFIED, Specification
+from unlag.design.remedies import Request, remedy_for
+from unlag.design.search import best_open_loop, speeds
+from unlag.design.signals import with_circuits, with_controller
+from unlag.design.specification import UNSPECIFIED, Specification, Unmet
 from unlag.linear.plant import Plant
-from unlag.model import Design
+from unlag.model import Design, Impossible
 from unlag.model.options import BY_FIELD
 from unlag.plant_file import PlantLike, as_plant
+
+_LOOP_STRETCHES = (0.4, 0.63, 1, 1.6, 2.5, 4, 6, 10, 16)  # of the usual delay. Those under 1 need a budget
 
 
 @checked
@@ -30,10 +34,23 @@ def optimise(
     - With neither, it is the quietest within `usual_delay_s`, or a slower one if that is noisy.
 
     A budget is met on both sides of the filter. Failing that it is met behind it, if `settling_s` is given,
-    or else only ahead of it. Raises `Impossible`, with the best figure found, if none of these can be done.
+    or else only ahead of it. With an input or output circuit, `max_noise_v` is for the user's output alone.
+    Raises `Impossible`, with a remedy that was tried, if none of these can be done.
+
+    With a set point, the gains and the speed are chosen together, and `max_noise_v` is for the drive.
     """
     check_budgets(max_noise_v, settling_s)
-    return best_open_loop(as_plant(plant), as_board(board), specification, max_noise_v, settling_s)
+    request = Request(
+        as_plant(plant), as_board(board), with_controller(specification), max_noise_v, settling_s
+    )
+    if request.specification.controller:
+        return _best_loop(request)
+    try:
+        return request.design()
+    except Impossible as refusal:
+        if isinstance(refusal, Unmet) and request.changed(refusal.settings).works():
+            raise
+        raise Impossible(refusal.cause, remedy_for(request)) from None
 
 
 def check_budgets(max_noise_v: float | None, settling_s: float | None) -> None:
@@ -46,3 +63,14 @@ def trade_off(plant: Plant, board: Board, specification: Specification, around_s
     free = replace(specification, ratios=(), delays_s=(), average=None, smoothing_s=None)
     frontier = Frontier(plant, board, with_circuits(plant, board, free), Goal("settling", "behind"))
     return [point for k in range(-4, 5) if (point := frontier.at(around_s * 2 ** (k / 2)))]
+
+
+def _best_loop(request: Request) -> Design:
+    plant, board, asked = request.plant, request.board, request.specification.controller
+    assert asked
+    trial = closed_loop.with_trial_gains(with_circuits(plant, board, request.specification))
+    if request.settling_s or trial.rate_hz or trial.fixes_delays:
+        fixed = best_open_loop(plant, board, trial, None, request.settling_s)
+        return closed_loop.best_of([fixed], asked, request.max_noise_v)
+    stretches = (each for each in _LOOP_STRETCHES if each >= 1 or request.max_noise_v)
+    return closed_loop.best_of(speeds(plant, board, trial, stretches), asked, request.max_noise_v)

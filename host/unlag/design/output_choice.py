@@ -16,8 +16,8 @@ from functools import cache, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unlag.circuits.output_filter import OutputFilter, Section
-from unlag.circuits.parts import CAPACITORS_F, nearest_capacitor_f
+from unlag.circuits.output_filter import PIN_OHM, OutputFilter, Section
+from unlag.circuits.parts import CAPACITORS_F, RESISTORS_OHM, nearest, nearest_capacitor_f
 from unlag.compiler.reference import smooth
 from unlag.compiler.timing import Timing, output_levels, schedule
 from unlag.design import analog
@@ -27,7 +27,7 @@ from unlag.recording import Floats
 
 # A pin drives 1 kΩ easily. Later resistors are larger, so as not to load the earlier sections much, but
 # small enough for a scope probe or an op-amp to follow.
-RESISTORS_OHM = ((1e3,), (1e3, 10e3), (1e3, 3.3e3, 10e3))
+LADDERS_OHM = ((1e3,), (1e3, 10e3), (1e3, 3.3e3, 10e3))
 FIRST_CAPACITOR_F = (1e-9, 4.7e-6)
 PULL_OHM = 4.7e3  # under the 8 kΩ that an RP2350 needs to pull a pin low (erratum E9)
 MOST_FILTER_SAMPLES = 200  # a longer time constant is never the best
@@ -36,6 +36,7 @@ FEWEST_UNLOCKED_PERIODS = 4  # of the carrier in one sample, where the two are n
 SECTION_PENALTY = 1.04  # on the noise, so that two more parts have to gain something
 CARRIER_PENALTY = 0.025  # the noise counts as carrier^this, so that finer steps win a near tie
 NEGLIGIBLE_LSB = 0.25  # noise that is not worth a part or a delay to remove, unless there is a budget
+SAFE_ERROR = 1e-3  # of the output's range
 
 TimeOf = Callable[[Design, Timing, OutputFilter], float]
 
@@ -51,7 +52,7 @@ class Choice:
 
 def noise_exponent(design: Design) -> float:
     """Return n, where the design's noise falls as its settling time to the power −n."""
-    return sum(stage.order for stage in design.stages) + 0.5
+    return sum(stage.order for stage in design.stages if not stage.at_input) + 0.5
 
 
 def choose_output(
@@ -115,20 +116,30 @@ def parts_of(design: Design) -> OutputFilter:
     return choice.design.output.filter
 
 
-def pull_rails(design: Design) -> list[str]:
-    """Name the rails that get a PULL_OHM resistor, to hold the pin in a reset: low, high or midway."""
+def fine_resistor_ohm(design: Design) -> float:
+    """Return the fine pin's resistor. Its ratio to the main pin's holds with each pin's own resistance."""
+    return (parts_of(design).sections[0].resistance_ohm + PIN_OHM) * design.output.fine_ratio - PIN_OHM
+
+
+def pulls_ohm(design: Design) -> dict[str, float]:
+    """Return the resistor to each rail that holds the pin in a reset: low, high or midway.
+
+    An output circuit multiplies what is off the safe level, so there the two make a divider for it.
+    """
     share = design.output.safe_v / design.board.output.full_scale_v
-    return ["ground"] * (share < 0.75) + ["3.3 V"] * (share > 0.25)
+    if design.output_circuit and 0.02 < share < 0.85:
+        return {"ground": PULL_OHM, "3.3 V": nearest(PULL_OHM * (1 / share - 1), RESISTORS_OHM)}
+    return dict.fromkeys(["ground"] * (share < 0.75) + ["3.3 V"] * (share > 0.25), PULL_OHM)
 
 
 def pulled_v(design: Design) -> float:
-    """Return the voltage at which the resistors to `pull_rails` hold the pin."""
-    rails = pull_rails(design)
-    return design.board.output.full_scale_v * ("3.3 V" in rails) / len(rails)
+    """Return the voltage at which the resistors of `pulls_ohm` hold the pin."""
+    siemens = {rail: 1 / ohm for rail, ohm in pulls_ohm(design).items()}
+    return design.board.output.full_scale_v * siemens.get("3.3 V", 0) / sum(siemens.values())
 
 
 def filter_of(design: Design) -> OutputFilter:
-    """Return the filter that shapes the design's voltage: `parts_of`, with any fine pin's resistor."""
+    """Return the filter that shapes the design's voltage: `parts_of`, as the pins drive it."""
     return analog.as_driven(design, parts_of(design))
 
 
@@ -158,13 +169,13 @@ def _ladders(design: Design) -> list[list[OutputFilter]]:
     """Return the filters to choose from, in families that each run from the quickest to the slowest."""
     if design.output.filter is not None:
         return [[design.output.filter]]
-    if design.output.slow:
+    if design.drives_switch:
         return [[OutputFilter()]]
     if removed := [stage.tau_s for stage in design.stages if stage.at_output]:
         ratio = math.inf if design.pins.fine is None else design.output.fine_ratio
         return [[OutputFilter.with_time_constant(removed[0] * (1 + 1 / ratio))]]
     longest_s = MOST_FILTER_SAMPLES * design.interval_s
-    families = [[f for f in _family(resistors) if f.taus_s[0] < longest_s] for resistors in RESISTORS_OHM]
+    families = [[f for f in _family(resistors) if f.taus_s[0] < longest_s] for resistors in LADDERS_OHM]
     return families + [[OutputFilter()]] * (design.output.kind == "dac")
 
 
@@ -209,4 +220,8 @@ def _carriers(design: Design) -> dict[int, float | None]:
             if levels >= fewest and output_levels(_with_carrier(design, clock_hz // levels)) == levels:
                 carriers[levels] = float(clock_hz // levels)
         most = int(most / (1.1 if most < 500 else 1.9))
+    if design.output_circuit:  # which would multiply the rounding of the safe level
+        share = output.safe_v / design.board.output.full_scale_v
+        exact = {n: hz for n, hz in carriers.items() if abs(round(n * share) / n - share) < SAFE_ERROR}
+        carriers = exact or carriers
     return carriers or {output_levels(design): None}

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from unlag.adc import dither
@@ -9,14 +10,15 @@ from unlag.arguments import checked
 from unlag.board import Board
 from unlag.board_file import DEFAULT_BOARD, BoardLike, as_board
 from unlag.compiler.timing import output_levels, schedule
-from unlag.design import clocks, mains
+from unlag.design import clocks, closed_loop, mains
 from unlag.design.advice import COARSE, SWAMPED
-from unlag.design.report import computed_errors_v
+from unlag.design.report import assess_stages, computed_errors_v
 from unlag.design.signals import scaling_at_pins, with_circuits, with_controller
 from unlag.design.specification import (
     UNSPECIFIED,
     USUAL_RATIO,
     Specification,
+    Unmet,
     removable,
     stages_for,
     wanted_delays_s,
@@ -46,18 +48,20 @@ def plan(
     """
     plant, board = as_plant(plant), as_board(board)
     removed, specification = removable(plant, with_controller(with_circuits(plant, board, specification)))
+    asked = specification.controller
+    specification = closed_loop.with_trial_gains(specification)
     try:
-        return replace(_choose_ratio(removed, board, specification), plant=plant)
+        design = replace(_choose_ratio(removed, board, specification), plant=plant)
     except Impossible as refusal:
         for changed in _neighbours(removed, board, specification):
-            try:
+            with suppress(Impossible):
                 nearest = _choose_timing(removed, board, changed)
-                computed_errors_v(nearest)
-            except Impossible:
-                continue
-            settings = _settings(nearest, changed, specification)
-            raise Impossible(refusal.cause, f"The nearest design that works: {settings}") from None
-        raise
+                if not assess_stages(nearest).serious_warnings:
+                    break
+        else:
+            raise
+        raise _nearest_works(refusal, nearest, changed, specification) from None
+    return closed_loop.best_of([design], asked, None) if asked and not asked.has_gains else design
 
 
 def clocked(plant: Plant, board: Board, specification: Specification, periods_us: Sequence[int]) -> Design:
@@ -227,11 +231,14 @@ def _longer(spec: Specification, factor: float) -> Specification:
     return replace(spec, ratios=tuple(min(float(f"{factor * ratio:.2g}"), 100.0) for ratio in ratios))
 
 
-def _settings(design: Design, spec: Specification, asked: Specification) -> str:
-    """Write out the rate, oversampling and T for the user to give in place of their own."""
+def _nearest_works(refusal: Impossible, design: Design, spec: Specification, asked: Specification) -> Unmet:
+    """Give `refusal` the rate, oversampling and T of `design`, for the user to give in place of their own."""
     digits = 6 if design.period_us < 50_000 else 10  # enough to give the same whole microseconds
-    settings = [f"rate_hz={design.rate_hz:.{digits}g}", f"oversample={design.oversample}"]
-    settings += [f"{name}={value:.12g}" for name in ("ratios", "delays_s") for value in getattr(spec, name)]
-    changed = (name for name in ("average", "kernel") if getattr(spec, name) != getattr(asked, name))
-    settings += [f"{name}={getattr(design, name)}" for name in changed]
-    return " ".join(f"`{setting}`" for setting in settings)
+    changed = {n: getattr(design, n) for n in ("average", "kernel") if getattr(spec, n) != getattr(asked, n)}
+    delays = {"ratios": spec.ratios, "delays_s": spec.delays_s}
+    typed = [f"rate_hz={design.rate_hz:.{digits}g}", f"oversample={design.oversample}"]
+    typed += [f"{name}={value:.12g}" for name, values in delays.items() for value in values]
+    typed += [f"{name}={value}" for name, value in changed.items()]
+    remedy = "The nearest design that works: " + " ".join(f"`{setting}`" for setting in typed)
+    settings = {"rate_hz": design.rate_hz, "oversample": design.oversample, **delays, **changed}
+    return Unmet(refusal.cause, remedy, settings)

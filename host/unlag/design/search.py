@@ -1,6 +1,7 @@
 """Trades speed against noise: the default design, and the best one within a budget."""
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from unlag.board import Board
@@ -10,7 +11,8 @@ from unlag.design.frontier import Frontier, Goal, Point
 from unlag.design.output_choice import choose_output, noise_exponent
 from unlag.design.planning import plan
 from unlag.design.signals import with_circuits, with_controller
-from unlag.design.specification import Specification, removable, stages_for, time_scales_s
+from unlag.design.specification import Specification, Unmet, removable, stages_for, time_scales_s
+from unlag.design.two_speeds import without_overshoot
 from unlag.linear.plant import Plant
 from unlag.model import Design, Impossible
 from unlag.quantity import format_quantity
@@ -31,7 +33,30 @@ def best_open_loop(
     """Find the best stages and output, as `optimise` says. Any controller is passed on as it is."""
     spec = with_controller(with_circuits(plant, board, spec))
     if max_noise_v is None and settling_s is None:
-        return _default(plant, board, spec)
+        design = _default(plant, board, spec)
+    elif max_noise_v and spec.has_circuits:
+        design = _Budgets(plant, board, spec, Goal("settling", "behind")).meet(max_noise_v, settling_s, True)
+    else:
+        design = _on_both_sides(plant, board, spec, max_noise_v, settling_s)
+    return without_overshoot(design) if spec.smoothing_s is None else design
+
+
+def speeds(plant: Plant, board: Board, spec: Specification, stretches: Iterable[float]) -> Iterator[Design]:
+    """Yield the quietest design at each multiple of the usual delay, or else the default design."""
+    frontier, usual_s = (
+        Frontier(plant, board, spec, Goal("delay", "behind")),
+        usual_delay_s(plant, board, spec),
+    )
+    points = filter(None, (frontier.at(stretch * usual_s) for stretch in stretches))
+    designs = (point.design for point in points if point.report.settling_s >= plant.least_settling_s)
+    yield next(designs, None) or _default(plant, board, spec)
+    yield from designs
+
+
+def _on_both_sides(
+    plant: Plant, board: Board, spec: Specification, max_noise_v: float | None, settling_s: float | None
+) -> Design:
+    """Meet the budgets on both sides of the filter, or failing that on one."""
     goals = [Goal("settling", "both")] if max_noise_v else []
     if settling_s:  # with no limit on time, a longer one quietens both sides
         goals.append(Goal("settling", "behind"))
@@ -42,8 +67,8 @@ def best_open_loop(
             return _Budgets(plant, board, spec, goal).meet(max_noise_v, settling_s, explain=goal == ahead)
         except Impossible as refusal:
             refusals.append(refusal)
-    noisy = [refusal for refusal in refusals if isinstance(refusal, _TooNoisy)]
-    raise min(noisy, key=lambda refusal: refusal.best_v, default=refusals[-1])
+    noisy = [each for each in refusals if isinstance(each, Unmet) and "max_noise_v" in each.settings]
+    raise min(noisy, key=lambda refusal: refusal.settings["max_noise_v"], default=refusals[-1])
 
 
 def usual_delay_s(plant: Plant, board: Board, spec: Specification) -> float:
@@ -58,6 +83,8 @@ def usual_delay_s(plant: Plant, board: Board, spec: Specification) -> float:
     lag_s = max(sum(stage.order * stage.tau_s for stage in stages) - sum(removed.zeros_s), shortest_s)
     delay_s = lag_s / 16 + shortest_s / 32 + 3.2 / board.adc.max_rate_hz
     delay_s = max(delay_s, min(5.5 / board.adc.max_rate_hz, 0.6 * lag_s))  # room for a filter
+    delay_s += sum(spec.input_circuit.left_taus_s) if spec.input_circuit else 0
+    delay_s += 0.5 / spec.output.carrier_hz if spec.output.carrier_hz and spec.output.slow else 0
     return max(delay_s, (delay_s + mains.cycle_s(spec)) / 2)
 
 
@@ -91,7 +118,10 @@ def _fastest_clean(plant: Plant, board: Board, spec: Specification) -> Point | N
             skip_to = 1.4 * stretch
             continue
         design, report = point.design, point.report
-        noise_v, error_v = report.analog.noise_v, report.error_bound_lsb * design.lsb_v
+        noise_v, error_v = (
+            report.analog.noise_v / design.output_map.per_pin_v,
+            report.error_bound_lsb * design.lsb_v,
+        )
         if error_v > 2 * COARSE * board.output.full_scale_v:
             noise_v = max(noise_v, error_v * SWAMPED / (2 * COARSE))  # which is no more usable
         min_v, max_v = design.limits_v
@@ -105,10 +135,6 @@ def _fastest_clean(plant: Plant, board: Board, spec: Specification) -> Point | N
     # More time buys nothing once the output's own steps are the noise.
     least_v = min((noise_v for noise_v, _ in noisy), default=0.0)
     return next((point for noise_v, point in noisy if noise_v <= 1.5 * least_v), None)
-
-
-class _TooNoisy(Impossible):
-    best_v: float  # the least noise that was found
 
 
 class _Budgets:
@@ -125,9 +151,10 @@ class _Budgets:
         allowed = format_quantity(settling_s, "s")
         if point is None:
             least_s = self._least_time(math.inf, settling_s).allowed_s if explain else math.inf
-            raise Impossible(
+            raise Unmet(
                 f"No design was found for the {self._board.name} that settles within {allowed}.",
-                f"The best found: `settling_s={_as_typed(least_s, 's')}`",
+                f"The best found: `settling_s={as_typed(least_s, 's')}`",
+                {"settling_s": least_s},
             )
         if max_noise_v and self._noise_v(point) > max_noise_v:
             raise self._too_noisy(point, max_noise_v, f" and settles within {allowed}")
@@ -166,20 +193,21 @@ class _Budgets:
                 too_short_s = allowed_s
         return best
 
-    def _too_noisy(self, best: Point, max_noise_v: float, condition: str) -> Impossible:
-        refusal = _TooNoisy(
+    def _too_noisy(self, best: Point, max_noise_v: float, condition: str) -> Unmet:
+        best_v = _three_digits(1.005 * self._noise_v(best))
+        return Unmet(
             f"No design was found for the {self._board.name} that has as little noise as "
             f"{format_quantity(max_noise_v, 'V', 3)} rms{condition}.",
             f"The best found, settling in {format_quantity(self._goal.time_s(best.report), 's', 3)}: "
-            f"`max_noise_v={_as_typed(1.005 * self._noise_v(best), 'V')}`",
+            f"`max_noise_v={as_typed(best_v, 'V')}`",
+            {"max_noise_v": best_v},
         )
-        refusal.best_v = self._noise_v(best)
-        return refusal
 
 
 def _three_digits(value: float) -> float:
     return float(f"{value:.3g}")
 
 
-def _as_typed(value: float, unit: str) -> str:
+def as_typed(value: float, unit: str) -> str:
+    """Write a value as a user would type it, like 140us."""
     return format_quantity(value, unit, 3).replace(" ", "").replace("µ", "u")

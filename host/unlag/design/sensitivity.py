@@ -40,6 +40,7 @@ class StepBand:
 
 def step_band(design: Design, plant: Plant) -> StepBand:
     """Compute the recovered step and its band. Gain, offset and dead time do not change its shape."""
+    design = replace(design, stages=tuple(stage.rising for stage in design.stages))
     settled_s = settling_s(design)
     phases = min(math.ceil(POINTS_TO_SETTLE * design.interval_s / settled_s), 32)
     step_s = design.interval_s / phases
@@ -48,6 +49,8 @@ def step_band(design: Design, plant: Plant) -> StepBand:
     points = math.ceil(2 * settled_s / step_s + min(3 * slowest_s / step_s, MOST_POINTS)) + 2 * phases
     time_s = np.arange(-phases, points - phases, dtype=float) * step_s
     removed = Plant(tuple(stage.tau_s for stage in design.stages if stage.at_output))
+    if circuit := design.input_circuit:
+        removed = removed.then(Plant(circuit.taus_s, zeros_s=circuit.zeros_s))
 
     def recovered_from(sensor: Plant) -> Floats:
         lagged = sensor.then(removed).modes().step_response(time_s + step_s)
@@ -69,6 +72,18 @@ def step_band(design: Design, plant: Plant) -> StepBand:
     return StepBand(
         time_s, plant.modes().step_response(time_s + step_s), recovered, low, high, overshoot, tail
     )
+
+
+def capacitor_error(design: Design, tolerance: float) -> float:
+    """Return the share by which a settled step is off, with the speed-up capacitor off by `tolerance`."""
+    assert design.input_circuit
+    circuit, sensor = design.input_circuit, replace(design.sensor, uncertainty=None)
+    low, nominal, high = (
+        step_band(replace(design, input_circuit=replace(circuit, speed_up_f=k * circuit.speed_up_f)), sensor)
+        for k in (1 - tolerance, 1, 1 + tolerance)
+    )
+    errors = np.abs([low.recovered, high.recovered] - nominal.recovered)
+    return float(errors[:, nominal.time_s >= settling_s(design)].max())
 
 
 def first_peak_s(plant: Plant) -> float:

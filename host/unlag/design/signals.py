@@ -17,6 +17,7 @@ from unlag.model.design import MAX_POLES
 from unlag.model.output import Unstated
 from unlag.model.scaling import Scaling
 from unlag.model.span import Span, checked_span
+from unlag.plant_file import as_plant
 from unlag.resources import config_format
 
 LEAST_SPEED_UP = 1.5  # the least gain in speed that is worth a capacitor and two more stages
@@ -82,16 +83,21 @@ def output_v_per_unit(curve: Curve, board: Board, spec: Specification) -> float:
 def with_controller(spec: Specification) -> Specification:
     """Make the controller, if a set point is given. Without `pid`, its gains are yet to be chosen."""
     setpoint, process, pid = spec.setpoint, spec.process, spec.pid
-    if spec.controller or (setpoint is None and not process and not pid):
+    if spec.controller or (setpoint is None and process is None and not pid):
         return spec
     if setpoint is None:
         raise InputError("`process` and `pid` are for a controller.", "Give its `setpoint` too.")
-    if not (process or pid):
+    if process is None and not pid:
         raise InputError("A controller needs gains.", "Give `process` to have them chosen, or give `pid`.")
     if len(pid) > 3 or (pid and not any(pid)):
         raise InputError("`pid` is not a set of gains.", "Give KP, KI and KD, like 2,50,0.")
     kp, ki, kd = (*pid, 0.0, 0.0, 0.0)[:3]
-    return replace(spec, controller=Controller(setpoint, kp, ki, kd, process=process))
+    return replace(
+        spec,
+        controller=Controller(
+            setpoint, kp, ki, kd, process=None if process is None else as_plant(process, "process")
+        ),
+    )
 
 
 def _sped_up(plain: InputCircuit, plant: Plant, spec: Specification) -> InputCircuit:

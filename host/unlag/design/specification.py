@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 from unlag.arguments import checked
 from unlag.board import Pins
@@ -13,10 +14,11 @@ from unlag.errors import InputError
 from unlag.limits import MAX_TAU_S, MIN_SMOOTHING_S, MIN_TAU_S
 from unlag.linear.plant import Plant
 from unlag.loop import Controller
-from unlag.model import Design, Output
+from unlag.model import Design, Impossible, Output
 from unlag.model.options import BUDGETS, BY_FIELD, OPTIONS, PIN, check_options
 from unlag.model.output import Unstated
 from unlag.plain import Plain
+from unlag.plant_file import PlantLike
 from unlag.quantity import require_within
 from unlag.resources import config_format
 from unlag.result import Brief
@@ -68,7 +70,7 @@ class Specification(Plain, Brief):
     output_circuit: OutputCircuit | None = None
     valid: tuple[float, float] | None = None
     setpoint: float | None = None
-    process: Plant | None = None
+    process: PlantLike | None = None
     pid: tuple[float, ...] = ()
     controller: Controller | None = None
 
@@ -93,6 +95,14 @@ class Specification(Plain, Brief):
 
 
 UNSPECIFIED = Specification()
+
+
+class Unmet(Impossible):
+    """A refusal whose remedy is to use these `settings`, which are budgets or fields of the specification."""
+
+    def __init__(self, cause: str, remedy: str, settings: dict[str, Any] | None = None) -> None:
+        super().__init__(cause, remedy)
+        self.settings = settings or {}
 
 
 def hardware_of(source: Design | Specification) -> Specification:

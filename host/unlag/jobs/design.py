@@ -2,34 +2,46 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from unlag.arguments import checked
 from unlag.atomic import require_distinct
-from unlag.board_file import DEFAULT_BOARD, BoardLike
+from unlag.board_file import DEFAULT_BOARD, BoardLike, as_board
 from unlag.design import optimiser
+from unlag.design.advice import Serious, ratio_warnings
+from unlag.design.chain import chain_response
 from unlag.design.file import as_design, require_design_path, write_design
+from unlag.design.remedies import Request, remedy_for
 from unlag.design.report import Report, assess
 from unlag.design.sensitivity import StepBand, step_band
-from unlag.design.specification import UNSPECIFIED, Specification, settings_of
+from unlag.design.specification import UNSPECIFIED, Specification
 from unlag.design.spice import require_netlist_path, write_netlist
 from unlag.model import Design
-from unlag.plant_file import PlantLike
+from unlag.plant_file import PlantLike, as_plant
 from unlag.progress import Progress, no_progress
 from unlag.quantity import format_quantity
-from unlag.stages import plant_of
+from unlag.recording import Complexes
+from unlag.result import Plottable
 
 
 @dataclass(frozen=True)
-class DesignReport:
+class DesignReport(Plottable):
     """A design and its report. `band` is what the plant's uncertainty, if any, could do to a step."""
+
+    drawn_by = "design.design_figure"
 
     design: Design
     report: Report
-    band: StepBand | None
+    band: StepBand | None = field(repr=False)
     notes: tuple[str, ...]
+
+    def frequency_response(self, frequencies_hz: ArrayLike) -> Complexes:
+        """Return the complex response from the sensor's input to the output, with a gain of 1 at rest."""
+        return chain_response(self.design, frequencies_hz)
 
 
 @checked
@@ -58,7 +70,10 @@ def design(
     if output is not None:
         require_design_path(output)
     progress("Designing", 0.0)
-    made = optimiser.optimise(plant, board or DEFAULT_BOARD, specification, max_noise_v, settling_s)
+    request = Request(
+        as_plant(plant), as_board(board or DEFAULT_BOARD), specification, max_noise_v, settling_s
+    )
+    made = optimiser.optimise(**vars(request))
     shown = show(
         made,
         specification=specification,
@@ -70,10 +85,8 @@ def design(
     )
     if output is not None:
         write_design(made, output)
-    warnings = (*shown.report.warnings, *_missed_budgets(shown.report, max_noise_v, settling_s))
-    return replace(
-        shown, report=replace(shown.report, warnings=warnings), notes=tuple(_notes(made, specification))
-    )
+    report = replace(shown.report, warnings=tuple(_warnings(request, made, shown.report)))
+    return replace(shown, report=report, notes=tuple(_notes(made, specification)))
 
 
 @checked
@@ -95,21 +108,18 @@ def show(
     made = as_design(made, "made")
     if spice is not None:
         require_netlist_path(spice)
-    report, plant = assess(made), replace(made.plant or plant_of(made.stages), curve=made.stated.curve)
-    band = step_band(made, plant) if plant.uncertainty else None
+    report = assess(made)
+    band = step_band(made, made.sensor) if made.sensor.uncertainty else None
     if export is not None:
         from unlag.design.coefficients import write_coefficients  # SciPy and Matplotlib are slow to import
 
         write_coefficients(made, export)
     if plot is not None:
-        from unlag.plots.design import plot_design
+        from unlag.plots.design import design_figure
         from unlag.plots.figure import save_figure
 
         progress("Plotting the trade-off", 0.5)
-        curve = optimiser.trade_off(
-            plant, made.board, specification or _same_hardware(made), report.analog.settling_s
-        )
-        save_figure(plot_design(made, plant, report, band or step_band(made, plant), curve), plot)
+        save_figure(design_figure(made, report, specification), plot)
     if schematic is not None:
         from unlag.plots.schematic import draw_schematic
 
@@ -124,20 +134,26 @@ def _named(**paths: Path | str | None) -> dict[str, Path | str | None]:
     return {f"`{name}`": path for name, path in paths.items()}
 
 
-def _same_hardware(made: Design) -> Specification:
-    return replace(settings_of(made), output=replace(made.stated.output, carrier_hz=None, filter=None))
-
-
-def _missed_budgets(report: Report, max_noise_v: float | None, settling_s: float | None) -> Iterator[str]:
-    for field, budget, figure, unit in (
-        ("max_noise_v", max_noise_v, report.analog.noise_v, "V"),
-        ("settling_s", settling_s, report.analog.settling_s, "s"),
+def _warnings(request: Request, made: Design, report: Report) -> Iterator[str]:
+    """Yield the report's warnings as they bear on what was asked, with a remedy that was tried."""
+    asked = request.specification
+    by_hand = request.max_noise_v or request.settling_s or asked.rate_hz or asked.fixes_delays
+    own_choices = () if by_hand else tuple(ratio_warnings(made))
+    yield from (each for each in report.warnings if each not in (*own_choices, *report.serious_warnings))
+    if made.controller:
+        yield from report.serious_warnings
+        return
+    for name, budget, ahead, behind, unit in (
+        ("max_noise_v", request.max_noise_v, report.noise_v, report.analog.noise_v, "V"),
+        ("settling_s", request.settling_s, report.settling_s, report.analog.settling_s, "s"),
     ):
-        if budget is not None and figure > budget:
-            yield (
-                f"`{field}` is met only ahead of the output filter. "
-                f"Behind it, the figure is {format_quantity(figure, unit, 3)}."
+        if budget is not None and behind > budget:
+            how = (
+                "met only ahead of the output filter" if ahead <= budget else "not met, lest a step overshoot"
             )
+            yield f"`{name}` is {how}. Behind the filter, the figure is {format_quantity(behind, unit, 3)}."
+    if serious := report.serious_warnings:
+        yield Serious(" ".join(warning.cause for warning in serious), remedy_for(request))
 
 
 def _notes(made: Design, specification: Specification) -> Iterator[str]:

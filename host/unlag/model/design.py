@@ -24,7 +24,7 @@ from unlag.quantity import require_within
 from unlag.recording import Floats
 from unlag.resources import config_format
 from unlag.result import Plottable
-from unlag.stages import Stage, reach_samples
+from unlag.stages import Stage, plant_of, reach_samples
 from unlag.stages.smoother import MAX_SMOOTHING_SAMPLES
 
 MAX_POLES = 8
@@ -129,6 +129,22 @@ class Design(Plain, Plottable):
         if not (self.curve and self.span):
             return abs(self.gain)
         return steepest(self.curve, self.input_range_v, self.span)[1] / abs(self.units_per_v)
+
+    @property
+    def sensor(self) -> Plant:
+        """The plant that the design was made for, or else the one that its stages remove."""
+        return self.plant or plant_of(self.stages)
+
+    @property
+    def drives_switch(self) -> bool:
+        """Whether the pin's pulses go straight to a load that averages them, such as a heater."""
+        if self.output.filter is None:
+            return self.output.slow
+        return (
+            self.output.kind == "pwm"
+            and not self.output.filter.sections
+            and bool(self.output.slow or self.controller)
+        )
 
     @property
     def input_map(self) -> VoltageMap:

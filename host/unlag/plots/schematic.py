@@ -1,9 +1,13 @@
 """The circuit around a board that runs a design."""
 
+import math
 from pathlib import Path
 
 from unlag.adc.dither import dither_parts
-from unlag.design.output_choice import PULL_OHM, parts_of, pull_rails
+from unlag.circuits.input import FILTER_OHM, SERIES_OHM, InputCircuit
+from unlag.circuits.output import CABLE_OHM, OutputCircuit
+from unlag.circuits.parts import RAIL_F, RAIL_OHM
+from unlag.design.output_choice import fine_resistor_ohm, parts_of, pulls_ohm
 from unlag.model import Design
 from unlag.plots.sheet import GROUND, SUPPLY, Point, Sheet, save_sheet
 
@@ -29,14 +33,15 @@ def draw_schematic(design: Design, path: Path | str) -> None:
 def design_sheet(design: Design) -> Sheet:
     sheet = Sheet()
     add_board(sheet, design)
-    low_v, high_v = design.board.adc.linear_v
-    sheet.terminal(
-        add_input(sheet, design),
-        "sensor",
-        "left",
-        f"{low_v:g} V to\n{high_v:g} V" if low_v else f"0 to {high_v:g} V",
-    )
-    sheet.terminal(add_output_filter(sheet, design), "out", "right")
+    if ahead := design.input_circuit:
+        add_input_circuit(sheet, ahead, add_input(sheet, design))
+    else:
+        sheet.terminal(add_input(sheet, design), "sensor", "left", _range(design.board.adc.linear_v))
+    filtered = add_output_filter(sheet, design)
+    if behind := design.output_circuit:
+        add_output_circuit(sheet, behind, filtered)
+    else:
+        sheet.terminal(filtered, "out", "right")
     return sheet
 
 
@@ -76,13 +81,63 @@ def add_output_filter(sheet: Sheet, design: Design) -> Point:
     pin = PIN_PLACES["output"]
     node = sheet.wire(pin, (pin[0] + 1.8, 0.0))
     if design.output.kind == "pwm":
-        for rail in pull_rails(design):
+        for rail, pull_ohm in pulls_ohm(design).items():
             name, level = ("R10", GROUND) if rail == "ground" else ("R11", SUPPLY)
-            sheet.to_rail(name, PULL_OHM, node, level)
+            sheet.to_rail(name, pull_ohm, node, level)
     for number, section in enumerate(parts_of(design).sections, 1):
         node = sheet.add(f"R{number}", section.resistance_ohm, node, (node[0] + 3.6, 0.0))
         sheet.to_rail(f"C{number}", section.capacitance_f, node, GROUND)
         if number == 1 and design.pins.fine is not None:
-            fine, fine_ohm = PIN_PLACES["fine"], design.output.fine_ratio * section.resistance_ohm
+            fine, fine_ohm = PIN_PLACES["fine"], fine_resistor_ohm(design)
             sheet.wire(sheet.add("R12", fine_ohm, fine, (node[0], fine[1])), node)
     return sheet.wire(node, (node[0] + 1.2, 0.0))
+
+
+def add_input_circuit(sheet: Sheet, circuit: InputCircuit, pin: Point) -> None:
+    """Add the input circuit to the left of `pin`, with its terminal."""
+    x, y = pin
+    filtered, divided = sheet.wire(pin, (x - 0.5, y)), (x - 7.0, y)
+    sheet.to_rail("C30", circuit.filter_f, filtered, GROUND)
+    clamped = sheet.add("R35", FILTER_OHM, filtered, (x - 4.5, y))
+    sheet.to_rail("D1", None, clamped, SUPPLY)
+    sheet.to_rail("D2", None, clamped, GROUND)
+    if circuit.ground_ohm:
+        sheet.to_rail("R32", circuit.ground_ohm, divided, GROUND)
+    if circuit.bias_ohm:
+        bias = sheet.add("R31", circuit.bias_ohm, divided, (divided[0], y + 4.2))
+        _add_rail_filter(sheet, "R33", "C33", sheet.wire(bias, (x - 10.5, y + 4.2)))
+    right = sheet.wire(clamped, divided, (x - 9.8, y))
+    left = sheet.add("R30", circuit.top_ohm, right, (x - 13.8, y))
+    if circuit.speed_up_f:
+        below = sheet.wire(right, (right[0], y - 2.2))
+        sheet.wire(sheet.add("C31", circuit.speed_up_f, below, (left[0], below[1])), left)
+    sheet.terminal(sheet.add("R34", SERIES_OHM, left, (x - 17.3, y)), "in", "left", _range(circuit.volts))
+
+
+def add_output_circuit(sheet: Sheet, circuit: OutputCircuit, filtered: Point) -> None:
+    """Add the op amp to the right of `filtered`, with its terminal."""
+    x, y = filtered
+    lowest_v, highest_v = circuit.reach_v
+    supplies = f"OPA192\non {math.floor(lowest_v - 1)} V, +{math.ceil(highest_v + 1)} V".replace("-", "−")
+    minus, output = sheet.op_amp("U1", sheet.wire(filtered, (x + 3.0, y)), supplies)
+    summed = sheet.wire(minus, (x + 2.0, minus[1]), (x + 2.0, y - 6.5))
+    driven = sheet.wire(output, (x + 7.0, output[1]))
+    sheet.wire(sheet.add("R40", circuit.feedback_ohm, summed, (driven[0], summed[1])), driven)
+    if circuit.bias_ohm:
+        _add_rail_filter(
+            sheet, "R43", "C43", sheet.add("R41", circuit.bias_ohm, summed, (x - 3.0, summed[1]))
+        )
+    if circuit.ground_ohm:
+        sheet.to_rail("R42", circuit.ground_ohm, summed, GROUND)
+    out = sheet.add("R44", CABLE_OHM, driven, (x + 10.5, output[1]))
+    sheet.terminal(out, "out", "right", _range(circuit.volts))
+
+
+def _add_rail_filter(sheet: Sheet, resistor: str, capacitor: str, node: Point) -> None:
+    sheet.to_rail(resistor, RAIL_OHM, node, SUPPLY)
+    sheet.to_rail(capacitor, RAIL_F, node, GROUND)
+
+
+def _range(volts: tuple[float, ...]) -> str:
+    low_v, high_v = volts
+    return (f"{low_v:g} V to\n{high_v:g} V" if low_v else f"0 to {high_v:g} V").replace("-", "−")

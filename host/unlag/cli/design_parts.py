@@ -1,0 +1,163 @@
+"""The part of a design's report that says what to wire."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict
+from typing import Any
+
+from unlag.adc.dither import dither_parts
+from unlag.circuits.input import FILTER_OHM, SERIES_OHM, InputCircuit
+from unlag.circuits.output import CABLE_OHM, OutputCircuit
+from unlag.circuits.parts import RAIL_F, RAIL_OHM
+from unlag.design import input_figures
+from unlag.design.input_figures import CAPACITOR_TOLERANCE, LEAD, LEAD_OHM, RESISTOR_TOLERANCE
+from unlag.design.output_choice import fine_resistor_ohm, parts_of, pulled_v, pulls_ohm
+from unlag.design.report import Report
+from unlag.design.sensitivity import capacitor_error
+from unlag.model import Design
+from unlag.quantity import format_quantity
+
+_WORTH_AN_OP_AMP_LSB = 4  # noise below this needs no more parts
+
+
+def part_rows(design: Design, report: Report) -> Iterator[tuple[str, str]]:
+    name, timing = design.board.pin_name, report.timing
+    pins = (f"{role} {name(pin)}" for role, pin in asdict(design.pins).items() if pin is not None)
+    drive = f"PWM at {format_quantity(timing.carrier_hz, 'Hz')}" if timing.carrier_hz else "DAC"
+    fine = f" × {design.output.fine_ratio} with the fine pin" * (design.pins.fine is not None)
+    groups: dict[str, Iterable[str]] = {
+        "pins": [", ".join(pins)],
+        "input": _input(design),
+        "tolerance": _tolerance(design),
+        "an op amp": () if design.controller else _op_amp(design, report),
+        "dither": _dither(design),
+        "output": [f"{drive}, {timing.levels:,} levels{fine}"],
+        "output filter": _filter(design),
+        "output circuit": _amplifier(design.output_circuit) if design.output_circuit else (),
+        "until it starts": _pulls(design) if timing.carrier_hz else (),
+    }
+    for title, lines in groups.items():
+        yield from ((title * (number == 0), line) for number, line in enumerate(lines))
+
+
+def circuits_as_json(design: Design) -> dict[str, Any]:
+    values: dict[str, Any] = {"input_circuit": None, "output_circuit": None}
+    if ahead := design.input_circuit:
+        figures = ("gain", "offset_v", "taus_s", "zeros_s", "least_load_ohm")
+        values["input_circuit"] = asdict(ahead) | {name: getattr(ahead, name) for name in figures}
+        values["input_circuit"] |= {
+            "resistor_error_v": input_figures.resistor_error_v(ahead),
+            "capacitor_error": capacitor_error(design, CAPACITOR_TOLERANCE) if ahead.speed_up_f else 0.0,
+        }
+    if behind := design.output_circuit:
+        values["output_circuit"] = asdict(behind) | {"gain": behind.gain, "offset_v": behind.offset_v}
+    lead = input_figures.op_amp_lead(design)
+    return values | {"op_amp_lead": lead and {"tau_s": lead[0], "noise_ratio": lead[1]}}
+
+
+def volts(value_v: float) -> str:
+    return format_quantity(value_v, "V", 3)
+
+
+def _input(design: Design) -> Iterator[str]:
+    if not (circuit := design.input_circuit):
+        yield "linear from " + " to ".join(map(volts, design.board.adc.linear_v))
+        return
+    pin = design.board.pin_name(design.pins.input)
+    signal, at_pin = (" to ".join(map(volts, ends)) for ends in (circuit.volts, design.input_range_v))
+    yield f"{signal} gives {at_pin} at {pin}; {_load(circuit)}"
+    speed_up = f", with {_farads(circuit.speed_up_f)} across it (the speed-up capacitor)" * bool(
+        circuit.speed_up_f
+    )
+    yield f"{_ohms(SERIES_OHM)} from the signal, then {_ohms(circuit.top_ohm)}{speed_up}, to a junction"
+    yield from _shunts("the junction", circuit)
+    yield "a Schottky diode, such as a BAT54, from the junction to 3.3 V, and one from ground to the junction"
+    yield f"{_ohms(FILTER_OHM)} from the junction to {pin}, and {_farads(circuit.filter_f)} to ground there"
+
+
+def _load(circuit: InputCircuit) -> str:
+    at_rest = f"{_ohms(circuit.load_ohm, 2)} at rest, and " * circuit.divides
+    return f"the load is {at_rest}{_ohms(circuit.least_load_ohm, 2)} at high frequencies"
+
+
+def _shunts(node: str, circuit: InputCircuit | OutputCircuit) -> Iterator[str]:
+    if circuit.ground_ohm:
+        yield f"{_ohms(circuit.ground_ohm)} from {node} to ground"
+    if circuit.bias_ohm:
+        yield (
+            f"{_ohms(circuit.bias_ohm)} from {node} to a filtered 3.3 V: "
+            f"{_ohms(RAIL_OHM)} from the rail, and {_farads(RAIL_F)} to ground"
+        )
+
+
+def _tolerance(design: Design) -> Iterator[str]:
+    if not (circuit := design.input_circuit):
+        return
+    if circuit.speed_up_f:
+        yield (
+            f"{CAPACITOR_TOLERANCE:.0%} on the speed-up capacitor gives a step up to "
+            f"{capacitor_error(design, CAPACITOR_TOLERANCE):.1%} of overshoot or tail; "
+            "unlag calibrate or unlag tune takes that out"
+        )
+    if circuit.divides:
+        error = format_quantity(input_figures.resistor_error_v(circuit), "V", 2)
+        yield f"{RESISTOR_TOLERANCE:.0%} on the resistors moves a steady reading by up to {error}"
+
+
+def _op_amp(design: Design, report: Report) -> Iterator[str]:
+    tau_s, ratio = input_figures.op_amp_lead(design) or (0.0, 0.0)
+    if tau_s and (design.input_circuit or report.analog.noise_v > _WORTH_AN_OP_AMP_LSB * design.lsb_v):
+        (feedback, ground), capacitor = map(_ohms, LEAD_OHM), _farads(tau_s / sum(LEAD_OHM), 2)
+        faster, slower = (format_quantity(each_s, "s", 3) for each_s in (tau_s / LEAD, tau_s))
+        yield f"with a lead, ahead of the input, would make the ADC's noise {ratio:.1f} times smaller:"
+        yield f"{feedback} of feedback, and {ground} with {capacitor} to ground; then τ is {faster}, not {slower}"
+
+
+def _dither(design: Design) -> Iterator[str]:
+    if design.pins.dither is None:
+        return
+    parts, pin, name = dither_parts(design), design.pins.input, design.board.pin_name
+    yield f"±{volts(parts.amplitude_v)}; the input reads wrong unless these parts are fitted:"
+    yield f"{_ohms(parts.sensor_ohm)} from the sensor to {name(pin)}"
+    yield (
+        f"{_ohms(parts.pin_ohm)} from {name(design.pins.dither)}, {_farads(parts.capacitor_f)} to ground, "
+        f"then {_ohms(parts.mixing_ohm)} to {name(pin)}"
+    )
+
+
+def _filter(design: Design) -> Iterator[str]:
+    ladder, pins, name = parts_of(design), design.pins, design.board.pin_name
+    if not ladder.sections:
+        yield "none" + "; the pin drives the switch" * design.drives_switch
+        return
+    for number, section in enumerate(ladder.sections):
+        resistor = _ohms(section.resistance_ohm)
+        start = f"then {resistor}" if number else f"{resistor} from {name(pins.output)}"
+        yield f"{start}, and {_farads(section.capacitance_f)} to ground"
+    if pins.fine is not None:
+        yield f"{_ohms(fine_resistor_ohm(design), 3)} from {name(pins.fine)} to the first capacitor"
+    if not design.output_circuit:
+        yield f"a load under {_ohms(100 * ladder.resistance_ohm, 2)} needs a buffer, or loses over 1%"
+
+
+def _amplifier(circuit: OutputCircuit) -> Iterator[str]:
+    reach = " to ".join(map(volts, circuit.reach_v))
+    yield f"an op amp, such as an OPA192, with the filter on its + input; it must be able to give {reach}"
+    yield f"{_ohms(circuit.feedback_ohm)} from its output to its − input"
+    yield from _shunts("the − input", circuit)
+    yield f"{_ohms(CABLE_OHM)} from its output to yours"
+
+
+def _pulls(design: Design) -> Iterator[str]:
+    held_v, pin = pulled_v(design), design.board.pin_name(design.pins.output)
+    resistors = " and ".join(f"{_ohms(ohm)} from {pin} to {rail}" for rail, ohm in pulls_ohm(design).items())
+    unsafe = abs(held_v - design.output.safe_v) > design.board.output.full_scale_v / 20
+    held = volts(round(design.output_map.from_pin(held_v), 2) + 0.0)
+    yield f"{resistors}, to hold the output near {held}" + ", which is not the safe level" * unsafe
+
+
+def _ohms(value_ohm: float, digits: int = 4) -> str:
+    return format_quantity(value_ohm, "Ω", digits)
+
+
+def _farads(value_f: float, digits: int = 4) -> str:
+    return format_quantity(value_f, "F", digits)
