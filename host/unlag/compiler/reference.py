@@ -82,7 +82,8 @@ def valid_range(design: Design) -> ValidRange | None:
     for stages in (design.stages, [stage.falling for stage in design.stages]):
         response = np.abs(impulse_response(stages, design.interval_s, design.average))
         memory = max(memory, int(np.count_nonzero(np.cumsum(response[::-1]) > _FORGOTTEN)))
-    return ValidRange(low_v, high_v, memory + 1, side, edge_v - side * margin_v)
+    # The first valid samples may still be on their way back from the fault, so they get time to pass too.
+    return ValidRange(low_v, high_v, memory + design.history_samples + 2, side, edge_v - side * margin_v)
 
 
 def reading_range_v(design: Design) -> tuple[float, float]:

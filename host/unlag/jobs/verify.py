@@ -77,7 +77,7 @@ def verify(
         progress("Playing test vectors", 0.0)
         checks = _play_vectors(device, design, config)
         before = device.status()
-        if before.running:
+        if before.sampling:
             checks.append(_capture_live(device, design, config, progress))
             if missed := device.unprovoked_misses(before.missed, device.status()):
                 problems.append(f"{missed} samples were missed during the capture. Lower the rate.")
