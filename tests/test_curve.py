@@ -90,7 +90,7 @@ def test_a_table_is_read_as_people_save_it(tmp_path, text, unit):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("V,K\n1,2\n2,n/a\n3,4\n4,5\n", "the row with 2 lacks"),
+        ("V,K\n1,2\n2,n/a\n3,4\n4,5\n", "missing on line 3"),
         ("V,a,b\n1,2,3\n2,3,4\n", "this has 3"),
         ("R (kΩ),T (°C)\n10,25\n5,42\n", "neither column is in volts"),
         ("V,K\n1,2\n2,3\n3,2.5\n4,5\n", "curve.csv: The curve is not monotonic"),

@@ -13,6 +13,7 @@ import openpyxl
 import pytest
 from nptdms import ChannelObject, TdmsWriter
 from scipy.io import savemat
+from scipy.sparse import csc_matrix
 
 from helpers import unlag_json
 from recording_layouts import NEAR_MIDNIGHT, PLAIN, RESPONSE, ROWS, STIMULUS
@@ -299,3 +300,64 @@ def test_file_that_is_cut_short(path, save):
 def test_other_binary_formats_are_refused_by_name(path, start, name):
     path.write_bytes(start + PLAIN.encode())
     assert_refused(path, name)
+
+
+def mat_element(kind, data):
+    return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+
+def mat_container(kind, name=b"", shape=(1, 1), size=0):
+    """The start of a cell (1) or a structure (2), up to its contents."""
+    start = mat_element(6, struct.pack("<II", kind, 0)) + mat_element(5, struct.pack("<2i", *shape))
+    start += mat_element(1, name)
+    if kind == 2:
+        start += mat_element(5, struct.pack("<i", 8)) + mat_element(1, b"inner\0\0\0")
+    return struct.pack("<II", 14, len(start) + size) + start
+
+
+@pytest.mark.parametrize("is_compressed", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "depth", "shape"), [(1, 20_000, (1, 1)), (2, 20_000, (1, 1)), (1, 2, (9999, 9999))]
+)
+def test_matlab_cells_that_nest_or_spread_past_the_limit(path, kind, depth, shape, is_compressed):
+    inner = mat_container(kind, shape=shape) * depth + mat_element(14, b"")
+    variable = mat_container(kind, b"x", size=len(inner)) + inner
+    if is_compressed:
+        variable = struct.pack("<II", 15, len(packed := zlib.compress(variable))) + packed
+    path.write_bytes(b"MATLAB 5.0".ljust(124) + b"\0\1IM" + variable)
+    assert_refused(path, "limit of 200,000 in all, or 32 deep")
+
+
+def test_matlab_signals_are_found_among_values_of_every_other_kind(path):
+    others = {
+        "z": np.array([1j, 2]),
+        "words": np.array(["a", "bc"], object),
+        "s": csc_matrix([[1j, 0]]),
+        "e": {},
+    }
+    run = {"notes": others, "none": np.empty((0, 0)), "t": TIME_S, "Probe": RESPONSE}
+    savemat(path, {"run": run}, appendmat=False, do_compression=True)
+    assert_reads(path)
+
+
+@pytest.mark.parametrize(
+    ("shapes", "chunks", "cause"),
+    [
+        ([(20_000_000,)], (1,), "20,000,000 chunks"),
+        ([(400_000, 100)], (1, 1), "40,000,000 chunks"),
+        ([(400_000,)] * 50, (1,), "20,000,000 chunks"),
+        ([(400_000_000,)], (100_000,), "does not hold"),
+        ([(400_000_000,)], None, "does not hold"),
+    ],
+)
+def test_tiny_hdf5_file_that_declares_a_huge_one(path, shapes, chunks, cause):
+    with h5py.File(path, "w") as file:
+        for number, shape in enumerate(shapes):
+            file.create_dataset(f"y{number}", shape, "f8", chunks=chunks)
+    assert_refused(path, cause, rate_hz=1)
+
+
+def test_hdf5_values_that_were_never_written_are_noted(path):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("y", (1000,), "f8", chunks=(100,))[:300] = 1
+    assert "700 values were never written" in read_recording(path, ReadOptions(rate_hz=1)).notes[0]

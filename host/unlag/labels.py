@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from unlag.errors import InputError
 from unlag.quantity import PREFIX_EXPONENTS
@@ -50,11 +50,17 @@ _UNIT_FILLERS = frozenset(["value", "voltage", "sequence", "ts", "rn", "-"])
 
 _TIME_WORDS = re.compile(
     r"(date|run|up|unix|rel|abs)?time(stamp)?s?|date|datum|elapsed|epoch|millis|micros|utc"
-    r"|(uhr|mess|lauf)?zeit(stempel)?|temps|tiempo|tempo|tijd|tid|czas|čas|aika|fecha|время|时间|時間|時刻|시간"
+    r"|(uhr|mess|lauf)?zeit(stempel)?|zeit(en|punkt)|temps|tiempos?|temp[oi]"
+    r"|tijd|tid|czas|čas|aika|fecha|время|时间|時間|時刻|시간"
 )
 _INDEX_NAMES = re.compile(
     r"[#inkx]?|(sample|scan|record|row|point|reading|line|frame|data point)s?( (no|nr|number|index|id))?"
     r"|index|idx|seq|sequence|no|nr|num|number|id|count|counter|unnamed"
+)
+_MAY_NAME_SENSORS = re.compile(r"sensor|probe|chan(nel)?|ch|id|fühler|kanal|capteur")
+_NAMES_SENSORS = re.compile(
+    rf"({_MAY_NAME_SENSORS.pattern})(id|no|nr|num(ber)?|name)"
+    r"|(station|stn|estaci[oó]n|stazione|site|node|mote|device|entity|topic)(id|no|nr|num(ber)?|name|code)?"
 )
 _UNIT_PATTERNS = [
     re.compile(pattern)
@@ -70,10 +76,19 @@ _CIRCUIT_NODE = re.compile(r"[VvIi]\((?![mµμu][VA]\))\S+\)")
 
 @dataclass(frozen=True)
 class Label:
-    """A column's name and unit as the file writes them. Either may be empty."""
+    """A column's name and unit as the file writes them. Either may be empty.
+
+    `spelling` is the text that both were taken from, if they came from one cell.
+    """
 
     name: str = ""
     unit: str = ""
+    spelling: str = field(default="", compare=False)
+
+    @property
+    def heading(self) -> str:
+        """The label as one cell of a file."""
+        return self.spelling or (f"{self.name} ({self.unit})".lstrip() if self.unit else self.name)
 
     @property
     def seconds_per_unit(self) -> float | None:
@@ -107,6 +122,16 @@ class Label:
         if self.says_time or self.seconds_per_unit:
             return True
         return not self.unit and _words(self.name)[:1] in (["t"], ["x"], ["ts"])
+
+    @property
+    def says_sensor(self) -> bool:
+        """True for `station` or `sensor_id`, whose values tell sensors apart."""
+        return bool(_NAMES_SENSORS.fullmatch(_squeeze(self.name).strip("#.")))
+
+    @property
+    def hints_sensor(self) -> bool:
+        """True also for `sensor` or `channel`, which may as well hold readings."""
+        return self.says_sensor or bool(_MAY_NAME_SENSORS.fullmatch(_squeeze(self.name).strip("#.")))
 
     @property
     def hints_index(self) -> bool:
@@ -146,10 +171,10 @@ def printable(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", shown).split())
 
 
-def listed(items: Sequence[str]) -> str:
+def listed(items: Sequence[str], most: int = _MAX_LISTED) -> str:
     """Return the first few of `items` for a message, and how many more there are."""
-    more = len(items) - _MAX_LISTED
-    return ", ".join(items[:_MAX_LISTED]) + (f" and {more:,} more" if more > 0 else "")
+    more = len(items) - most
+    return ", ".join(items[:most]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def is_unit(text: str) -> bool:

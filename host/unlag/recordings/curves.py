@@ -29,20 +29,24 @@ def read_curve(path: Path | str) -> Curve:
     The volts come first, unless the headings say otherwise. Any layout of a recording will do.
     """
     with loaded_table(Path(path), ReadOptions(), _LIMITS) as table:
+        if table.damage:
+            raise InputError(
+                f"{table.damage} is not a pair of numbers.",
+                "Correct it, or start it with # if it is a remark.",
+            )
         voltage, quantity = _two_columns(table)
-        rows = range(voltage.rows)
         base, factor = base_unit(_unit_of(voltage.label))
         if base != "V" and (voltage.label.unit or base in ("A", "Ω")):
             raise InputError(
                 f"neither column is in volts; the first is in {_unit_of(voltage.label)}.",
                 "Give the voltage at the input in one column, with a heading like `input (V)`.",
             )
-        volts, values = voltage.read(rows) * (factor if base == "V" else 1), quantity.read(rows)
-        whole = ~np.isnan(volts + values)
-        if len(lone := np.fmax(volts, values)[np.isnan(volts) != np.isnan(values)]):
+        volts, values = voltage.all() * (factor if base == "V" else 1), quantity.all()
+        if (is_lone := np.isnan(volts) != np.isnan(values)).any():
             raise InputError(
-                f"the row with {lone[0]:g} lacks its other number.", "Fill it in, or delete the row."
+                f"a number is missing on {table.lines_of(is_lone)}.", "Fill it in, or delete the row."
             )
+        whole = ~np.isnan(volts)
         return Curve(tuple(volts[whole]), tuple(values[whole]), _unit_of(quantity.label) or _UNNAMED_UNIT)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from unlag.errors import InputError
 from unlag.labels import parse_label
-from unlag.recordings.limits import MAX_CHUNK_BYTES, Limits
+from unlag.recordings.limits import MAX_CHUNK_BYTES, MAX_CHUNKS, Limits
 from unlag.recordings.named_arrays import NamedArray, check_count, load_arrays, sliced
 from unlag.recordings.options import ReadOptions
 from unlag.recordings.table import Table
@@ -29,7 +29,7 @@ def load_hdf5(file: BinaryIO, table: Table, options: ReadOptions, limit: Limits)
             elif isinstance(item, h5py.Dataset) and _holds_samples(path, item):
                 attributes = {**groups[path[:-1]], **_attributes(item)}
                 blocks = sliced(item, _compressed_chunks(item))
-                arrays.append(NamedArray(path, item.dtype, item.shape, blocks, attributes))
+                arrays.append(NamedArray(path, item.dtype, item.shape, blocks, attributes, *_storage(item)))
             check_count(len(groups) + len(arrays))
 
         # This follows no link to another file.
@@ -62,6 +62,17 @@ def _compressed_chunks(dataset: Any) -> tuple[int, ...] | None:
             "Save it with smaller chunks, or without compression.",
         )
     return tuple(dataset.chunks)
+
+
+def _storage(dataset: Any) -> tuple[int, int]:
+    """Return how many chunks a dataset declares, and about how many of its values are not in the file."""
+    if not dataset.chunks:
+        return 1, 0 if dataset.id.get_storage_size() else dataset.size
+    chunks = math.prod(
+        -(-length // chunk) for length, chunk in zip(dataset.shape, dataset.chunks, strict=True)
+    )
+    absent = chunks - dataset.id.get_num_chunks() if chunks <= MAX_CHUNKS else 0
+    return chunks, min(max(absent, 0) * math.prod(dataset.chunks), dataset.size)
 
 
 def _attributes(item: Any) -> dict[str, str]:

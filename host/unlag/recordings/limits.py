@@ -10,8 +10,14 @@ MAX_LINE_CHARS = 65_536
 # A file whose samples run along its lines has to be held whole.
 MAX_SIDEWAYS_CHARS = 4 << 20
 MAX_ARRAYS = 2000
+# MATLAB's cells and the fields of its structures: how many in all, and how deep inside one another.
+MAX_CELLS = 200_000
+MAX_NESTING = 32
 MAX_SHEET_CELLS = 10_000_000
 MAX_CHUNK_BYTES = 128 << 20
+MAX_CHUNKS = 500_000
+# HDF5 can declare values that it never stored, so a tiny file may stand for a huge one.
+MAX_UNWRITTEN = 10_000_000
 
 _SHORTEN = "Export a shorter stretch, fewer channels or fewer samples a second."
 

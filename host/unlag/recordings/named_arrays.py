@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 
 from unlag.errors import InputError
 from unlag.labels import Label, find_sheet, listed, parse_label, printable
-from unlag.recordings.limits import MAX_ARRAYS, MAX_COLUMNS, Limits
+from unlag.recordings.limits import MAX_ARRAYS, MAX_CHUNKS, MAX_COLUMNS, MAX_UNWRITTEN, Limits
 from unlag.recordings.table import Column, Table, split_range
 from unlag.recordings.text.metadata import stated_timing
 
 BLOCK_BYTES = 1 << 19
+_CHUNKS_IN_A_READ = 2000  # HDF5 takes kilobytes of memory for each
 _TIME_UNITS = ("D", "h", "m", "s", "ms", "us", "ns")
 _NUMERIC_KINDS = "biufmM"
 
@@ -28,6 +29,7 @@ class NamedArray:
     """An array seen as a table, whose longer axis is time. Nothing is read until `blocks` is called.
 
     `path` is the groups that hold it and then its name. `attributes` may state a unit or a sample interval.
+    It is stored in `chunks` pieces, and `unwritten` of its values are only declared.
     """
 
     path: tuple[str, ...]
@@ -35,6 +37,8 @@ class NamedArray:
     shape: tuple[int, ...]
     blocks: Callable[["NamedArray"], Iterator[Block]]
     attributes: Mapping[str, Any] | None = None
+    chunks: int = 0
+    unwritten: int = 0
 
     @property
     def name(self) -> str:
@@ -92,6 +96,10 @@ def sliced(data: Any, chunks: Sequence[int] | None = None) -> Callable[[NamedArr
         chunk_rows = chunks[time_axis] if chunks else 1
         chunk_columns = math.prod(chunks) // chunk_rows if chunks else array.columns
         block_chunks = max(BLOCK_BYTES // (array.dtype.itemsize * chunk_columns * chunk_rows), 1)
+        if array.chunks > _CHUNKS_IN_A_READ:
+            block_chunks = min(
+                block_chunks, _CHUNKS_IN_A_READ * array.rows // (array.chunks * chunk_rows) + 1
+            )
         for columns in split_range(range(array.columns), chunk_columns):
             for rows in split_range(range(array.rows), block_chunks * chunk_rows):
                 where = [slice(columns.start, columns.stop) if n > 1 else slice(1) for n in array.shape]
@@ -125,6 +133,7 @@ def load_arrays(arrays: Sequence[NamedArray], table: Table, sheet: str | int | N
     timing = max(timings, key=lambda timing: timing[0] * timings[timing])
     chosen = [array for array in wanted if array.timing == timing]
     limit.check_shape(timing[0], sum(array.width for array in chosen))
+    _check_storage(chosen, table.notes)
 
     repeated = Counter(array.path[-1] for array in chosen)
     for array in chosen:
@@ -145,6 +154,21 @@ def load_arrays(arrays: Sequence[NamedArray], table: Table, sheet: str | int | N
         table.notes.append(
             f"Left out {listed(others)}: the length or rate differs. To read one, give `sheet`."
         )
+
+
+def _check_storage(arrays: Sequence[NamedArray], notes: list[str]) -> None:
+    chunks, unwritten = sum(array.chunks for array in arrays), sum(array.unwritten for array in arrays)
+    if chunks > MAX_CHUNKS:
+        raise InputError(
+            f"it has {chunks:,} chunks, and the limit is {MAX_CHUNKS:,}.", "Save it with larger chunks."
+        )
+    if unwritten > MAX_UNWRITTEN:
+        raise InputError(
+            f"it declares {unwritten:,} values that it does not hold, and the limit is {MAX_UNWRITTEN:,}.",
+            "Cut its arrays to what was recorded.",
+        )
+    if unwritten:
+        notes.append(f"About {unwritten:,} values were never written, and read as the file's fill value.")
 
 
 def _in_sheet(series: Sequence[NamedArray], sheet: str | int) -> list[NamedArray]:

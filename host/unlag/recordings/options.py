@@ -1,25 +1,34 @@
 """What a user can say about a file that does not say it itself."""
 
 import io
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from unlag.arguments import checked
 from unlag.errors import InputError
-from unlag.labels import seconds_per
+from unlag.labels import printable, seconds_per
+from unlag.result import Brief
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 DECIMAL_MARKS = {"point": ".", "dot": ".", "comma": ","}
 SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "pipe": "|"}
+ANY_VALUE = "*"
+_ONE_OR_TWO = re.compile(r"[-+]?\d+,\d+")
 
 
+@checked
 @dataclass(frozen=True)
-class ReadOptions:
+class ReadOptions(Brief):
     """How to read a file. Each field settles one ambiguity, and None leaves it to the reader.
 
     `rate_hz` spaces the rows evenly, whatever times the file holds. `time_column` is a name, or a
     position among the columns of numbers and stamps counted from 1. `decimal` and `separator` take
     the character or its name, and hold the character. `sheet` is a workbook's sheet, or a group or an array
     in a file of arrays, by name or by position.
+
+    `missing` lists the values that mean no reading, such as -127, or "temp=85" for one signal alone.
+    `where` keeps the rows of one sensor. It takes "station=4", a list of such texts, or {"station": 4}.
     """
 
     rate_hz: float | None = None
@@ -30,6 +39,8 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | int | None = None
+    missing: tuple[float | str, ...] | None = None
+    where: Mapping[str, str | float] | tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.rate_hz is not None and not 1e-9 <= self.rate_hz <= 1e15:
@@ -50,13 +61,38 @@ class ReadOptions:
             object.__setattr__(self, "decimal", _choose(self.decimal, DECIMAL_MARKS, "`decimal`"))
         if self.encoding is not None:
             _check_encoding(self.encoding)
+        if isinstance(self.where, Mapping):
+            object.__setattr__(self, "where", tuple(f"{name}={value}" for name, value in self.where.items()))
+        if not all(column for column, _ in self.conditions):
+            raise InputError("`where` needs a column and a value.", "Give both, as in `where=station=4`.")
+        if doubtful := next((text for _, text in self.markers if _ONE_OR_TWO.fullmatch(text)), None):
+            raise InputError(
+                f"`missing`: {doubtful!r} may be one value or two.",
+                "Give each value by itself, with a point as its decimal mark.",
+            )
+
+    @property
+    def conditions(self) -> list[tuple[str, str]]:
+        """The column and the value in each item of `where`."""
+        pairs = (item.partition("=") for item in self.where or ())
+        return [(column.strip() if equals else "", printable(value)) for column, equals, value in pairs]
+
+    @property
+    def markers(self) -> list[tuple[str, str]]:
+        """The column, if one is named, and the value in each item of `missing`. `-1,-273` is two values."""
+        pairs = (str(item).replace("−", "-").rpartition("=") for item in self.missing or ())
+        return [
+            (column.strip(), value.strip())
+            for column, _, values in pairs
+            for value in ([values] if _ONE_OR_TWO.fullmatch(values.strip()) else values.split(","))
+        ]
 
 
-def _choose(text: str, choices: Mapping[str, str], flag: str) -> str:
+def _choose(text: str, choices: Mapping[str, str], name: str) -> str:
     choice = choices.get(text.lower(), text)
     if choice not in choices.values():
         names = ", ".join(filter(str.isalpha, choices))
-        raise InputError(f"{flag}: {text!r} is not known.", f"Use one of: {names}.")
+        raise InputError(f"{name}: {text!r} is not known.", f"Use one of: {names}.")
     return choice
 
 

@@ -14,23 +14,109 @@ from unlag.frequency_response import FrequencyResponse
 from unlag.labels import find_column, listed, unique_names
 from unlag.recording import Recording
 from unlag.recordings import formats, limits
-from unlag.recordings.clock import Clock, make_clock
+from unlag.recordings.clock import make_clock
 from unlag.recordings.options import ReadOptions
 from unlag.recordings.resampling import Resampler
 from unlag.recordings.restarts import keep_main_run
 from unlag.recordings.roles import Roles, assign_roles
+from unlag.recordings.selection import keep_rows, without_missing
+from unlag.recordings.sensors import check_one_sensor
 from unlag.recordings.split_clocks import join_split_clocks
 from unlag.recordings.sweeps import frequency_column, frequency_response, unnamed_frequency_column
-from unlag.recordings.table import BLOCK_ROWS, Table, split_range
+from unlag.recordings.table import BLOCK_ROWS, Column, Table, split_range
 
 _NO_OPTIONS = ReadOptions()
+
+
+class OpenRecording:
+    """A file that has been parsed and checked, whose rows can be gone through any number of times.
+
+    `names`, `units` and `notes` are as in a `Recording`, and `rows` counts the rows that have a time.
+    Unless `trims` is set, that includes rows at either end that have no signal.
+    """
+
+    def __init__(self, table: Table, options: ReadOptions, *, trims: bool = True) -> None:
+        join_split_clocks(table)
+        self.table = table
+        self._roles = _roles_in_main_run(table, options)
+        self.clock = make_clock(table, self._roles, options)
+        self.time_column = self._roles.clock if self._roles.clock is self.clock.column else None
+        self.names = unique_names(
+            signal.label.name or f"signal {number}" for number, signal in enumerate(self._roles.signals, 1)
+        )
+        self.units = tuple(signal.label.scale[0] for signal in self._roles.signals)
+        self._signals = without_missing(table, self._roles.signals, self.names, options)
+        self._span = self._rows_with_data() if trims else range(table.columns[0].rows)
+        self._note_gaps()
+        self.rows = self._count_timed_rows()
+        self.notes = tuple(table.notes)
+
+    def blocks(self, rows: int = BLOCK_ROWS) -> Iterator[Recording]:
+        """Yield the rows, oldest first and at most `rows` at a time."""
+        own_times = [self._roles.own_clocks.get(signal) for signal in self._roles.signals]
+        resamplers = {
+            signal: Resampler(signal, times, self.clock)
+            for signal, times in zip(self._signals, own_times, strict=True)
+            if times
+        }
+        for block in split_range(self._span[:: -1 if self.clock.is_newest_first else 1], rows):
+            time_s = self.clock.time_s(block)
+            timed = ~np.isnan(time_s)
+            time_s = time_s[timed]
+            if not len(time_s):
+                continue
+            signals = np.empty((len(self.names), len(time_s)))
+            for values, signal in zip(signals, self._signals, strict=True):
+                raw = resamplers[signal].at(time_s) if signal in resamplers else signal.read(block)[timed]
+                np.multiply(raw, signal.label.scale[1], out=values)
+            yield Recording(time_s, signals, self.names, self.units, self.notes)
+
+    def name_of(self, column: Column) -> str:
+        """Name a column of `table`. One that is neither the time nor a signal may have no name."""
+        if column in self._roles.signals:
+            return self.names[self._roles.signals.index(column)]
+        return column.label.name or "time" * (column is self.time_column)
+
+    def _rows_with_data(self) -> range:
+        signals = [signal for signal in self._signals if signal.count]
+        rows = range(min(each.first_row for each in signals), max(each.last_row for each in signals) + 1)
+        if trimmed := signals[0].rows - len(rows):
+            self.table.notes.append(f"Rows left out at the ends for having no signal: {trimmed:,}.")
+        return rows
+
+    def _note_gaps(self) -> None:
+        gaps = []
+        for column, signal in zip(self._roles.signals, self._signals, strict=True):
+            name = self.table.name_of(column)
+            if column in self._roles.own_clocks:
+                self.table.notes.append(
+                    f"{name!r} has its own times, and was interpolated onto the first channel's."
+                )
+            elif missing := len(self._span) - signal.count:
+                gaps.append(f"{name!r}: {missing:,}")
+        if gaps:
+            self.table.notes.append(f"Values missing or over range in {listed(gaps)}.")
+
+    def _count_timed_rows(self) -> int:
+        untimed, earliest_s, latest_s = 0, np.inf, -np.inf
+        for time_s in map(self.clock.time_s, split_range(self._span)):
+            untimed += int(np.count_nonzero(np.isnan(time_s)))
+            earliest_s = np.fmin.reduce(time_s, initial=earliest_s)
+            latest_s = np.fmax.reduce(time_s, initial=latest_s)
+        if not earliest_s < latest_s:
+            raise InputError(
+                "it holds fewer than two samples at different times.", "Record or export it again."
+            )
+        if untimed:
+            self.table.notes.append(f"Rows left out for having no time: {untimed:,}.")
+        return len(self._span) - untimed
 
 
 @checked
 def read_recording(path: Path | str, options: ReadOptions = _NO_OPTIONS) -> Recording:
     """Read a whole file, with time in seconds and signals in units without a prefix."""
-    (recording,) = _read(Path(path), options, sys.maxsize, limits.IN_MEMORY)
-    return recording
+    with loaded_table(Path(path), options, limits.IN_MEMORY) as table:
+        return next(_against_time(table, options).blocks(sys.maxsize))
 
 
 @checked
@@ -46,9 +132,14 @@ def read_measurement(
     """
     with loaded_table(Path(path), options, limits.IN_MEMORY) as table:
         if frequency := frequency_column(table, options) or unnamed_frequency_column(table, options):
+            others = [other for other in table.columns if other is not frequency]
+            check_one_sensor(table, Roles(frequency, None, others, {}), options)
+            known = without_missing(table, others, list(map(table.name_of, others)), options)
+            for other, values in zip(others, known, strict=True):
+                if values is not other:
+                    other.replace(values.blocks())
             return frequency_response(table, frequency, column, input_column)
-        (recording,) = _against_time(table, options, sys.maxsize)
-        return recording
+        return next(OpenRecording(table, options).blocks(sys.maxsize))
 
 
 @checked
@@ -61,41 +152,47 @@ def read_blocks(
     """
     if rows < 1:
         raise InputError(f"A block cannot have {rows} rows.", "Ask for at least one.")
-    return _read(Path(path), options, rows, limits.STREAMED)
+
+    def blocks() -> Iterator[Recording]:
+        with loaded_table(Path(path), options, limits.STREAMED) as table:
+            yield from _against_time(table, options).blocks(rows)
+
+    return blocks()
 
 
-def select_column(recording: Recording, spec: str | int, flag: str) -> int:
+@checked
+@contextmanager
+def open_recording(path: Path | str, options: ReadOptions = _NO_OPTIONS) -> Iterator[OpenRecording]:
+    """Parse a file once, to go through all its rows in constant memory and perhaps write them back."""
+    with closing(Table(keeps_spelling=True)) as table:
+        with _naming(Path(path)):
+            _load(Path(path), table, options, limits.STREAMED)
+            recording = _against_time(table, options, trims=False)
+        yield recording
+
+
+@checked
+def select_column(recording: Recording | OpenRecording, spec: str | int, flag: str = "`column`") -> int:
     """Return the index in `recording.signals` of a name, or of a position counted from 1.
 
     Case, spaces and a unit do not matter in a name, and part of one will do if it fits one column.
+    An error starts with `flag`.
     """
     return find_column(recording.names, spec, flag)
-
-
-def _read(path: Path, options: ReadOptions, block_rows: int, limit: limits.Limits) -> Iterator[Recording]:
-    with loaded_table(path, options, limit) as table:
-        if frequency_column(table, options):
-            raise InputError(
-                "it is a frequency response, not a recording against time.",
-                "Fit a plant to it. If its rows are samples in time, give `rate_hz`.",
-            )
-        yield from _against_time(table, options, block_rows)
-
-
-def _against_time(table: Table, options: ReadOptions, block_rows: int) -> Iterator[Recording]:
-    join_split_clocks(table)
-    roles = _roles_in_main_run(table, options)
-    return _blocks(table, roles, make_clock(table, roles, options), block_rows)
 
 
 @contextmanager
 def loaded_table(path: Path, options: ReadOptions, limit: limits.Limits) -> Iterator[Table]:
     """Open a file as columns of numbers. An error inside the block is given the file's name."""
+    with _naming(path), closing(Table()) as table:
+        _load(path, table, options, limit)
+        yield table
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
     try:
-        with closing(Table()) as table:
-            _load(path, table, options, limit)
-            _drop_empty_columns(table)
-            yield table
+        yield
     except InputError as error:
         raise InputError(f"Cannot read {path}: {error.cause}", error.remedy) from None
     except OSError as error:
@@ -105,17 +202,30 @@ def loaded_table(path: Path, options: ReadOptions, limit: limits.Limits) -> Iter
         ) from error
 
 
+def _against_time(table: Table, options: ReadOptions, *, trims: bool = True) -> OpenRecording:
+    if frequency_column(table, options):
+        raise InputError(
+            "it is a frequency response, not a recording against time.",
+            "Fit a plant to it. If its rows are samples in time, give `rate_hz`.",
+        )
+    return OpenRecording(table, options, trims=trims)
+
+
 def _load(path: Path, table: Table, options: ReadOptions, limit: limits.Limits) -> None:
     if "\0" in str(path) or not stat.S_ISREG(path.stat().st_mode):
         raise InputError("it is a folder or a device, not a file.", "Give the name of a saved recording.")
     limit.check_bytes(path.stat().st_size)
     with open(path, "rb") as file, np.errstate(all="ignore"):
         formats.load(file, table, options, limit)
+    if not table.lines:
+        keep_rows(table, options)
+    _drop_empty_columns(table)
 
 
 def _roles_in_main_run(table: Table, options: ReadOptions) -> Roles:
     earlier_notes = list(table.notes)
     roles = assign_roles(table, options)
+    check_one_sensor(table, roles, options)
     if roles.clock and options.rate_hz is None and (note := keep_main_run(table, roles.clock)):
         table.notes = [*earlier_notes, note]
         _drop_empty_columns(table)
@@ -128,52 +238,3 @@ def _drop_empty_columns(table: Table) -> None:
         table.discard(column)
     if not any(column.count > 1 for column in table.columns):
         raise InputError("it holds fewer than two samples.", "Record or export it again.")
-
-
-def _rows_with_data(table: Table, roles: Roles, clock: Clock) -> range:
-    """Find the rows from the first signal value to the last, oldest first, and note what is missing."""
-    first_row = min(signal.first_row for signal in roles.signals)
-    last_row = max(signal.last_row for signal in roles.signals)
-    rows = range(first_row, last_row + 1)
-    if trimmed := roles.signals[0].rows - len(rows):
-        table.notes.append(f"Rows left out at the ends for having no signal: {trimmed:,}.")
-    gaps = []
-    for signal in roles.signals:
-        name = table.name_of(signal)
-        if signal in roles.own_clocks:
-            table.notes.append(f"{name!r} has its own times, and was interpolated onto the first channel's.")
-        elif missing := len(rows) - signal.count:
-            gaps.append(f"{name!r}: {missing:,}")
-    if gaps:
-        table.notes.append(f"Values missing or over range in {listed(gaps)}.")
-
-    untimed, earliest_s, latest_s = 0, np.inf, -np.inf
-    for time_s in map(clock.time_s, split_range(rows)):
-        untimed += int(np.count_nonzero(np.isnan(time_s)))
-        earliest_s = np.fmin.reduce(time_s, initial=earliest_s)
-        latest_s = np.fmax.reduce(time_s, initial=latest_s)
-    if not earliest_s < latest_s:
-        raise InputError("it holds fewer than two samples at different times.", "Record or export it again.")
-    if untimed:
-        table.notes.append(f"Rows left out for having no time: {untimed:,}.")
-    return rows[::-1] if clock.is_newest_first else rows
-
-
-def _blocks(table: Table, roles: Roles, clock: Clock, block_rows: int) -> Iterator[Recording]:
-    all_rows = _rows_with_data(table, roles, clock)
-    names = unique_names(
-        signal.label.name or f"signal {position}" for position, signal in enumerate(roles.signals, 1)
-    )
-    units, factors = zip(*(signal.label.scale for signal in roles.signals), strict=True)
-    resamplers = {signal: Resampler(signal, times, clock) for signal, times in roles.own_clocks.items()}
-    for rows in split_range(all_rows, block_rows):
-        time_s = clock.time_s(rows)
-        timed = ~np.isnan(time_s)
-        time_s = time_s[timed]
-        if not len(time_s):
-            continue
-        signals = np.empty((len(names), len(time_s)))
-        for values, signal, factor in zip(signals, roles.signals, factors, strict=True):
-            raw = resamplers[signal].at(time_s) if signal in resamplers else signal.read(rows)[timed]
-            np.multiply(raw, factor, out=values)
-        yield Recording(time_s, signals, names, units, tuple(table.notes))

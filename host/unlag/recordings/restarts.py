@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from unlag.recordings.table import Column, Table
+from unlag.recordings.table import Column, Table, split_range
 
 # With less than this, the file holds several runs, and only the user knows which one is meant.
-_MAIN_RUN_SHARE = 0.9
+MAIN_RUN_SHARE = 0.9
 
 
 def keep_main_run(table: Table, clock: Column) -> str | None:
@@ -13,13 +13,15 @@ def keep_main_run(table: Table, clock: Column) -> str | None:
     if not 0 < clock.falls < clock.rises:
         return None
     run = _longest_run(clock)
-    if len(run) < _MAIN_RUN_SHARE * clock.rows:
+    if len(run) < MAIN_RUN_SHARE * clock.rows:
         return None
     note = (
         f"Rows left out where {table.name_of(clock)!r} starts again: {clock.rows - len(run):,}. "
         f"Kept data rows {run.start + 1:,} to {run.stop:,}."
     )
-    table.keep(run)
+    numbers = (np.arange(rows.start, rows.stop) for rows in split_range(range(clock.rows)))
+    table.keep((block >= run.start) & (block < run.stop) for block in numbers)
+    table.first_row = run.start
     return note
 
 

@@ -13,6 +13,9 @@ from unlag.labels import find_column, is_unit
 from unlag.recordings.options import ReadOptions
 from unlag.recordings.table import Column, Table
 
+# Fewer values may well rise by chance.
+_FEWEST_RISES = 12
+
 
 @dataclass(frozen=True)
 class Roles:
@@ -109,7 +112,24 @@ def _guess_clock(columns: list[Column], table: Table, options: ReadOptions) -> C
         advances = _mostly_advances(column) and 2 * column.moves >= column.count - 1
         if is_candidate and advances and (_is_even(column) or (column is leader and may_be_uneven)):
             return column
-    return None
+    if options.rate_hz or table.timing.interval_s:
+        return None
+    # Nothing else gives the time, so a column whose name says nothing will do, if it rises like a clock.
+    rising = [
+        column
+        for column in columns
+        if (column is leader or column.label.name) and not column.label.scale[0] and _rises_steadily(column)
+    ]
+    return rising[0] if len(rising) == 1 or leader in rising else None
+
+
+def _rises_steadily(column: Column) -> bool:
+    """Return whether a column rises in nearly every row, and does not slow down as a settling signal does."""
+    if not _mostly_advances(column) or column.rises < max(0.9 * column.count, _FEWEST_RISES):
+        return False
+    steps = np.diff(column.head())
+    paces = [np.quantile(part, 0.75) for part in np.array_split(steps, 3) if len(part)]
+    return column.label.hints_time or (bool(paces) and 3 * min(paces) > max(paces))
 
 
 def _finest(clocks: list[Column], table: Table) -> Column:

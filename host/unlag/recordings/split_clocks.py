@@ -34,7 +34,7 @@ def _unit_s(column: Column) -> float:
 
 
 def _join(parts: list[Column], table: Table) -> None:
-    joined = Column(Label(" + ".join(map(table.name_of, parts)), "s"), is_stamps=True)
+    joined = table.scratch(Label(" + ".join(map(table.name_of, parts)), "s"), is_stamps=True)
     table.columns.insert(table.columns.index(parts[0]), joined)
     units_s = np.array([_unit_s(part) for part in parts])
     for blocks in zip(*(part.blocks() for part in parts), strict=True):

@@ -100,6 +100,8 @@ def frequency_response(
             phase_rad = reference_rad
     input_name = None if reference is None else table.name_of(reference)
     frequency_hz = _hertz(table, frequency)
+    if (is_partial := np.isnan(frequency_hz + gain + (0 if phase_rad is None else phase_rad))).any():
+        table.notes.append(f"A value is missing on {table.lines_of(is_partial)}.")
     return FrequencyResponse(
         frequency_hz, gain, phase_rad, table.name_of(output), input_name, tuple(table.notes)
     )
@@ -139,9 +141,9 @@ def _polar(
 ) -> tuple[Floats, Floats | None]:
     """Return the ratio in `level`, and the phase that goes with it."""
     after = table.columns[table.columns.index(level) + 1 :]
-    values = _values(level) * level.label.scale[1]
+    values = level.all() * level.label.scale[1]
     if _says(_REAL, level) and after and _says(_IMAGINARY, after[0]):
-        return np.hypot(values, _values(after[0])), np.arctan2(_values(after[0]), values)
+        return np.hypot(values, after[0].all()), np.arctan2(after[0].all(), values)
     if _is_in_decibels(level):
         values = 10 ** (np.clip(values, -1000, 1000) / 20)
     if not (level.label.unit or _says(_DECIBELS, level)):
@@ -162,7 +164,7 @@ def _polar(
 
 
 def _radians(table: Table, phase: Column, gain: Floats) -> Floats:
-    values = _values(phase)
+    values = phase.all()
     in_radians = _says(_RADIANS, phase)
     if not (in_radians or _says(_DEGREES, phase)):
         # A gain that changes by half comes with a phase of tens of degrees.
@@ -173,7 +175,7 @@ def _radians(table: Table, phase: Column, gain: Floats) -> Floats:
 
 
 def _hertz(table: Table, frequency: Column) -> Floats:
-    values = _values(frequency)
+    values = frequency.all()
     if hertz := _HERTZ.search(_heading(frequency)):
         # Only mHz is millihertz. People who write mhz mean megahertz.
         return values * (1e-3 if hertz[0] == "mHz" else _HERTZ_PREFIXES[hertz[1].lower()])
@@ -196,18 +198,14 @@ def _is_index(column: Column) -> bool:
 
 
 def _is_in_decibels(level: Column) -> bool:
-    return _says(_DECIBELS, level) or (not level.label.unit and bool(np.nanmin(_values(level)) < 0))
+    return _says(_DECIBELS, level) or (not level.label.unit and bool(np.nanmin(level.all()) < 0))
 
 
 def _variation(level: Column) -> float:
     """Return how much a level changes over the sweep, in dB."""
-    values = _values(level)
+    values = level.all()
     decibels = values if _is_in_decibels(level) else 20 * np.log10(np.maximum(np.abs(values), 1e-30))
     return float(np.nanmax(decibels) - np.nanmin(decibels))
-
-
-def _values(column: Column) -> Floats:
-    return column.read(range(column.rows))
 
 
 def _heading(column: Column) -> str:

@@ -6,17 +6,20 @@ raised, before the first block is handed out, with memory that does not grow wit
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from tempfile import SpooledTemporaryFile
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from unlag.labels import Label
+from unlag.labels import Label, listed
 from unlag.recording import Floats
 
 BLOCK_ROWS = 65_536
+MAX_NAMED = 20
+MAX_SENSORS = 2000
 _HEAD_ROWS = 4096
 _UNSPOOLED_BYTES = 1 << 20
 # SCPI instruments write 9.9E37 for over range and 9.91E37 for no reading.
@@ -27,7 +30,7 @@ class Column:
     """A growing run of numbers, NaN where one is missing, and what it takes to tell a clock from a signal.
 
     `count` is the number of values present, `first_row` to `last_row` is where they lie, and `rises`
-    and `falls` count the steps between them.
+    and `falls` count the steps between them. A column of text holds the index of each cell in `texts`.
     """
 
     def __init__(self, label: Label, *, is_stamps: bool = False) -> None:
@@ -36,6 +39,8 @@ class Column:
         self.rows = self.count = self.rises = self.falls = self.first_row = self.last_row = 0
         self.first = self.last = math.nan
         self.is_whole = True
+        self.texts: list[str] = []
+        self.position = 0  # among all the columns of the file, from 1
         self._file = SpooledTemporaryFile(_UNSPOOLED_BYTES)  # noqa: SIM115 (its Table closes it)
 
     def append(self, values: Floats) -> None:
@@ -55,6 +60,15 @@ class Column:
             self.last, self.last_row = float(present[-1]), self.rows + int(present_rows[-1])
         self.rows += len(values)
 
+    def replace(self, blocks: Iterable[Floats]) -> None:
+        """Hold `blocks` from now on. They may be made from the present values."""
+        new = Column(self.label, is_stamps=self.is_stamps)
+        new.position = self.position
+        for values in blocks:
+            new.append(values)
+        self.close()
+        vars(self).update(vars(new))
+
     def read(self, rows: range) -> Floats:
         """Return the values in `rows`, which counts up or down by one. The array is read-only."""
         self._file.seek(min(rows[0], rows[-1]) * 8)
@@ -63,10 +77,20 @@ class Column:
     def blocks(self) -> Iterator[Floats]:
         return map(self.read, split_range(range(self.rows)))
 
+    def all(self) -> Floats:
+        return self.read(range(self.rows))
+
     def head(self) -> Floats:
         """Return the first few thousand values that are present."""
         values = self.read(range(self.first_row, self.last_row + 1)[:_HEAD_ROWS])
         return values[~np.isnan(values)]
+
+    def distinct(self) -> list[float]:
+        """Return the different values, or enough of them to show that they are too many for ids."""
+        found: Floats = np.empty(0)
+        for values in self.blocks():
+            found = np.union1d(found, values[~np.isnan(values)])[: MAX_SENSORS + 1]
+        return list(found)
 
     def reversals(self, direction: int) -> Iterator[NDArray[np.intp]]:
         """Yield, for each block, the rows at which the values step against `direction`, which is 1 or -1."""
@@ -104,36 +128,73 @@ class StatedTiming:
     unit: str = ""
 
 
+class Spelling(Protocol):
+    """The rows of a text file as they were written. `headings` has an entry for each of their cells."""
+
+    headings: list[str]
+
+    def blocks(self, rows: range) -> Iterator[list[list[str]]]: ...
+
+    def close(self) -> None: ...
+
+
 @dataclass
 class Table:
-    """Columns of equal length. A reader fills it in, and whoever made it closes it."""
+    """Columns of equal length. A reader fills it in, and whoever made it closes it.
+
+    `first_row` counts the rows that were cut from its start.
+
+    Only a text file has the rest. `tags` are its columns of text, and `lines` is the line that each row came
+    from. `damage` describes the first line that looks like data but could not be read. `spelling` is kept if
+    `keeps_spelling` asks for it.
+    """
 
     columns: list[Column] = field(default_factory=list)
     timing: StatedTiming = StatedTiming()
     notes: list[str] = field(default_factory=list)
+    tags: list[Column] = field(default_factory=list)
+    lines: Column | None = None
+    first_row: int = 0
+    damage: str = ""
+    keeps_spelling: bool = False
+    spelling: Spelling | None = None
+    _opened: list[Column] = field(default_factory=list)
 
     def add_column(self, label: Label, *, is_stamps: bool = False) -> Column:
-        self.columns.append(Column(label, is_stamps=is_stamps))
+        self.columns.append(self.scratch(label, is_stamps=is_stamps))
+        self.columns[-1].position = len(self.columns)
         return self.columns[-1]
+
+    def scratch(self, label: Label, *, is_stamps: bool = False) -> Column:
+        """Make a column that is closed with the table, but is not one of its `columns`."""
+        self._opened.append(Column(label, is_stamps=is_stamps))
+        return self._opened[-1]
 
     def name_of(self, column: Column) -> str:
         return column.label.name or f"column {self.columns.index(column) + 1}"
 
-    def keep(self, rows: range) -> None:
-        """Replace each column with one that has only `rows`."""
-        for whole in list(self.columns):
-            part = self.add_column(whole.label, is_stamps=whole.is_stamps)
-            for block in split_range(rows):
-                part.append(whole.read(block))
-            self.discard(whole)
+    def keep(self, wanted: Iterable[NDArray[np.bool_]]) -> None:
+        """Keep the rows that are true in `wanted`, which has an array for each block."""
+        masks = list(map(np.packbits, wanted))
+        for column in filter(None, [*self.columns, self.lines]):
+            column.replace(
+                values[np.unpackbits(mask, count=len(values)).view(bool)]
+                for values, mask in zip(column.blocks(), masks, strict=True)
+            )
+
+    def lines_of(self, chosen: NDArray[np.bool_]) -> str:
+        """Name the rows that are true in `chosen`, by their lines if the file is text."""
+        numbers = self.lines.all()[chosen] if self.lines else np.flatnonzero(chosen) + 1
+        noun = ("line" if self.lines else "row") + "s" * (len(numbers) > 1)
+        return f"{noun} {listed([f'{number:.0f}' for number in numbers], MAX_NAMED)}"
 
     def discard(self, column: Column) -> None:
         self.columns.remove(column)
         column.close()
 
     def close(self) -> None:
-        for column in self.columns:
-            column.close()
+        for opened in filter(None, [*self._opened, self.spelling]):
+            opened.close()
 
 
 def split_range(rows: range, size: int = BLOCK_ROWS) -> Iterator[range]:

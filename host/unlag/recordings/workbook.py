@@ -21,7 +21,8 @@ from unlag.recordings.table import Table
 from unlag.recordings.text.cells import Kind, kind_of
 from unlag.recordings.text.decoding import tidied
 from unlag.recordings.text.dialect import detect_decimal
-from unlag.recordings.text.loading import HEAD_LINES, load_lines
+from unlag.recordings.text.layout import HEAD_LINES
+from unlag.recordings.text.loading import load_lines
 
 # A sheet with this many rows of numbers is a recording, and not a summary of one.
 _ENOUGH_ROWS = 50

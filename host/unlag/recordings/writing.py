@@ -1,12 +1,9 @@
 """Writing a recording block by block, as CSV, NPY or NPZ."""
 
-import csv
-import io
 import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -22,8 +19,8 @@ from unlag.labels import printable, unique_names
 from unlag.recordings.table import BLOCK_ROWS
 
 Write = Callable[[ArrayLike, Iterable[ArrayLike]], None]
-_Block = list[NDArray[Any]]
-_Append = Callable[[_Block], None]
+_Block = list[Any]  # An array for each column. In a CSV file, it may be a list of cells.
+_Append = Callable[[_Block], object]
 
 _NPY_ALIGNMENT = 64
 # Room in an NPY header for any number of rows, so that it can be rewritten in place.
@@ -37,10 +34,9 @@ def writing_recording(path: Path | str, names: Sequence[str]) -> Iterator[Write]
 
     The suffix of `path` picks the format, and the file appears only if the block finishes.
     """
-    writer = {".csv": _csv, ".npy": _npy, ".npz": _npz}[format_of(path)]
     headings = unique_names(["time_s", *(printable(name) or "signal" for name in names)])
 
-    with replacing(path) as file, writer(file, headings) as append:
+    with writing_columns(path, headings) as append:
 
         def write(time_s: ArrayLike, signals: Iterable[ArrayLike]) -> None:
             block = [np.asarray(time_s, dtype=np.float64), *map(np.asarray, signals)]
@@ -50,6 +46,14 @@ def writing_recording(path: Path | str, names: Sequence[str]) -> Iterator[Write]
                 append([column[start : start + BLOCK_ROWS] for column in block])
 
         yield write
+
+
+@contextmanager
+def writing_columns(path: Path | str, headings: Sequence[str]) -> Iterator[_Append]:
+    """Yield `append(columns)`, in the format that the suffix of `path` names."""
+    writer = {".csv": _csv, ".npy": _npy, ".npz": _npz}[format_of(path)]
+    with replacing(path) as file, writer(file, headings) as append:
+        yield append
 
 
 def format_of(path: Path | str) -> str:
@@ -62,34 +66,33 @@ def format_of(path: Path | str) -> str:
 
 @contextmanager
 def _csv(file: IO[bytes], headings: Sequence[str]) -> Iterator[_Append]:
-    def append(block: _Block) -> None:
-        file.write(csv_rows(block))
-
     file.write(csv_header(headings))
-    yield append
+    yield lambda block: file.write(csv_rows(block))
 
 
 def csv_header(headings: Sequence[str]) -> bytes:
-    header = io.StringIO()
     # Spreadsheets in many countries split at semicolons too, which would free a formula from its apostrophe.
     has_semicolon = any(";" in heading for heading in headings)
-    writer = csv.writer(
-        header, lineterminator="\n", quoting=csv.QUOTE_ALL if has_semicolon else csv.QUOTE_MINIMAL
-    )
-    writer.writerow(map(_defused, headings))
+    header = ",".join(csv_cell(heading, is_quoted=has_semicolon) for heading in headings) + "\n"
     # Without the mark, Excel reads UTF-8 as the local code page.
-    return header.getvalue().encode("ascii" if header.getvalue().isascii() else "utf-8-sig")
+    return header.encode("ascii" if header.isascii() else "utf-8-sig")
 
 
-def csv_rows(block: _Block) -> bytes:
-    row_format = ",".join("%d" if _is_integer(column) else "%.15g" for column in block) + "\n"
-    values = chain.from_iterable(zip(*(column.tolist() for column in block), strict=True))
-    return (row_format * len(block[0]) % tuple(values)).encode()
+def csv_cell(text: str, *, is_quoted: bool = False) -> str:
+    """Quote text where CSV needs it, and put an apostrophe before whatever a spreadsheet would run."""
+    text = re.sub(r'(^|(?<=[;\t]))\s*(?="*[-=+@])', "'", text)
+    return '"' + text.replace('"', '""') + '"' if is_quoted or re.search(r'[,;"\t]', text) else text
 
 
-def _defused(heading: str) -> str:
-    """Put an apostrophe before anything that a spreadsheet would run as a formula."""
-    return re.sub(r"(^|(?<=;))\s*(?=[-=+@])", "'", heading)
+def csv_rows(block: Sequence[NDArray[Any] | list[str]]) -> bytes:
+    """Format columns of numbers, and of cells that are ready for a CSV file."""
+    forms = [
+        "%s" if isinstance(column, list) else "%d" if _is_integer(column) else "%.15g" for column in block
+    ]
+    columns = (column if isinstance(column, list) else column.tolist() for column in block)
+    return (
+        (",".join(forms) + "\n") * len(block[0]) % tuple(chain.from_iterable(zip(*columns, strict=True)))
+    ).encode()
 
 
 @contextmanager
@@ -97,11 +100,7 @@ def _npy(file: IO[bytes], headings: Sequence[str]) -> Iterator[_Append]:
     """Write NPY as one structured array, since a plain matrix would lose the names."""
     dtype = np.dtype([(heading, "<f8") for heading in headings])
     header_bytes = file.write(npy_header(dtype, 0))
-
-    def append(block: _Block) -> None:
-        file.write(np.column_stack(block).astype("<f8").tobytes())
-
-    yield append
+    yield lambda block: file.write(np.column_stack(block).astype("<f8").tobytes())
     rows = (file.tell() - header_bytes) // dtype.itemsize
     file.seek(0)
     file.write(npy_header(dtype, rows))
@@ -112,21 +111,26 @@ def _npz(file: IO[bytes], headings: Sequence[str]) -> Iterator[_Append]:
     """Write NPZ with an array for each column. An archive takes them in turn, so they wait in files."""
     with ExitStack() as stack:
         scratches = [stack.enter_context(TemporaryFile()) for _ in headings]
-        dtypes: dict[int, np.dtype[Any]] = {}
+        dtypes: list[set[np.dtype[Any]]] = [set() for _ in headings]
+        lengths = []
 
         def append(block: _Block) -> None:
-            for position, (scratch, column) in enumerate(zip(scratches, block, strict=True)):
-                dtype = dtypes.setdefault(position, np.dtype("<i8" if _is_integer(column) else "<f8"))
-                scratch.write(column.astype(dtype, casting="same_kind").tobytes())
+            lengths.append(len(block[0]))
+            for scratch, seen, column in zip(scratches, dtypes, block, strict=True):
+                if column.dtype.kind in "biuf":
+                    column = column.astype("<i8" if _is_integer(column) else "<f8", copy=False)
+                np.save(scratch, column, allow_pickle=False)
+                seen.add(column.dtype)
+
+        def pieces(scratch: IO[bytes], dtype: np.dtype[Any]) -> Iterator[bytes]:
+            scratch.seek(0)
+            return (np.load(scratch).astype(dtype, copy=False).tobytes() for _ in lengths)
 
         yield append
-        rows = scratches[0].tell() // 8
-        columns = {}
-        for position, (heading, scratch) in enumerate(zip(headings, scratches, strict=True)):
-            scratch.seek(0)
-            pieces = iter(partial(scratch.read, 8 * BLOCK_ROWS), b"")
-            columns[heading] = dtypes.get(position, np.dtype("<f8")), pieces
-        write_npz(file, rows, columns)
+        # The longest text in any block sets the width of its column.
+        common = [np.result_type(*seen or [np.float64]) for seen in dtypes]
+        columns = zip(headings, scratches, common, strict=True)
+        write_npz(file, sum(lengths), {name: (dtype, pieces(held, dtype)) for name, held, dtype in columns})
 
 
 def write_npz(

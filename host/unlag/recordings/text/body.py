@@ -2,71 +2,130 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import zip_longest
+from dataclasses import dataclass, field
+from itertools import compress, count, zip_longest
 
 import numpy as np
 
 from unlag.errors import InputError
 from unlag.labels import printable
 from unlag.recording import Floats
+from unlag.recordings.table import MAX_NAMED, MAX_SENSORS
 from unlag.recordings.text.cells import (
+    AFTER_A_NUMBER,
     OTHER_MARK,
+    VALUE_KINDS,
     Kind,
     kind_of,
     parse_number,
     parse_quantity_cell,
 )
 from unlag.recordings.text.dialect import ONE_COLUMN, WHITESPACE, Dialect
-from unlag.recordings.text.layout import COMMENT, Field, Layout
+from unlag.recordings.text.layout import COMMENT, Field, Layout, looks_like_data, tag_in
 from unlag.recordings.text.stamps import parse_stamps
 
 # What loggers write for "no reading".
 _PLACEHOLDERS = (-999.0, -999.9, -999.99, -6999.0, -7999.0, -9999.0, -9999.9, -99999.0)
 _SHORT_RUN = 256
+_MAX_TAGS = 8
 _MOSTLY_DIGITS = re.compile(r"\W*\d.*")
 
 
 @dataclass
 class _Tally:
-    """How often something happened, and where first."""
+    """How often something happened, and the first few lines where it did, each with its text."""
 
     count: int = 0
-    line_number: int = 0
-    text: str = ""
+    lines: dict[int, str] = field(default_factory=dict)
 
     def add(self, line_number: int, text: str) -> None:
-        if not self.count or line_number < self.line_number:
-            self.line_number, self.text = line_number, text
         self.count += 1
+        self.lines.setdefault(line_number, text)
+        if len(self.lines) > MAX_NAMED:
+            del self.lines[max(self.lines)]
+
+    @property
+    def first(self) -> str:
+        return f"line {min(self.lines):,} ({printable(self.lines[min(self.lines)])[:40]!r})"
+
+    @property
+    def each(self) -> str:
+        others = "".join(f", line {number:,}" for number in sorted(self.lines)[1:])
+        return f"{self.count:,}, at {self.first}{others}" + ", …" * (self.count > MAX_NAMED)
 
     def __str__(self) -> str:
-        return f"{self.count:,}, from line {self.line_number:,} ({printable(self.text)[:40]!r})"
+        return f"{self.count:,}, from {self.first}"
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows of data among some lines.
+
+    `values` has an array for each field, or two for a stamp: its date and its time of day. `tags` has one for
+    each of the parser's `tags`.
+    """
+
+    line_numbers: Sequence[int]
+    values: list[Floats]
+    tags: list[Floats]
 
 
 class BodyParser:
-    """Parses a table chunk by chunk. `decimal` is None if the first lines showed no decimal mark."""
+    """Parses a table chunk by chunk. `decimal` is None if the first lines showed no decimal mark.
 
-    def __init__(self, dialect: Dialect, layout: Layout, decimal: str | None, pairs_are_hours: bool) -> None:
+    `missing` are further words that mean no reading. `tags` numbers the texts at each position that has some.
+    `widest` is the most cells that a row has had.
+    """
+
+    def __init__(
+        self,
+        dialect: Dialect,
+        layout: Layout,
+        decimal: str | None,
+        pairs_are_hours: bool,
+        missing: Sequence[str] = (),
+    ) -> None:
+        self.tags: dict[int, dict[str, float]] = {
+            position: defaultdict(count().__next__, {"": math.nan}) for position in layout.tags[:_MAX_TAGS]
+        }
+        self.widest = layout.width
         self._dialect = dialect
         self._layout = layout
         self._decimal = decimal
         self._pairs_are_hours = pairs_are_hours
-        self._next_line_number = layout.start + 1
+        self._missing = missing
         self._rows = 0
         self._skipped = _Tally()
-        self._misshapen = _Tally()
+        self._damaged = _Tally()  # Lines that were skipped although they look like data.
         self._unreadable = _Tally()
+        self._misshapen = _Tally()
         self._garbled = _Tally()  # Those of the unreadable cells that seem meant as numbers.
 
-    def parse(self, lines: list[str]) -> list[Floats]:
-        """Parse lines into one array for each field, or two for a stamp: its date and its time of day."""
-        line_numbers = range(self._next_line_number, self._next_line_number + len(lines))
-        self._next_line_number += len(lines)
-        arrays = self._parse_plain(lines) or self._parse_cells(*self._split(lines, line_numbers))
-        self._rows += len(arrays[0])
-        return arrays
+    def parse(self, line_numbers: Sequence[int], lines: list[str]) -> Rows:
+        if values := self._parse_plain(lines):
+            if len(values[0]) < len(lines):
+                line_numbers = list(compress(line_numbers, map(str.strip, lines)))
+            rows = Rows(line_numbers, values, [np.full(len(line_numbers), np.nan) for _ in self.tags])
+        else:
+            rows = self._parse_cells(*self._split(lines, line_numbers))
+        self._rows += len(rows.line_numbers)
+        return rows
+
+    def skip(self, line_number: int, line: str, *, is_data: bool = False) -> None:
+        """Account for a line that is left out."""
+        cells = self._dialect.split(line)
+        values = [cells[field.position] for field in self._layout.fields if field.position < len(cells)]
+        has_values = not COMMENT.match(line) and any(kind_of(cell) in VALUE_KINDS for cell in values)
+        is_data = is_data or has_values or looks_like_data(line)
+        (self._damaged if is_data else self._skipped).add(line_number, line)
+
+    @property
+    def damage(self) -> str:
+        """The first line that looks like data and could not be read in full."""
+        tallies = [tally for tally in (self._damaged, self._unreadable) if tally.count]
+        return min(tallies, key=lambda tally: min(tally.lines)).first if tallies else ""
 
     def finish(self) -> list[str]:
         """Return notes on what was skipped. Refuse too much of it, which means a misunderstood layout."""
@@ -81,11 +140,13 @@ class BodyParser:
                 "Export plain numbers and stamps, or give `separator` if the columns were split wrongly.",
             )
         tallies = {
-            "Lines skipped for not being data": self._skipped,
-            "Rows skipped for having the wrong number of cells": self._misshapen,
+            "Lines skipped that look like data but could not be read": self._damaged,
             "Cells taken as missing for not being values": self._unreadable,
         }
-        return [f"{what}: {tally}." for what, tally in tallies.items() if tally.count]
+        notes = [f"{what}: {tally.each}." for what, tally in tallies.items() if tally.count]
+        if self._skipped.count:
+            notes.append(f"Lines skipped for not being data: {self._skipped}.")
+        return notes
 
     def _parse_plain(self, lines: list[str]) -> list[Floats] | None:
         """Parse lines of only numbers and empty cells with NumPy, at twice the speed, or return None."""
@@ -124,7 +185,7 @@ class BodyParser:
             for _ in range(2 if field.kind is Kind.STAMP else 1)
         ]
 
-    def _parse_cells(self, line_numbers: Sequence[int], columns: list[Sequence[str]]) -> list[Floats]:
+    def _parse_cells(self, line_numbers: Sequence[int], columns: list[Sequence[str]]) -> Rows:
         blank = [""] * len(line_numbers)
         columns += [blank] * (self._layout.width + 1 - len(columns))
         fields = self._layout.fields
@@ -139,9 +200,29 @@ class BodyParser:
         for position, is_gap in gaps.items():
             for row in np.flatnonzero(is_gap & is_data).tolist():
                 self._account_for_gap(columns[position][row], line_numbers[row])
-        return [array[is_data] for arrays in parsed.values() for array in arrays]
+        # Where rows end in a separator, a number that was cut in two has room for its second half.
+        spare = fields[-1].position + 1
+        if spare not in self._layout.tags and any(columns[spare]):
+            for row in np.flatnonzero(is_data).tolist():
+                if kind_of(columns[spare][row]) is Kind.NUMBER:
+                    self._unreadable.add(line_numbers[row], columns[spare][row])
+        return Rows(
+            line_numbers if is_data.all() else list(compress(line_numbers, is_data)),
+            [array[is_data] for arrays in parsed.values() for array in arrays],
+            [self._numbered(position, columns, position in parsed)[is_data] for position in self.tags],
+        )
 
-    def _split(self, lines: list[str], line_numbers: range) -> tuple[Sequence[int], list[Sequence[str]]]:
+    def _numbered(self, position: int, columns: list[Sequence[str]], has_values: bool) -> Floats:
+        """Return the number of each cell's text, until there are too many texts for them to be ids."""
+        numbers, cells = self.tags[position], columns[min(position, self._layout.width)]
+        if len(numbers) > MAX_SENSORS:
+            return np.full(len(cells), np.nan)
+        texts = map(tag_in if has_values else str.strip, cells)
+        return np.fromiter(map(numbers.__getitem__, texts), np.float64, len(cells))
+
+    def _split(
+        self, lines: list[str], line_numbers: Sequence[int]
+    ) -> tuple[Sequence[int], list[Sequence[str]]]:
         """Return the cells column by column, and the line that each row came from."""
         columns = self._dialect.split_columns(lines)
         if columns and self._is_well_shaped([column[0] for column in columns]):
@@ -155,13 +236,15 @@ class BodyParser:
                 continue
             cells = self._dialect.split(line)
             if COMMENT.match(line):
-                self._skipped.add(line_number, line)
+                self.skip(line_number, line)
             elif len(cells) == self._layout.width or self._is_well_shaped(cells):
+                self.widest = max(self.widest, len(cells))
                 rows.append(cells[: self._layout.width])
                 kept.append(line_number)
             else:
-                tally = self._skipped if kind_of(cells[0]) is Kind.TEXT else self._misshapen
-                tally.add(line_number, line)
+                self.skip(line_number, line)
+                if kind_of(cells[0]) is not Kind.TEXT:
+                    self._misshapen.add(line_number, line)
         return kept, list(zip_longest(*rows, fillvalue=""))
 
     def _is_well_shaped(self, cells: Sequence[str]) -> bool:
@@ -178,15 +261,18 @@ class BodyParser:
         if not "".join(cells).strip():
             return False
         is_rule = not any(map(str.isalnum, "".join(cells))) and len(key_cell.strip()) > 4
-        if kind_of(key_cell) is Kind.MISSING and not is_rule:
+        if self._is_missing(key_cell) and not is_rule:
             return True
-        self._skipped.add(line_number, " ".join(cells))
+        self.skip(line_number, self._dialect.separator.join(cells).rstrip(self._dialect.separator))
         if _MOSTLY_DIGITS.fullmatch(key_cell) and not COMMENT.match(key_cell):
             self._garbled.add(line_number, key_cell)
         return False
 
+    def _is_missing(self, cell: str) -> bool:
+        return kind_of(cell) is Kind.MISSING or cell.strip() in self._missing
+
     def _account_for_gap(self, cell: str, line_number: int) -> None:
-        if cell and kind_of(cell) not in (Kind.MISSING, Kind.NUMBER):
+        if cell and not self._is_missing(cell) and kind_of(cell) is not Kind.NUMBER:
             self._unreadable.add(line_number, cell)
             if _MOSTLY_DIGITS.fullmatch(cell):
                 self._garbled.add(line_number, cell)
@@ -199,7 +285,7 @@ class BodyParser:
             return list(parse_stamps(cells, pairs_are_hours=self._pairs_are_hours))
         if field.unit_position is not None:
             units = columns[field.unit_position]
-            cells = [f"{cell} {unit.rstrip(',;')}" for cell, unit in zip(cells, units, strict=True)]
+            cells = [f"{cell} {unit.rstrip(AFTER_A_NUMBER)}" for cell, unit in zip(cells, units, strict=True)]
         return [_without_placeholders(self._numbers(field, cells, line_numbers))]
 
     def _numbers(self, field: Field, cells: Sequence[str], line_numbers: Sequence[int]) -> Floats:
@@ -242,7 +328,7 @@ def _parse(field: Field, cell: str, decimal: str) -> float | None:
     if field.kind is Kind.NUMBER:
         return parse_number(cell, decimal)
     quantity = parse_quantity_cell(cell, decimal)
-    return quantity.value if quantity else None
+    return quantity.value if quantity and quantity.unit in ("", field.label.unit or quantity.unit) else None
 
 
 def _without_placeholders(values: Floats) -> Floats:

@@ -19,6 +19,7 @@ class Kind(Enum):
 
 
 VALUE_KINDS = (Kind.NUMBER, Kind.QUANTITY, Kind.STAMP)
+AFTER_A_NUMBER = ":,;"
 OTHER_MARK = {".": ",", ",": "."}
 
 _MAX_VALUE_CHARS = 80
@@ -27,7 +28,8 @@ _GROUPING_MARKS = "'’ \u00a0\u202f\u2009"
 _SHORT_DECIMAL = re.compile(r"[-+]?\d{1,13}([.,]\d*)?([eE][-+]?\d+)?")
 _MISSING = re.compile(
     r"[-+#]?(nan|inf(inity)?|∞|n/?a|n\.a\.|null|none|nil|missing|err(or)?|o\.?l|ovf|ovld|open|burnout"
-    r"|(over|under)[ _-]?(load|range|flow)?|1\.#(inf|ind|qnan)\d*|nan\(\w*\)|div/0!|value!|num!|nv)"
+    r"|(over|under)[ _-]?(load|range|flow)?|1\.#(inf|ind|qnan)\d*|nan\(\w*\)|div/0!|value!|num!|nv|ref!"
+    r"|name\?|null!|unavailable|unknown|undefined|offline|disconnected|invalid|no ?data|timeout|fail(ed)?)"
     r"|[-–—+*#?._ ]*",
     re.IGNORECASE,
 )
@@ -81,6 +83,14 @@ def parse_number(cell: str, decimal: str) -> float | None:
     return float(cell.translate(_TO_PYTHON[decimal]))
 
 
+def with_decimal_point(cell: str) -> str:
+    """Respell a cell of a file that has decimal commas."""
+    number = number_part(cell)
+    return (
+        cell.replace(number, number.translate(_TO_PYTHON[","])) if _NUMBERS[","].fullmatch(number) else cell
+    )
+
+
 def number_part(cell: str) -> str:
     """Return `cell` without a name before its number or a unit after it."""
     match = _match_quantity(cell)
@@ -106,6 +116,8 @@ def _match_quantity(cell: str) -> re.Match[str] | None:
 @lru_cache(maxsize=256)
 def _scale_of(suffix: str) -> tuple[str, float] | None:
     """Split a suffix into a base unit and a factor. A bare prefix, as simulators write, has no unit."""
+    # A log may set a number off from the rest of its line, as in `5000.0: temp=21.5, pwm=0`.
+    suffix = suffix.rstrip(AFTER_A_NUMBER)
     if seconds := seconds_per(suffix):
         return "s", seconds
     if is_unit(suffix):

@@ -21,7 +21,10 @@ _SAMPLED_LINES = 60
 _MAX_STAMP_WORDS = 6
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 # What serial terminals put before each line: `12:00:01.123 -> ` or `[12:00:01.123] `.
-_TERMINAL_STAMP = re.compile(r"^(?:\[([-\d:./ T]{8,32})\] ?|([\d:.]{8,16}) -> ?)")
+# Firmware gives its uptime in the same way: `[12.345] `, or on an ESP32 `I (12345) `.
+_TERMINAL_STAMP = re.compile(
+    r"^(?:(?:\[|[EWIDV] \()([-\d:./ T]{1,32})[\])]:? ?(?=.)|([\d:.]{8,16})(?: -> ?|: ))"
+)
 # A tuple or a list, as `print` writes it.
 _BRACKETED_ROW = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]],?\s*")
 # How a spreadsheet's accounting format writes a negative number.
@@ -149,13 +152,13 @@ def _splits_most_lines(dialect: Dialect, sample: Sequence[str]) -> bool:
 
 def _unread_chars(dialect: Dialect, sample: Sequence[str]) -> int:
     """Count the characters that are not read as values. A line with no number counts whole."""
-    unread = 0
+    unread, numbers = 0, (Kind.NUMBER, Kind.QUANTITY)
     for line in sample:
         cells = dialect.split(line)
-        if any(kind_of(cell) in (Kind.NUMBER, Kind.QUANTITY) for cell in cells):
+        if any(kind_of(cell) in numbers for cell in cells):
             unread += sum(len("".join(cell.split())) for cell in cells if kind_of(cell) is Kind.TEXT)
             # `12,` is a number with a decimal comma, but far more often one with a separator after it.
-            unread += sum(cell.endswith(",") and kind_of(cell) is Kind.NUMBER for cell in cells)
+            unread += sum(cell.endswith((",", ";")) and kind_of(cell) in numbers for cell in cells)
         else:
             unread += len("".join(line.split()))
     return unread

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 
-from unlag.labels import Label, is_unit, parse_label, parse_unit, seconds_per
+from unlag.labels import Label, is_unit, parse_label, parse_unit, printable, seconds_per
 from unlag.recordings.text.cells import VALUE_KINDS, Kind, kind_of
 from unlag.recordings.text.dialect import ONE_COLUMN, WHITESPACE, Dialect
 
@@ -58,9 +58,10 @@ def _are_settings(cells: Sequence[str]) -> bool:
 
 def _label(heading: str, unit_cell: str) -> Label:
     # The apostrophe is how spreadsheets, and `writing_recording`, keep a name from being run as a formula.
-    label = parse_label(re.sub(r"(^|(?<=;))'(?=[-=+@])", "", heading))
+    heading = printable(re.sub(r"(^|(?<=;))'(?=[-=+@])", "", heading))
+    label = parse_label(heading)
     unit = parse_unit(unit_cell) if kind_of(unit_cell) not in VALUE_KINDS else ""
-    return Label(label.name, label.unit or unit)
+    return Label(label.name, label.unit or unit, heading if label.unit or not unit else "")
 
 
 def _label_from_unit(cell: str) -> Label:

@@ -3,8 +3,8 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import groupby, pairwise
+from dataclasses import dataclass, replace
+from itertools import groupby, pairwise, takewhile
 
 from unlag.errors import InputError
 from unlag.labels import Label, is_unit, printable
@@ -12,11 +12,16 @@ from unlag.recordings.text.cells import VALUE_KINDS, Kind, kind_of, parse_quanti
 from unlag.recordings.text.dialect import Dialect
 from unlag.recordings.text.header import find_labels
 
-COMMENT = re.compile(r'\s*"?(#(?!N/?A|NV|NUM|DIV|VALUE|#*[,;\t])|//|%|!)')
+COMMENT = re.compile(r'\s*"?(#(?!N/?A|NV|NUM|DIV|VALUE|REF!|NAME\?|NULL!|#*[,;\t])|//|%|!)')
+# The layout is judged on this many lines, so the data must be the larger part of them.
+HEAD_LINES = 2000
 # Metadata can look like a few rows of data, but not like this many in a row.
 _CONVINCING_RUN = 8
 # Metadata beside the data stays within this many rows of the top.
 SIDE_ROWS = 60
+_STARTS_LIKE_A_NUMBER = re.compile(r"[\W_]*(\d|[OolI][.,]?\d)")
+# In `1500 ms: 21.5`, the colon ends the time and does not start a name.
+_TIME_UNIT_AND_COLON = re.compile(r"[muµ]?s(ec)?:")
 
 Row = Sequence[str]
 _Pattern = dict[int, Kind]
@@ -37,7 +42,9 @@ class Layout:
     """Where a table is. `start` is the index of its first line, and `width` the cells in a full row.
 
     Most rows have values from `key_position` to `last_position`, and text at the first of these marks
-    a line that is not data. `samples` holds the first cells of each field.
+    a line that is not data. `samples` holds the first cells of each field. `labels` has a label for each
+    position. `tags` are the positions that hold text, or numbers under changing names. `damaged` are the
+    indexes of the lines just above the table that look like data.
     """
 
     start: int
@@ -47,6 +54,15 @@ class Layout:
     fields: list[Field]
     samples: list[list[str]]
     notes: list[str]
+    labels: Sequence[Label] = ()
+    tags: Sequence[int] = ()
+    damaged: Sequence[int] = ()
+
+
+def looks_like_data(line: str) -> bool:
+    """Return whether a line starts like a number and is mostly digits, as a title or a setting is not."""
+    digits, letters = sum(map(str.isdigit, line)), sum(map(str.isalpha, line))
+    return bool(_STARTS_LIKE_A_NUMBER.match(line)) and digits >= letters and not COMMENT.match(line)
 
 
 def find_layout(lines: Sequence[str], dialect: Dialect) -> Layout:
@@ -55,30 +71,60 @@ def find_layout(lines: Sequence[str], dialect: Dialect) -> Layout:
     start = _first_data_row(rows, pattern)
     data = [row for row in rows[start:] if _is_data_row(row, pattern)]
     usual_width = Counter(map(len, data)).most_common(1)[0][0]
-    labels = find_labels(lines[:start], dialect, pattern, usual_width)
+    above = (index for index in reversed(range(start)) if any(rows[index]) or COMMENT.match(lines[index]))
+    damaged = sorted(takewhile(lambda index: _is_damaged_row(rows[index], pattern, data[-1]), above))
+    labels = find_labels(lines[: min(damaged, default=start)], dialect, pattern, usual_width)
     if dialect.separator == ",":
         _check_commas_are_separators(data, labels, pattern)
+    labels += [Label()] * (max(map(len, data)) - len(labels))
 
-    fields, samples, text_columns = [], [], []
-    for position in range(max(len(labels), *map(len, data))):
+    fields, samples, tags = [], [], []
+    for position, label in enumerate(labels):
         cells = _column(data, position)
-        label = labels[position] if position < len(labels) else Label()
         kind = pattern.get(position) or _sparse_kind(data, position, label)
-        if kind:
+        if kind and not (position != min(pattern) and _are_captions(cells)):
             fields.append(_describe(data, position, kind, label))
             samples.append(cells)
-        elif _is_text(cells) and not any(field.unit_position == position for field in fields):
-            _check_not_interleaved(cells)
-            text_columns += [label.name] if label.name else []
-        elif label.name and _is_text(cells, share=0.3):
-            text_columns.append(label.name)
+            if kind is Kind.QUANTITY and len({tag_in(cell) for cell in cells if kind_of(cell) is kind}) > 1:
+                tags.append(position)
+        elif kind or _is_text(cells, share=0.3 if label.name else 0.9):
+            tags.append(position)
 
-    notes = [f"Left out the text in {', '.join(map(repr, text_columns))}."] if text_columns else []
-    if any(_is_data_row(row, pattern) and Kind.TEXT not in map(kind_of, row) for row in rows[:start]):
+    values = {position for field in fields for position in (field.position, field.unit_position)}
+    texts = [
+        repr(labels[position].name) for position in tags if labels[position].name and position not in values
+    ]
+    notes = [f"Left out the text in {', '.join(texts)}."] if texts else []
+    headings = rows[: min(damaged, default=start)]
+    if any(_is_data_row(row, pattern) and Kind.TEXT not in map(kind_of, row) for row in headings):
         notes.append(f"Took line {start + 1} as the first of the data, although there are numbers above it.")
     width = max(usual_width, fields[-1].position + 1)
-    starts_blank = not any(_column(data[:SIDE_ROWS], 0))
-    return Layout(start, width, 0 if starts_blank else min(pattern), max(pattern), fields, samples, notes)
+    key_position = min(pattern) if any(_column(data[:SIDE_ROWS], 0)) else 0
+    return Layout(start, width, key_position, max(pattern), fields, samples, notes, labels, tags, damaged)
+
+
+def tag_in(cell: str) -> str:
+    """Return what a cell of a field says besides its value: `temp` for `temp=21.5`."""
+    return re.split("[:=]", cell)[0].strip() if ":" in cell or "=" in cell else ""
+
+
+def _are_captions(cells: Sequence[str]) -> bool:
+    """Return whether numbers with a colon name what follows, as in `Sensor 1: 21.5`, and are no time."""
+    changes = sum(before != after for before, after in pairwise(cells))
+    is_marked = 2 * sum(cell.endswith(":") and cell[:-1].isdigit() for cell in cells) > len(cells)
+    return is_marked and not 0 < changes < 2 * len(set(cells))
+
+
+def _is_damaged_row(row: Row, pattern: _Pattern, model: Row) -> bool:
+    """Return whether a row above the table was meant as data. `model` is a row that is whole."""
+    filled, line = list(filter(None, row)), " ".join(row).strip()
+    is_date = kind_of(line) is Kind.STAMP and re.search(r":|\d{4}", line)
+    if not filled or (is_date and Kind.STAMP not in pattern.values()):
+        return False
+    if kind_of(model[0]) is Kind.TEXT and row[0] == model[0]:
+        return any(kind_of(cell) in VALUE_KINDS for cell in row)
+    are_names = all(kind_of(cell) is Kind.TEXT and sum(map(str.isalpha, cell)) > 1 for cell in filled)
+    return looks_like_data(line) and not are_names
 
 
 def _column(rows: Sequence[Row], position: int) -> list[str]:
@@ -131,7 +177,8 @@ def _first_data_row(rows: Sequence[Row], pattern: _Pattern) -> int:
         between = [row for row in rows[earlier[-1] + 1 : later[0]] if any(row)]
         is_heading = len(pattern) > 1 and all(_column(between[-1:], position)[0] for position in pattern)
         is_alike = all(list(map(kind_of, rows[index])) == list(map(kind_of, model)) for index in earlier)
-        if not is_alike or (len(earlier) < 3 and (is_heading or len(pattern) == 1)):
+        is_damage = all(_is_damaged_row(row, pattern, model) for row in between)
+        if not is_alike or (len(earlier) < 3 and (is_heading or len(pattern) == 1) and not is_damage):
             break
         chosen -= 1
     run = runs[chosen]
@@ -168,22 +215,33 @@ def _describe(data: Sequence[Row], position: int, kind: Kind, label: Label) -> F
     if kind is Kind.STAMP:
         return Field(position, kind, label)
     cells = _column(data, position)
-    captions = Counter(_column(data, position - 1)).most_common(1)[0][0]
-    name = label.name or (printable(captions[:-1]) if captions.endswith((":", "=")) else "")
+    caption = Counter(_column(data, position - 1)).most_common(1)[0][0]
+    is_caption = caption.endswith((":", "=")) and kind_of(caption) is Kind.TEXT
+    is_unit_of_time = position == 2 and _TIME_UNIT_AND_COLON.fullmatch(caption)
+    name = label.name or (printable(caption[:-1]) if is_caption and not is_unit_of_time else "")
 
     units = [unit.rstrip(",;") for unit in _column(data, position + 1)]
+    if position == 0:
+        units = [unit[:-1] if _TIME_UNIT_AND_COLON.fullmatch(unit) else unit for unit in units]
     has_unit_column = kind is Kind.NUMBER and not label.unit and _are_units(units)
     if has_unit_column:
         cells = [f"{cell} {unit}" for cell, unit in zip(cells, units, strict=True)]
     elif sum(kind_of(cell) is Kind.QUANTITY for cell in cells) < len(cells) / 10:
-        return Field(position, kind, Label(name, label.unit))
+        return Field(position, kind, replace(label, name=name))
 
     quantities = [q for cell in cells if (q := parse_quantity_cell(cell, "," if "," in cell else "."))]
-    names = [quantity.name for quantity in quantities]
-    _check_not_interleaved(names)
-    unit = next((quantity.unit for quantity in quantities if quantity.unit), label.unit)
-    name = name or printable(max(names, key=names.count, default=""))
-    return Field(position, Kind.QUANTITY, Label(name, unit), position + 1 if has_unit_column else None)
+    names = Counter(quantity.name for quantity in quantities)
+    units = [quantity.unit for quantity in quantities if quantity.unit]
+    if kind is Kind.NUMBER and len(units) == 1 < len(cells):  # One letter is a slip, as in `2S` for 25.
+        return Field(position, kind, replace(label, name=name))
+    unit = max(dict.fromkeys(units), key=units.count, default=label.unit)
+    name = label.name or printable(max(names, key=names.__getitem__, default="")) or name
+    return Field(
+        position,
+        Kind.QUANTITY,
+        replace(label, name=name, unit=unit),
+        position + 1 if has_unit_column else None,
+    )
 
 
 def _are_units(cells: Sequence[str]) -> bool:
@@ -203,16 +261,4 @@ def _check_commas_are_separators(data: Sequence[Row], labels: Sequence[Label], p
             f"it has {headings} headings over {max(pattern) + 1} columns.",
             "If commas are both the separator and the decimal mark, export it with another separator. "
             "Otherwise give every column a heading.",
-        )
-
-
-def _check_not_interleaved(tags: Sequence[str]) -> None:
-    """Refuse channels that take turns in one column, which would read as one wild signal."""
-    distinct = list(dict.fromkeys(tags))
-    changes = sum(before != after for before, after in pairwise(tags))
-    repeats = sum(before == after for before, after in zip(tags, tags[len(distinct) :], strict=False))
-    if 1 < len(distinct) <= len(tags) / 4 and min(changes, repeats + len(distinct)) > 0.9 * len(tags):
-        raise InputError(
-            f"its rows take turns between {printable(distinct[0])!r} and {printable(distinct[1])!r}.",
-            "Export one column for each channel, or keep only one channel's rows.",
         )

@@ -7,13 +7,17 @@ from dataclasses import replace
 from itertools import pairwise, zip_longest
 from typing import BinaryIO
 
+import numpy as np
+
 from unlag.errors import InputError
-from unlag.labels import Label, seconds_per
+from unlag.labels import Label, printable, seconds_per
+from unlag.recording import Floats
 from unlag.recordings.limits import MAX_COLUMNS, Limits
 from unlag.recordings.options import ReadOptions
 from unlag.recordings.table import Column, Table
 from unlag.recordings.text.body import BodyParser
 from unlag.recordings.text.cells import Kind, kind_of
+from unlag.recordings.text.choosing import Line, Lines, chosen_rows
 from unlag.recordings.text.dates import Calendar
 from unlag.recordings.text.decoding import line_chunks
 from unlag.recordings.text.dialect import (
@@ -23,13 +27,12 @@ from unlag.recordings.text.dialect import (
     detect_decimal,
     detect_dialect,
 )
-from unlag.recordings.text.layout import SIDE_ROWS, Field, Layout, find_layout
+from unlag.recordings.text.layout import HEAD_LINES, SIDE_ROWS, Field, Layout, find_layout
 from unlag.recordings.text.metadata import stated_signal_unit, stated_sources, stated_timing
 from unlag.recordings.text.reshaping import as_table
+from unlag.recordings.text.spelling import SpelledRows
 from unlag.recordings.text.stamps import parts_of
 
-# The layout is judged on this many lines, so the data must be the larger part of them.
-HEAD_LINES = 2000
 # Metadata may have commas between its cells where the data has none.
 _LOOSE_COMMA = re.compile(r"(?<!\d),|,(?!\d)")
 
@@ -46,42 +49,71 @@ def load_lines(chunks: Iterator[list[str]], table: Table, options: ReadOptions, 
     dialect = detect_dialect(head, options)
     layout = find_layout(head, dialect)
     limit.check_shape(0, len(layout.fields))
+    metadata = _metadata_lines(head, dialect, layout)
+    left_out = [(index + 1, head[index]) for index in layout.damaged]
+    body = _numbered(first_chunk[layout.start :], chunks, dialect, layout, left_out)
+    if options.conditions:
+        layout, body = chosen_rows(head, body, dialect, layout, options, left_out)
     number_samples = (
         cells
         for field, cells in zip(layout.fields, layout.samples, strict=True)
         if field.kind is not Kind.STAMP
     )
     decimal = options.decimal or detect_decimal(number_samples, dialect.separator)
-    metadata = _metadata_lines(head, dialect, layout)
     table.timing = stated_timing(metadata, decimal or ".")
     table.notes += layout.notes
     if dialect.has_bracketed_negatives:
         table.notes.append("Took numbers in brackets as negative, as a spreadsheet writes them.")
     fields = _named_after_sources(layout.fields, stated_sources(metadata))
 
-    parser = BodyParser(dialect, layout, decimal, _pairs_are_hours(layout, options))
+    words = [value for _, value in options.markers]
+    parser = BodyParser(dialect, layout, decimal, _pairs_are_hours(layout, options), words)
+    table.lines = table.scratch(Label())
+    table.tags = [table.scratch(layout.labels[position]) for position in parser.tags]
+    table.spelling = spelling = SpelledRows(dialect, decimal) if table.keeps_spelling else None
     with closing(Table()) as stamp_parts:
         columns = _add_columns(fields, stated_signal_unit(metadata), table, stamp_parts)
-        for lines in _without_cut_end(first_chunk[layout.start :], chunks, dialect, layout, table.notes):
-            for column, values in zip(columns, parser.parse(lines), strict=True):
-                column.append(values)
-            limit.check_shape(columns[0].rows, len(layout.fields))
+        for line_numbers, lines in body:
+            if lines:
+                rows = parser.parse(line_numbers, lines)
+                for column, values in zip([*columns, *table.tags], [*rows.values, *rows.tags], strict=True):
+                    column.append(values)
+                table.lines.append(_as_floats(rows.line_numbers))
+                limit.check_shape(table.lines.rows, len(fields))
+                if spelling:
+                    spelling.append(line_numbers, lines, rows.line_numbers)
+            while left_out:
+                parser.skip(*left_out.pop(), is_data=True)
         table.notes += parser.finish()
         _fill_stamps(table, stamp_parts, Calendar(options.date_order, table.notes))
+    table.damage = parser.damage
+    for tag, (position, numbers) in zip(table.tags, parser.tags.items(), strict=True):
+        tag.position, tag.texts = position + 1, list(map(printable, numbers))[1:]
+    if spelling:
+        spelling.describe(layout, table.columns, parser.widest)
 
 
-def _without_cut_end(
-    lines: list[str], later_chunks: Iterator[list[str]], dialect: Dialect, layout: Layout, notes: list[str]
-) -> Iterator[list[str]]:
-    """Drop a last row that stops short, since it may have stopped in the middle of a number."""
+def _as_floats(numbers: Sequence[int]) -> Floats:
+    if isinstance(numbers, range):
+        return np.arange(numbers.start, numbers.stop, dtype=np.float64)
+    return np.array(numbers, np.float64)
+
+
+def _numbered(
+    lines: list[str],
+    later_chunks: Iterator[list[str]],
+    dialect: Dialect,
+    layout: Layout,
+    left_out: list[Line],
+) -> Iterator[Lines]:
+    """Number the lines. Leave out a last row that stops short, since it may have stopped inside a number."""
+    number = layout.start + 1
     for later in later_chunks:
-        yield lines
-        lines = later
+        yield range(number, number + len(lines)), lines
+        number, lines = number + len(lines), later
     if re.match(r'[\s,;"]*[-+]?\d', lines[-1]) and len(dialect.split(lines[-1])) <= layout.last_position:
-        notes.append("Left out the last row, which is cut short.")
-        lines = lines[:-1]
-    if lines:
-        yield lines
+        left_out.append((number + len(lines) - 1, lines.pop()))
+    yield range(number, number + len(lines)), lines
 
 
 def _metadata_lines(head: Sequence[str], dialect: Dialect, layout: Layout) -> list[str]:
@@ -152,7 +184,8 @@ def _add_columns(fields: Sequence[Field], signal_unit: str, table: Table, stamp_
         else:
             may_be_axis = label.hints_time or (field is fields[0] and len(fields) > 1)
             unit = label.unit or ("" if may_be_axis else signal_unit)
-            columns.append(table.add_column(Label(label.name, unit)))
+            columns.append(table.add_column(replace(label, unit=unit)))
+        table.columns[-1].position = field.position + 1
     return columns
 
 

@@ -53,7 +53,7 @@ _SUFFIX = (
 )
 _JOIN = r"(?:,?\s+|[T_:-]| - )"
 _PATTERNS = [
-    re.compile(rf"\[?{_WEEKDAY}{pattern}\]?", re.IGNORECASE)
+    re.compile(rf"\[?{_WEEKDAY}{pattern}\]?:?", re.IGNORECASE)
     for pattern in (
         *(
             date + _JOIN + clock + _SUFFIX

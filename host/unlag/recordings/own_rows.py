@@ -1,0 +1,169 @@
+"""Writing a recording's own rows back, with new columns beside them."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from unlag.arguments import checked
+from unlag.atomic import require_writable
+from unlag.errors import InputError
+from unlag.labels import Label, parse_label, printable, unique_names
+from unlag.recording import Floats
+from unlag.recordings.reading import OpenRecording
+from unlag.recordings.table import Column, split_range
+from unlag.recordings.text.cells import Kind, kind_of
+from unlag.recordings.text.stamps import shape_of
+from unlag.recordings.writing import csv_cell, format_of, writing_columns
+
+# NumPy gives every text in an array the room of the longest.
+_MAX_NPZ_CHARS = 256
+_TIME = "time_s"
+
+_Cells = list[list[str]]
+# A column of the table, or the position of a cell in a text file's rows.
+_Own = Column | int
+
+
+@checked
+@contextmanager
+def writing_back(
+    source: OpenRecording, path: Path | str
+) -> Iterator[Callable[[Mapping[str, ArrayLike]], None]]:
+    """Yield `write(columns)`, which takes more values for each new column, as `source.blocks` orders them.
+
+    When the block ends, `path` gets the rows of `source` in the file's own order, and the new columns after
+    theirs. A row that has no time gets NaN there, or 1 in a column of truth values.
+    """
+    suffix = format_of(path)
+    require_writable(path)
+    added: dict[str, _Added] = {}
+
+    def write(columns: Mapping[str, ArrayLike]) -> None:
+        for heading, values in zip(columns, map(np.asarray, columns.values()), strict=True):
+            if heading not in added:
+                added[heading] = _Added(source, is_flag=values.dtype == bool)
+            added[heading].column.append(values.astype(np.float64))
+
+    yield write
+    if any(each.column.rows != source.rows for each in added.values()):
+        raise InputError("A new column does not fit the recording.", f"Write {source.rows:,} values to each.")
+
+    times = [] if suffix == ".csv" and source.time_column else [_TIME]
+    new = [printable(heading) if suffix == ".csv" else parse_label(heading).name for heading in added]
+    own = _for_csv(source) if suffix == ".csv" else _for_arrays(source, has_text=suffix == ".npz")
+    # The new columns keep their names, so that programs can count on them.
+    unique = unique_names([*times, *new, *own.values()])[len(times + new) :]
+    own_headings = [heading and numbered for heading, numbered in zip(own.values(), unique, strict=True)]
+    convert = _csv_column if suffix == ".csv" else _array
+    with writing_columns(path, [*times, *own_headings, *new]) as append:
+        for rows, cells in _blocks(source, needs_cells=any(isinstance(each, int) for each in own)):
+            time_s = source.clock.time_s(rows)
+            old = [convert(each, rows, cells) for each in own]
+            append([time_s] * len(times) + old + [each.take(~np.isnan(time_s)) for each in added.values()])
+
+
+class _Added:
+    """A new column, which is filled oldest first and taken in the file's order."""
+
+    def __init__(self, source: OpenRecording, *, is_flag: bool) -> None:
+        self.column = source.table.scratch(Label())
+        self._is_flag = is_flag
+        self._untaken = range(source.rows)[:: -1 if source.clock.is_newest_first else 1]
+
+    def take(self, timed: NDArray[np.bool_]) -> NDArray[Any]:
+        values = np.full(len(timed), np.nan)
+        if count := int(np.count_nonzero(timed)):
+            values[timed] = self.column.read(self._untaken[:count])
+            self._untaken = self._untaken[count:]
+        return values != 0 if self._is_flag else values
+
+
+def _blocks(source: OpenRecording, *, needs_cells: bool) -> Iterator[tuple[range, _Cells]]:
+    table = source.table
+    rows = range(table.columns[0].rows)
+    if not (table.spelling and needs_cells):
+        yield from ((block, []) for block in split_range(rows))
+        return
+    for cells in table.spelling.blocks(range(table.first_row, table.first_row + len(rows))):
+        yield rows[: len(cells[0])], cells
+        rows = rows[len(cells[0]) :]
+
+
+def _for_csv(source: OpenRecording) -> dict[_Own, str]:
+    """Return the file's own columns, each with its heading."""
+    table = source.table
+    headings = {
+        column: column.label.heading
+        if column.label.name and not _is_dated(column)
+        else source.name_of(column)
+        for column in table.columns
+    }
+    if not table.spelling:
+        return dict(headings.items())
+    made_up = {column.position - 1: heading for column, heading in headings.items()}
+    return {at: heading or made_up.get(at, "") for at, heading in enumerate(table.spelling.headings)}
+
+
+def _for_arrays(source: OpenRecording, *, has_text: bool) -> dict[_Own, str]:
+    table, clock = source.table, source.clock
+    numeric = [column for column in table.columns if not column.is_stamps]
+    columns = table.columns if has_text and not table.spelling else numeric
+    repeated = clock.column if clock.column in numeric and (clock.origin, clock.step_s) == (0, 1) else None
+    own: dict[_Own, str] = {
+        column: source.name_of(column) or table.name_of(column)
+        for column in columns
+        if column is not repeated
+    }
+    if has_text and table.spelling:
+        read = {column.position - 1 for column in numeric}
+        stamps = {column.position - 1: source.name_of(column) for column in table.columns if column.position}
+        headings = enumerate(table.spelling.headings)
+        own |= {
+            at: name for at, heading in headings if at not in read and (name := heading or stamps.get(at))
+        }
+    return own
+
+
+def _csv_column(own: _Own, rows: range, cells: _Cells) -> Floats | list[str]:
+    if isinstance(own, int):
+        return _safe(cells[own])
+    return list(np.datetime_as_string(_dates(own, rows))) if _is_dated(own) else own.read(rows)
+
+
+def _array(own: _Own, rows: range, cells: _Cells) -> NDArray[Any]:
+    if isinstance(own, int):
+        return _texts(cells[own])
+    return _dates(own, rows) if _is_dated(own) else own.read(rows) * own.label.scale[1]
+
+
+def _safe(cells: list[str]) -> list[str]:
+    """Make cells ready for a CSV file. What holds for one cell holds for all that differ only in digits."""
+
+    def safe(cell: str) -> str:
+        return cell if kind_of(cell) is not Kind.TEXT and not {*",;\t"} & {*cell} else csv_cell(cell)
+
+    shapes = set(shape_of("\n".join(cells)).split("\n"))
+    return cells if all(safe(shape) == shape for shape in shapes) else list(map(safe, cells))
+
+
+def _texts(cells: list[str]) -> NDArray[np.str_]:
+    if max(map(len, cells)) > _MAX_NPZ_CHARS:
+        raise InputError(
+            f"The recording has a text of over {_MAX_NPZ_CHARS} characters, the limit in an NPZ file.",
+            "Write the result as .csv or .npy.",
+        )
+    return np.array(cells)
+
+
+def _is_dated(column: Column) -> bool:
+    """Return whether a column of an array file holds dates, and not the sum of hours, minutes and seconds."""
+    return column.is_stamps and bool(column.position)
+
+
+def _dates(column: Column, rows: range) -> NDArray[Any]:
+    unit, in_a_second = ("s", 1) if column.is_whole else ("us", 1e6)
+    return np.rint(column.read(rows) * in_a_second).astype(f"datetime64[{unit}]")

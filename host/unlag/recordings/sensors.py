@@ -1,0 +1,124 @@
+"""Finding that several sensors share a column, where another column says whose each row is."""
+
+from collections.abc import Sequence
+from itertools import islice
+
+import numpy as np
+from numpy.typing import NDArray
+
+from unlag.errors import InputError
+from unlag.labels import listed
+from unlag.recording import Floats
+from unlag.recordings.options import ANY_VALUE, ReadOptions
+from unlag.recordings.restarts import MAIN_RUN_SHARE
+from unlag.recordings.roles import Roles
+from unlag.recordings.table import BLOCK_ROWS, MAX_NAMED, MAX_SENSORS, Column, Table
+
+# Of a wide table, this many columns are suspected of holding ids, and this many signals give evidence.
+_MAX_COMPARED = 8
+_FEWEST_TURNS = 8
+# How many times less a signal moves from row to row of one id than from line to line. Noise alone gives 1.
+_ROUGHER, _SMOOTHER, _FAR_SMOOTHER = 0.7, 1.3, 3.0
+
+
+def check_one_sensor(table: Table, roles: Roles, options: ReadOptions) -> None:
+    """Refuse sensors that share a column, which would read as one wild signal."""
+    if any(value == ANY_VALUE for _, value in options.conditions):
+        return
+    # If the time always advances, a column with a unit is a signal.
+    clock = roles.clock if roles.clock and roles.clock.moves < roles.clock.count - 1 else None
+    suspects = [*table.tags, *(column for column in roles.signals if clock or not column.label.scale[0])]
+    suspects.sort(key=lambda column: not column.label.hints_sensor)
+    for column in islice(filter(_repeats, suspects), _MAX_COMPARED):
+        signals = [signal for signal in roles.signals if signal is not column][:_MAX_COMPARED]
+        if signals and _are_ids(column, clock, signals):
+            ids = [column.texts[int(each)] if column.texts else f"{each:.15g}" for each in column.distinct()]
+            name = column.label.name or f"column {column.position}"
+            choice = f"{column.label.name or column.position}={ids[0]}"
+            raise InputError(
+                f"several sensors share its columns. {name!r} tells them apart: {listed(ids, MAX_NAMED)}.",
+                f"Choose one, as in `where={repr(choice) if ' ' in choice else choice}`.",
+            )
+
+
+def _repeats(column: Column) -> bool:
+    head = column.head() if column.moves else np.empty(0)
+    return 0 < len(np.unique(head)) <= min(len(head) / 2, MAX_SENSORS)
+
+
+def _are_ids(column: Column, clock: Column | None, signals: Sequence[Column]) -> bool:
+    """Judge a column by its name, or else by whether the rows of each of its values make a better recording.
+
+    Real ids leave the time advancing and the signals smooth, where the file's order does not. A state, a
+    counter or a coarse signal does not do that.
+    """
+    is_text = bool(column.texts)
+    if column.label.says_sensor or (is_text and column.label.hints_sensor):
+        return True
+    is_labelled = is_text or column.label.hints_sensor
+    switches = column.rises + column.falls
+    (stalls, reversals), (own_stalls, own_reversals) = _stalls(column, clock)
+    if switches <= 4 * reversals and not own_reversals:  # Each sensor's rows come in a block.
+        return is_labelled or _is_spread(column)
+    if switches < _FEWEST_TURNS:
+        return False
+
+    head = column.head()
+    counts = np.unique(head, return_counts=True)[1]
+    shares_times = 10 * own_stalls < stalls and 3 * stalls > switches
+    is_plain = column.is_whole and not column.label.scale[0]
+    # A noisy signal is more often at some values than at others.
+    if not (is_text or ((is_plain or shares_times) and 3 * np.quantile(counts, 0.25) > counts.max())):
+        return is_labelled and shares_times and _smoothing(column, signals).max() > _FAR_SMOOTHER
+    smoothing = _smoothing(column, signals)
+    takes_turns = min(np.mean(head[len(counts) :] == head[: -len(counts)]), switches / column.count) > 0.8
+    if takes_turns:
+        return is_text or smoothing.max() > (_ROUGHER if is_labelled else _SMOOTHER)
+    if shares_times:
+        return is_text or smoothing.max() > _FAR_SMOOTHER
+    least = _ROUGHER if is_labelled else _SMOOTHER
+    return bool(6 * switches > column.count and smoothing.max() > _FAR_SMOOTHER and smoothing.min() > least)
+
+
+def _is_spread(ids: Column) -> bool:
+    """Return whether no value has nearly all the rows, as a setting has but for a logger's restart."""
+    middle = ids.read(range(ids.rows // 2, ids.rows // 2 + 1))
+    return sum(np.count_nonzero(values == middle) for values in ids.blocks()) < MAIN_RUN_SHARE * ids.count
+
+
+def _stalls(ids: Column, clock: Column | None) -> Floats:
+    """Count the steps in which the time does not advance, and those in which it runs back.
+
+    The first pair of counts is from line to line, and the second from row to row of one id.
+    """
+    counts = np.zeros((2, 2))
+    if clock is None:
+        return counts
+    for start in range(0, ids.rows, BLOCK_ROWS):
+        rows = range(start, min(start + BLOCK_ROWS + 1, ids.rows))
+        times = clock.read(rows) * (1 if clock.rises >= clock.falls else -1)
+        earlier, later = _successive(ids.read(rows))
+        counts += [
+            [np.sum(steps <= 0), np.sum(steps < 0)]
+            for steps in (np.diff(times), times[later] - times[earlier])
+        ]
+    return counts
+
+
+def _smoothing(ids: Column, signals: Sequence[Column]) -> Floats:
+    """Return how many times less each signal moves from row to row of one id than from line to line."""
+    rows = range(ids.first_row, ids.rows)[:BLOCK_ROWS]
+    earlier, later = _successive(ids.read(rows))
+    ratios = []
+    for values in (signal.read(rows) for signal in signals):
+        steps = np.abs(values[later] - values[[later - 1, earlier]])
+        by_line, by_id = steps[:, ~np.isnan(steps).any(axis=0)].sum(axis=1)
+        # What is fixed for each id, such as a station's height, is no evidence.
+        ratios += [by_line / by_id] if by_id else []
+    return np.array(ratios or [1.0])
+
+
+def _successive(ids: Floats) -> NDArray[np.intp]:
+    """Return the rows whose id comes again, and the rows at which it next does."""
+    order = np.argsort(ids, kind="stable")
+    return np.stack([order[:-1], order[1:]])[:, np.diff(ids[order]) == 0]
