@@ -5,6 +5,7 @@ curve is applied first and the lag is removed second.
 """
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from unlag.arguments import checked
 from unlag.errors import InputError
+from unlag.labels import base_unit
 from unlag.quantity import require_within
 from unlag.recording import Floats
 from unlag.result import Plottable
@@ -31,6 +33,7 @@ _ZERO_CELSIUS_K = 273.15
 _THERMISTOR_RANGE_DEGC = (-55.0, 150.0)
 _THERMISTOR_STEP_DEGC = 5.0
 _BISECTIONS = 52
+_SPELLINGS = {"°C": r"[°º˚*] ?c|deg(rees?)?[ _]?c|celsius", "°F": r"[°º˚*] ?f|deg(rees?)?[ _]?f|fahrenheit"}
 
 
 @checked
@@ -150,6 +153,44 @@ class Curve(Plottable):
         gentler = np.minimum(padded[:-1], padded[1:])
         slopes = np.clip(sign * CubicSpline(self.volts, self.values)(self.volts, 1), gentler / 4, 3 * gentler)
         return CubicHermiteSpline(self.volts, self.values, sign * slopes)
+
+
+def usual_spelling(unit: str) -> str:
+    """Write `degC` and the like as °C."""
+    return next((usual for usual, pattern in _SPELLINGS.items() if re.fullmatch(pattern, unit, re.I)), unit)
+
+
+class Conversion:
+    """Takes a recording's column from volts to a curve's quantity, and counts the values beyond its ends.
+
+    With no curve, or a column that is in the curve's unit already, it changes nothing.
+    """
+
+    def __init__(self, curve: Curve | None, name: str, unit: str) -> None:
+        if curve and unit not in ("", "V") and usual_spelling(unit) != base_unit(curve.unit)[0]:
+            raise InputError(
+                f"The curve turns volts into {curve.unit}, and {name} is in {unit}.",
+                "Choose a column of volts with `column`, or leave the curve out.",
+            )
+        self._curve = curve if unit in ("", "V") else None
+        self._name, self._beyond = name, 0
+        self.unit = self._curve.unit if self._curve else unit
+
+    def __call__(self, values: Floats) -> Floats:
+        if not self._curve:
+            return values
+        self._beyond += int(np.count_nonzero(self._curve.beyond(values)))
+        return self._curve.to_quantity(values)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        if not (self._curve and self._beyond):
+            return ()
+        least_v, greatest_v = self._curve.ends_v
+        return (
+            f"Values of {self._name} beyond the curve's {least_v:.4g} V to {greatest_v:.4g} V: "
+            f"{self._beyond:,}. The curve was continued in a straight line for them.",
+        )
 
 
 def _monotonic_points(

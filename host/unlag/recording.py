@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from unlag.arguments import checked
+from unlag.arguments import checked, wrong_type
 from unlag.errors import InputError
 from unlag.labels import find_column
 from unlag.result import Plottable
@@ -35,6 +35,13 @@ class Recording(Plottable):
     names: tuple[str, ...]
     units: tuple[str, ...]
     notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name in ("time_s", "signals"):
+            try:
+                object.__setattr__(self, name, np.asarray(getattr(self, name), np.float64))
+            except (TypeError, ValueError):
+                raise wrong_type(name, getattr(self, name), "an array of numbers") from None
 
     @checked
     def __getitem__(self, name: str) -> Floats:

@@ -86,8 +86,7 @@ def _thermistor(text: str) -> "Curve":
 
 
 def _scale(text: str) -> "Curve":
-    from unlag.curve import Curve
-    from unlag.recordings.curves import usual_spelling
+    from unlag.curve import Curve, usual_spelling
 
     sensitivity, _, zero = text.partition(",")
     volts, _, unit = sensitivity.partition("/")

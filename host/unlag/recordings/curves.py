@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from unlag.arguments import checked
-from unlag.curve import MAX_POINTS, MAX_UNIT_BYTES, Curve
+from unlag.curve import MAX_POINTS, MAX_UNIT_BYTES, Curve, usual_spelling
 from unlag.errors import InputError
 from unlag.labels import Label, base_unit, is_unit
-from unlag.recording import Floats
 from unlag.recordings.limits import Limits
 from unlag.recordings.options import ReadOptions
 from unlag.recordings.reading import loaded_table
@@ -19,7 +18,6 @@ _LIMITS = Limits(file_bytes=4 << 20, values=3 * MAX_POINTS)
 _UNNAMED_UNIT = "units"
 _BRACKETED_UNIT = re.compile(r".*[(\[{]\s*(?:in )?(.+?)\s*[)\]}]")
 _SAYS_VOLTS = re.compile(r"(?i)volt|^[uv](in|out)?$")
-_SPELLINGS = {"°C": r"[°º˚*] ?c|deg(rees?)?[ _]?c|celsius", "°F": r"[°º˚*] ?f|deg(rees?)?[ _]?f|fahrenheit"}
 
 
 @checked
@@ -74,41 +72,3 @@ def _unit_of(label: Label) -> str:
     last_word = re.split(r"[ _]", label.name)[-1]
     unit = label.unit or (bracketed[1] if bracketed else last_word if is_unit(last_word) else label.name)
     return usual_spelling(unit) if len(unit.encode()) <= MAX_UNIT_BYTES else ""
-
-
-def usual_spelling(unit: str) -> str:
-    """Write `degC` and the like as °C."""
-    return next((usual for usual, pattern in _SPELLINGS.items() if re.fullmatch(pattern, unit, re.I)), unit)
-
-
-class Conversion:
-    """Takes a recording's column from volts to a curve's quantity, and counts the values beyond its ends.
-
-    With no curve, or a column that is in the curve's unit already, it changes nothing.
-    """
-
-    def __init__(self, curve: Curve | None, name: str, unit: str) -> None:
-        if curve and unit not in ("", "V") and usual_spelling(unit) != base_unit(curve.unit)[0]:
-            raise InputError(
-                f"The curve turns volts into {curve.unit}, and {name} is in {unit}.",
-                "Choose a column of volts with `column`, or leave the curve out.",
-            )
-        self._curve = curve if unit in ("", "V") else None
-        self._name, self._beyond = name, 0
-        self.unit = self._curve.unit if self._curve else unit
-
-    def __call__(self, values: Floats) -> Floats:
-        if not self._curve:
-            return values
-        self._beyond += int(np.count_nonzero(self._curve.beyond(values)))
-        return self._curve.to_quantity(values)
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        if not (self._curve and self._beyond):
-            return ()
-        least_v, greatest_v = self._curve.ends_v
-        return (
-            f"Values of {self._name} beyond the curve's {least_v:.4g} V to {greatest_v:.4g} V: "
-            f"{self._beyond:,}. The curve was continued in a straight line for them.",
-        )

@@ -129,7 +129,7 @@ def _rises_steadily(column: Column) -> bool:
         return False
     steps = np.diff(column.head())
     paces = [np.quantile(part, 0.75) for part in np.array_split(steps, 3) if len(part)]
-    return column.label.hints_time or (bool(paces) and 3 * min(paces) > max(paces))
+    return column.label.hints_time or bool(paces and 3 * min(paces) > max(paces))
 
 
 def _finest(clocks: list[Column], table: Table) -> Column:

@@ -71,8 +71,8 @@ def _are_ids(column: Column, clock: Column | None, signals: Sequence[Column]) ->
     if not (is_text or ((is_plain or shares_times) and 3 * np.quantile(counts, 0.25) > counts.max())):
         return is_labelled and shares_times and _smoothing(column, signals).max() > _FAR_SMOOTHER
     smoothing = _smoothing(column, signals)
-    takes_turns = min(np.mean(head[len(counts) :] == head[: -len(counts)]), switches / column.count) > 0.8
-    if takes_turns:
+    comes_round = np.mean(head[len(counts) :] == head[: -len(counts)])
+    if comes_round > 0.8 and switches > 0.8 * column.count:  # They take turns.
         return is_text or smoothing.max() > (_ROUGHER if is_labelled else _SMOOTHER)
     if shares_times:
         return is_text or smoothing.max() > _FAR_SMOOTHER
@@ -83,7 +83,7 @@ def _are_ids(column: Column, clock: Column | None, signals: Sequence[Column]) ->
 def _is_spread(ids: Column) -> bool:
     """Return whether no value has nearly all the rows, as a setting has but for a logger's restart."""
     middle = ids.read(range(ids.rows // 2, ids.rows // 2 + 1))
-    return sum(np.count_nonzero(values == middle) for values in ids.blocks()) < MAIN_RUN_SHARE * ids.count
+    return sum(int(np.sum(values == middle)) for values in ids.blocks()) < MAIN_RUN_SHARE * ids.count
 
 
 def _stalls(ids: Column, clock: Column | None) -> Floats:
