@@ -3,6 +3,7 @@
 OLD_PACKAGES = ("files", "maths")
 
 _MOVED = {
+    "design.model": "model.design",
     "files.boards": "board_file",
     "files.design": "design.file",
     "files.plant": "plant_file",
@@ -21,7 +22,11 @@ for _old, _new, _names in (
     ("maths.", "recordings.", "edges recoverer regridding"),
     ("maths.", "tuning.", "compensation frames trimming"),
     ("", "linear.", "plant"),
+    ("adc.", "design.", "glitch"),
+    ("design.", "circuits.", "output_filter"),
+    ("design.", "model.", "options pins span"),
     ("fitting.", "", "plant_file"),
+    ("recordings.", "", "labels"),
     ("fitting.", "linear.", "modes response"),
     ("recordings.", "recovery.", "edges least_noise measures methods recoverer regridding"),
     ("recordings.", "recovery.", "settling sketch survey"),

@@ -19,7 +19,7 @@ NEW_NAMES: dict[str, dict[str, dict[str, str]]] = {
 # In these modules, every function's `specification` was `wishes`.
 _WITH_WISHES = (
     *(f"design.{name}" for name in ("optimiser", "planning", "specification")),
-    *(f"jobs.{name}" for name in ("calibrate", "design", "probing", "recalibration")),
+    *(f"jobs.{name}" for name in ("calibrate", "design", "probing", "recalibration", "recover")),
 )
 MODULES = {*NEW_NAMES, *_WITH_WISHES}
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from unlag.compiler.fixed_point import quantise
+from unlag.compiler.timing import schedule
 from unlag.design import analog, chain, computed, export
 from unlag.design.output_choice import filter_of
 from unlag.design.specification import Specification
@@ -134,12 +136,14 @@ def loop_of(design: Design, raw: bool = False) -> Loop:
     curve = design.curve
     per_v = curve.slope(curve.to_volts(design.controller.setpoint)) if curve else design.reading_per_v
     sample_noise = per_v * computed.conversion_noise_v(design) / math.sqrt(design.oversample)
+    rounding = 0.0 if raw else quantise(design, schedule(design).levels).rounding_noise_v
+    power = np.abs(sample_noise * stages) ** 2 + (rounding * design.reading_per_v) ** 2
     return Loop(
         frequencies_hz,
         process,
         output=chain.output_response(design, frequencies_hz),
         measurement=chain.input_response(design, frequencies_hz) * stages,
-        noise_power=np.abs(sample_noise * stages) ** 2 * np.gradient(frequencies_hz) * 2 * interval_s,
+        noise_power=power * np.gradient(frequencies_hz) * 2 * interval_s,
         floor_v=_floor_v(design),
         interval_s=interval_s,
     )

@@ -10,6 +10,8 @@ from unlag.design.closed_loop import LoopReport
 from unlag.model import Design
 from unlag.plots.figure import LAGGED, RECOVERED, SOURCE, new_figure, time_unit
 
+_LEAST_DB = -45
+
 
 def plot_loop(design: Design, report: LoopReport) -> Figure:
     figure = new_figure(10.0, 7.0)
@@ -23,16 +25,20 @@ def plot_loop(design: Design, report: LoopReport) -> Figure:
     factor, unit = time_unit(end_s)
     for each, colour, label in loops:
         margins, frequencies_hz = each.margins, each.frequencies_hz
-        shown = (frequencies_hz > min(crossovers_hz) / 100) & (frequencies_hz < max(crossovers_hz) * 20)
         phase_deg = np.degrees(np.unwrap(np.angle(each.loop_gain)))
         verdict = f"{margins.phase_deg:.0f}°, {margins.gain_db:.1f} dB" if margins.stable else "unstable"
         gain_db = 20 * np.log10(np.abs(each.loop_gain) + 1e-9)
-        axes["g"].semilogx(frequencies_hz[shown], gain_db[shown], color=colour, label=f"{label}: {verdict}")
-        axes["p"].semilogx(frequencies_hz[shown], phase_deg[shown], color=colour)
+        shown = (frequencies_hz > min(crossovers_hz) / 100) & (gain_db > _LEAST_DB)
+        gain_db[~shown] = phase_deg[~shown] = np.nan
+        axes["g"].semilogx(frequencies_hz, gain_db, color=colour, label=f"{label}: {verdict}")
+        axes["p"].semilogx(frequencies_hz, phase_deg, color=colour)
         axes["p"].axvline(margins.crossover_hz, color=colour, linestyle=":")
         axes["l"].plot(each.time_s * factor, each.load_response, color=colour)
         axes["s"].plot(each.time_s * factor, each.setpoint_response, color=colour)
-    axes["g"].set(ylabel="gain (dB)", ylim=(-40, 60))
+    axes["g"].set(
+        ylabel="gain (dB)", ylim=(_LEAST_DB, 70), xlim=(min(crossovers_hz) / 100, max(crossovers_hz) * 10)
+    )
+    axes["p"].sharex(axes["g"])
     axes["p"].set(xlabel="frequency", ylabel="phase (°)", ylim=(-270, 0), yticks=range(-270, 1, 45))
     axes["l"].set_ylabel(f"change ({design.unit})", parse_math=False)
     axes["s"].set(xlabel=f"time ({unit})", ylabel="fraction of the step")

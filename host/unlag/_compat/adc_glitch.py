@@ -1,3 +1,0 @@
-"""Old path of `unlag.design.glitch`."""
-
-from unlag.design.glitch import *  # noqa: F403

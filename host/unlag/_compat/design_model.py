@@ -1,3 +1,0 @@
-"""Old path of `unlag.model.design`."""
-
-from unlag.model.design import *  # noqa: F403

@@ -1,3 +1,0 @@
-"""Old path of `unlag.model.options`."""
-
-from unlag.model.options import *  # noqa: F403

@@ -1,3 +1,0 @@
-"""Old path of `unlag.model.pins`."""
-
-from unlag.model.pins import *  # noqa: F403

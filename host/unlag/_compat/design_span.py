@@ -1,3 +1,0 @@
-"""Old path of `unlag.model.span`."""
-
-from unlag.model.span import *  # noqa: F403

@@ -1,3 +1,0 @@
-"""The old path of `unlag.labels`."""
-
-from unlag.labels import *  # noqa: F403
