@@ -2,6 +2,7 @@
 
 Each design adds one part to a plain one, and least squares shares the cycles out among the parts.
 Each is timed on its quickest path and on its slowest, so the tables give the middle.
+It also prints the costs that compiler/timing.py counts in poles, since board files have no entries for them.
 """
 
 import base64
@@ -16,7 +17,9 @@ from unlag.compiler.build import compile_design
 from unlag.compiler.timing import cycles_per_sample
 from unlag.curve import Curve
 from unlag.jobs.connect import connect
+from unlag.linear.plant import Plant
 from unlag.link.device import Device
+from unlag.loop.controller import Controller
 from unlag.model import Design, Output
 from unlag.stages import Pole, Resonator, Smoother
 
@@ -50,6 +53,21 @@ def designs(kernel: str) -> list[Design]:
     return quick + [on_the_slow_path(design) for design in quick]
 
 
+def additions(kernel: str) -> dict[str, Design]:
+    """Each design adds one thing to the one before."""
+    plain = Design(PICO, PICO.pins, 1000, (Pole(0.03, 9),), kernel=kernel)
+    switched = replace(plain, stages=(Pole(0.03, 9, tau_falling_s=0.06),))
+    valid = replace(switched, valid=(0.1, 3.2))
+    pi = Controller(1.65, 2, 30, process=Plant(0.1))
+    return {
+        "": plain,
+        "a second speed": switched,
+        "a valid range": valid,
+        "a controller": replace(valid, controller=pi),
+        "a derivative": replace(valid, controller=replace(pi, kd=0.01, derivative_tau_s=0.003)),
+    }
+
+
 def on_the_slow_path(design: Design) -> Design:
     """With what the tables have no entry for: a lower limit, clamping to it, and a PWM's second channel."""
     pins = replace(design.pins, output=17, fine=design.pins.fine and 16)
@@ -62,7 +80,7 @@ def measure(device: Device, design: Design) -> tuple[int, int]:
     blob = base64.b64encode(compile_design(design).pack())
     device.repl.run(f"k = None; k = d.build(unlag_fw.config.Config(a2b_base64({blob!r})))")
     idle, cycles = device.repl.evaluate("d._measure(k)")
-    device.repl.run("k.record_into(bytearray(80), 10, 1000)")
+    device.repl.run("k.record_into(bytearray(160), 10, 1000)")
     return cycles, device.repl.evaluate("d._typical(k, True)") - idle
 
 
@@ -87,7 +105,13 @@ def main() -> None:
             costs = nnls(shares, np.ones(len(cases)))[0]
             print(f"[cycles.{kernel}]  # at worst {np.abs(shares @ costs - 1).max():.1%} out")
             print(*(f"{part} = {cost:.3g}" for part, cost in zip(PARTS, costs, strict=True)), sep="\n")
-            print(f"recording = {recording.max()}\n")
+            print(f"recording = {recording.max()}")
+            added = additions(kernel)
+            extras = np.diff([measure(device, design) for design in added.values()], axis=0)
+            for name, (extra, recorded) in zip(list(added)[1:], extras, strict=True):
+                poles = extra / costs[PARTS.index("pole")]
+                print(f"# {name}: {extra} cycles, or {poles:.2g} poles, and {recorded} more for recording")
+            print()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """`unlag bench` on the emulated Pico, beside a plain MicroPython loop and the same cascade in C.
 
-Needs arm-none-eabi-gcc. Exits with 1 if the assembler kernel takes over 1.1 times the cycles of the C.
+Needs arm-none-eabi-gcc. Exits with 1 if the assembler kernel takes more cycles than the C.
 """
 
 import subprocess
@@ -27,7 +27,6 @@ from unlag.virtual.probes import ENTRY_CYCLES, tracing
 HERE = Path(__file__).parent
 PICO = load_board("pico")
 STATE_WORDS = ("SOURCE", "SINK", "COUNT", "CLIPPED", "ORIGIN", "OFFSET", "RESIDUE")
-MOST_OVER_C = 1.1
 HIGH_REGISTERS_OFF = [f"-ffixed-r{n}" for n in range(8, 12)]  # saving them costs more than they gain
 
 # Runs on the board. `step` does for the C what the kernels do for themselves at their first sample.
@@ -145,8 +144,8 @@ def main() -> None:
             f"From a conversion to {end}: median {median:.2f} µs, 99.9% {rare:.2f} µs, worst {worst:.2f} µs."
         )
     print(f"{np.mean(to_pin_us > np.median(to_pin_us) + 0.1):.2%} of the writes missed their wrap.")
-    if max(ratios.values()) > MOST_OVER_C:
-        sys.exit(f"The assembler kernel is over {MOST_OVER_C} times the C.")
+    if max(ratios.values()) > 1:
+        sys.exit("The assembler kernel is slower than the C.")
 
 
 if __name__ == "__main__":
