@@ -12,10 +12,10 @@ import unlag
 from helpers import PICO, design_for, needs_unix
 from unlag import Bench, InputError, Plant, Resonance
 from unlag.adc.dither import dither_parts
+from unlag.circuits.output_filter import LOOPBACK_TAU_S, OutputFilter, Section
 from unlag.cli.sensor import bench_for
 from unlag.curve import Curve
-from unlag.design import Output
-from unlag.design.output_filter import LOOPBACK_TAU_S, OutputFilter, Section
+from unlag.model import Output
 from unlag.virtual.bench import LOOPBACK_FAULTS, loopback_bench, upgraded
 from unlag.virtual.memory import recall, state_dir
 from unlag.virtual.probes import tracing

@@ -8,15 +8,16 @@ import numpy as np
 
 from unlag.adc import dither
 from unlag.arguments import checked
+from unlag.circuits.parts import CAPACITORS_F
 from unlag.curve import USUAL_SUPPLY_V, Curve
-from unlag.design import MIN_TAU_S, Design
 from unlag.design.output_choice import filter_of
 from unlag.errors import InputError
+from unlag.limits import MIN_TAU_S
 from unlag.linear.plant import Plant
+from unlag.model import Design
 from unlag.plant_file import as_plant
 from unlag.quantity import require_within
 from unlag.result import Brief
-from unlag.stages import plant_of
 from unlag.virtual.lags import low_pass
 
 Spec = dict[str, Any]
@@ -133,24 +134,22 @@ class Bench(Brief):
 def fitted(spec: Spec, design: Design) -> Spec:
     """Return `spec` with the parts that `design` calls for, as its user would fit them."""
     spec = dict(spec)
-    controller = getattr(design, "controller", None)
+    controller = design.controller
     if spec["open_process"] and controller and controller.process:
         spec |= {"process": _process_spec(controller.process), "open_levels": False}
         if spec["open_sensor"] or spec["unit"] != design.unit:
-            sensor = replace(
-                design.plant or plant_of(design.stages), gain=1.0, offset=0.0, curve=design.curve
-            )
+            sensor = replace(design.sensor, gain=1.0, offset=0.0, curve=design.stated.curve)
             spec |= _sensor_spec(sensor, (), _USUAL_V)
     if spec["open_filter"] and (spec["process"] or spec["feedback"]):
         spec["filter_taus_s"] = list(filter_of(design).taus_s)
     if spec["loopback"]:
         return spec
     spec |= _NO_CIRCUITS
-    if output := getattr(design, "output_circuit", None):
+    if output := design.output_circuit:
         spec["output_circuit"] = [output.gain, output.offset_v]
-    if circuit := getattr(design, "input_circuit", None):
-        # A value of more than two digits is no part that one can buy, but a measurement of the one fitted.
-        if float(f"{circuit.speed_up_f:.2g}") == circuit.speed_up_f:
+    if circuit := design.input_circuit:
+        # A value that is not standard is a measurement of the capacitor that is there already.
+        if circuit.speed_up_f in (0, *CAPACITORS_F):
             spec["speed_up_f"] = circuit.speed_up_f * spec["speed_up_scale"]
         circuit = replace(circuit, speed_up_f=spec["speed_up_f"] or circuit.speed_up_f)
         spec["input_circuit"] = _lag(Plant(circuit.taus_s, zeros_s=circuit.zeros_s))

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 from unlag.arguments import checked
 from unlag.board import Board
 from unlag.config import Config
-from unlag.design import Design
 from unlag.design.file import unpack_design
 from unlag.errors import InputError
 from unlag.link.device import Device
 from unlag.link.repl import Repl
+from unlag.model import Design
 from unlag.quantity import require_within
 from unlag.resources import config_format
 from unlag.virtual.bench import Spec, fitted, require_fault
@@ -25,24 +25,31 @@ class VirtualDevice(Device):
 
     def __init__(self, repl: Repl, board: Board, spec: Spec, pico: "Pico | None") -> None:
         super().__init__(repl, board, virtual=repl.name)
-        self.spec, self._pico = spec, pico
+        self._bench, self._pico = spec, pico
+        self.spec = spec  # with the parts that are fitted now
 
     def apply(self, config: Config, save: bool) -> None:
         self.fit_parts(config)
         super().apply(config, save)
 
     def apply_temporary(self, config: Config, muted: bool = False) -> None:
-        self.fit_parts(config)
+        self.fit_parts(config, temporary=True)
         super().apply_temporary(config, muted)
 
-    def fit_parts(self, config: Config) -> None:
-        """Move the output filter and the dither's parts to the config's pins, and fit its design's parts."""
+    def fit_parts(self, config: Config, temporary: bool = False) -> None:
+        """Move the output filter and the dither's parts to the config's pins, and fit its design's parts.
+
+        A `temporary` design is there to measure the process or to be tried on it, so that stays as it is.
+        """
         if self._pico:
             self._pico.output_pin = config.output_pin
             if config.dither_pin != config_format.NO_PIN:
                 self._pico.dither_pin = config.dither_pin
         if design := design_in(config):
-            before, self.spec = self.spec, fitted(self.spec, design)
+            before, bench = self.spec, self._bench | {"speed_up_f": self.spec["speed_up_f"]}
+            self.spec = fitted(
+                before | {"open_process": False} if temporary and before["process"] else bench, design
+            )
             if changed := {key: value for key, value in self.spec.items() if value != before[key]}:
                 self._call_sensor("refit", changed)
 

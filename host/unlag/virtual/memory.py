@@ -21,13 +21,18 @@ VERSION = 3
 
 @dataclass(frozen=True)
 class Memory:
-    """A virtual board's state. `files` leaves out the firmware, and `live` is the config last applied."""
+    """A virtual board's state. `files` leaves out the firmware, and `live` is the config last applied.
+
+    `setpoint` is a controller's latest, and `ran_away` is whether its protection has parked the board.
+    """
 
     board: Board = field(default_factory=load_board)
     bench: dict[str, Any] = field(default_factory=lambda: Bench().spec())
     files: dict[str, bytes] = field(default_factory=dict)
     live: bytes = b""
     running: bool = False
+    setpoint: float | None = None
+    ran_away: bool = False
 
 
 def state_dir() -> Path:
@@ -54,6 +59,8 @@ def recall(name: str) -> Memory:
             files={file: base64.b64decode(contents) for file, contents in kept["files"].items()},
             live=base64.b64decode(kept["live"]),
             running=bool(kept["running"]),
+            setpoint=None if kept.get("setpoint") is None else float(kept["setpoint"]),
+            ran_away=bool(kept.get("ran_away")),
         )
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(
@@ -69,5 +76,7 @@ def keep(name: str, memory: Memory) -> None:
         "files": {file: base64.b64encode(contents).decode() for file, contents in memory.files.items()},
         "live": base64.b64encode(memory.live).decode(),
         "running": memory.running,
+        "setpoint": memory.setpoint,
+        "ran_away": memory.ran_away,
     }
     write_file(made_state_dir() / f"{name}.json", json.dumps(kept).encode())

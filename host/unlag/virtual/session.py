@@ -7,9 +7,9 @@ from typing import Any
 
 from unlag.board import Board
 from unlag.board_file import load_board
+from unlag.circuits.output_filter import LOOPBACK_TAU_S
 from unlag.config import Config
 from unlag.design.output_choice import filter_of
-from unlag.design.output_filter import LOOPBACK_TAU_S
 from unlag.errors import BoardError
 from unlag.install import bundle
 from unlag.install.stock import stock_image
@@ -17,7 +17,7 @@ from unlag.link.device import Device
 from unlag.link.repl import Repl
 from unlag.resources import config_format
 from unlag.virtual import unix
-from unlag.virtual.bench import Bench, fitted
+from unlag.virtual.bench import Bench
 from unlag.virtual.device import VirtualDevice, design_in
 from unlag.virtual.lock import exclusive
 from unlag.virtual.memory import Memory, keep, recall
@@ -79,11 +79,12 @@ def _config_in(memory: Memory) -> Config | None:
 
 def _wired(memory: Memory, config: Config | None) -> dict[str, Any]:
     """Return the bench's spec. A loopback keeps one filter, so that it can be tested with other designs."""
-    spec, design = memory.bench, config and design_in(config)
+    spec = memory.bench
     if spec["loopback"] and spec["filter_taus_s"] is None:
+        design = config and design_in(config)
         usual = [LOOPBACK_TAU_S[memory.board.family]]
         return spec | {"filter_taus_s": list(filter_of(design).taus_s) if design else usual}
-    return fitted(spec, design) if design else spec
+    return spec
 
 
 def _power_up(
@@ -100,18 +101,23 @@ def _power_up(
 
 
 def _remembered(device: VirtualDevice, memory: Memory, stored_files: Callable[[], Files]) -> Memory:
-    live, running = device.config(), device.status().running
+    live, status = device.config(), device.status()
     files = {path: contents for path, contents in stored_files().items() if not _is_firmware(path)}
     bench = memory.bench | {"speed_up_f": device.spec["speed_up_f"]}
-    return replace(memory, bench=bench, files=files, live=live.pack() if live else b"", running=running)
+    packed, ran_away = live.pack() if live else b"", status.problem.startswith("fault: runaway")
+    return Memory(memory.board, bench, files, packed, status.sampling, status.setpoint, ran_away)
 
 
 def _restore(device: Device, memory: Memory) -> None:
-    """Put back a design that was applied but not stored, and stop one that was stopped."""
+    """Put back a design that was applied but not stored, and its set point. Park a board that was parked."""
     if memory.live and memory.live != memory.files.get(bundle.CONFIG_FILE):
         device.stop()
         device.apply(Config.unpack(memory.live), save=False)
-    if memory.live and not memory.running:
+    if memory.setpoint is not None:
+        device.set_setpoint(memory.setpoint)
+    if memory.ran_away:
+        device.call("api.device.park_runaway()")
+    elif memory.live and not memory.running:
         device.stop()
 
 
