@@ -1,5 +1,6 @@
 """`unlag tune` with no window: its knobs, its verdicts, and what it leaves on the board."""
 
+import re
 import sys
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -10,15 +11,17 @@ from matplotlib.backend_bases import MouseEvent
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from helpers import design_for, needs_unix, unlag
+from helpers import PICO, design_for, needs_unix, unlag
 from unlag import Bench, InputError, Plant, Resonance, assess, connect, read_design, stop, tune, upload
+from unlag.circuits.output_filter import OutputFilter
 from unlag.compiler import reference
-from unlag.design import Output, mains
+from unlag.design import mains
 from unlag.design.file import write_design
-from unlag.design.output_filter import OutputFilter
+from unlag.design.planning import plan
 from unlag.design.report import ratio
 from unlag.jobs.control import config_for
 from unlag.jobs.tuner import tuning
+from unlag.model import Output
 from unlag.plots.tune import Panel
 from unlag.tuning import frames
 from unlag.tuning.trimming import knobs, trimmed
@@ -143,6 +146,48 @@ def test_an_output_pole_is_judged_behind_its_filter(tmp_path):
     design = design_for(1e-2, output_tau_s=2e-3)
     with tuned(tmp_path, design, Plant((1e-2,)), stimulus_v=(1.6, 1.7)) as (_, tuner):
         assert verdict_at(tuner, setting(design)) == "flat"
+
+
+@needs_unix
+def test_each_of_two_speeds_has_its_knob_and_its_verdict(tmp_path):
+    sensor = Plant(1e-3, tau_falling_s=4e-3)
+    design = plan(sensor, PICO)
+    assert [knob.name for knob in knobs(design)] == ["τ 1", "falling τ 1", "T/τ"]
+    with tuned(tmp_path, design, sensor) as (_, tuner):
+        for factors, rising, falling in (
+            ({}, "flat", "flat"),
+            ({"first": 0.85}, "under-compensated", "flat"),
+            ({"second": 1.15}, "flat", "over-compensated"),
+        ):
+            assert verdict_at(tuner, setting(design, **factors)) == (falling if rising == "flat" else rising)
+            assert [(name, each.verdict) for name, each in tuner.frame.edges] == [
+                ("rising", rising),
+                ("falling", falling),
+            ]
+    assert tuner.design.plant.tau_falling_s == pytest.approx(1.15 * 4e-3)
+    faster = trimmed(design, setting(design, ratio=0.2))
+    assert faster.period_us < design.period_us and faster.plant == sensor
+
+
+def test_a_design_with_one_speed_is_not_called_flat_for_a_sensor_with_two():
+    frame = computed_frame(design_for(4e-3), Plant(4e-3, tau_falling_s=3e-3))
+    panel = Panel(Figure(), knobs(frame.design), print, print)
+    panel.show(frame)
+    assert frame.judgement.verdict == "over-compensated"
+    assert re.fullmatch("rising flat to .*, falling over-compensated by 2.*", panel.verdict.get_text())
+
+
+@needs_unix
+def test_the_speed_up_capacitor_has_one_knob_that_takes_its_error_out(tmp_path):
+    sensor = Plant(2e-3)
+    design = design_for(2e-3, input_volts=(-10, 10), output_volts=(-10, 10))
+    assert [knob.name for knob in knobs(design)] == ["τ 1", "capacitor", "T/τ"]
+    with tuned(tmp_path, design, sensor, speed_up_scale=1.1) as (_, tuner):
+        assert verdict_at(tuner, setting(design)) == "over-compensated"
+        assert verdict_at(tuner, setting(design, second=1.1)) == "flat"
+    assert tuner.design.input_circuit.speed_up_f == pytest.approx(1.1 * design.input_circuit.speed_up_f)
+    assert tuner.design.plant == sensor
+    assert trimmed(design, setting(design, ratio=0.3)).period_us < design.period_us
 
 
 @needs_unix

@@ -45,11 +45,10 @@ def tune(
       unlag tune design.toml --port sim --sensor 2.5ms,300us
       unlag tune --trigger rising -o probe.toml
     """
-    from unlag.design.file import read_design
     from unlag.jobs.tune import tune as tune_design
 
     tuned = tune_design(
-        read_design(design) if design else None,
+        design,
         port,
         output=output,
         trigger=trigger.value,

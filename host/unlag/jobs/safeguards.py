@@ -34,7 +34,7 @@ def own_specification(own: Design | None) -> Specification:
     carrier_hz = own.output.carrier_hz or math.floor(schedule(own).carrier_hz)
     return replace(
         hardware_of(own),
-        output=replace(own.output, carrier_hz=carrier_hz or None),
+        output=replace(own.stated.output, carrier_hz=carrier_hz or None),
         pins=replace(own.pins, dither=None),
         correct_adc=None,  # measure with the table, even for a design that has none
     )
@@ -49,13 +49,16 @@ def with_limits_of(
     """
     if own is None:
         return request, ""
-    levels_v = {
-        field: getattr(own.output, field)
-        for field in _LEVELS
-        if getattr(request.output, field) == getattr(Output(), field) != getattr(own.output, field)
-        and f"output.{field}" not in stated
-    }
-    kept = [f"{_LEVELS[field]} {format_quantity(volts, 'V')}" for field, volts in levels_v.items()]
+    if isinstance(request, Design):  # whose levels are at the pin
+        source, taken = own.output, [*_guards(request), *stated]
+    else:
+        source = own.stated.output
+        taken = [f"output.{f}" for f in _LEVELS if getattr(request.output, f) != getattr(Output(), f)] + [
+            *stated
+        ]
+    fields = [field for field in _LEVELS if f"output.{field}" in {*_guards(own)} - {*taken}]
+    levels_v = {field: getattr(source, field) for field in fields}
+    kept = [f"{_LEVELS[field]} {format_quantity(getattr(own.stated.output, field), 'V')}" for field in fields]
     watchdog_s = request.watchdog_s
     if own.watchdog_s and not watchdog_s and "watchdog_s" not in stated:
         watchdog_s = own.watchdog_s
@@ -65,8 +68,15 @@ def with_limits_of(
 
 
 def is_guarded(own: Design) -> bool:
-    """Return whether the design has limits or a safe level."""
-    return any(getattr(own.output, field) != getattr(Output(), field) for field in _LEVELS)
+    """Return whether the design has limits, a safe level or a controller."""
+    return bool(_guards(own) or own.controller)
+
+
+def _guards(design: Design) -> list[str]:
+    """Name the design's limits and safe level, but not those that merely follow from its output circuit."""
+    circuit, output = design.output_circuit, design.stated.output
+    usual = Output(min_v=circuit.volts[0], max_v=circuit.volts[1]) if circuit else Output()
+    return [f"output.{field}" for field in _LEVELS if getattr(output, field) != getattr(usual, field)]
 
 
 def with_pins_of(

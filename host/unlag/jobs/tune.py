@@ -1,15 +1,16 @@
 """tune: trim a design by eye while the board runs it."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from unlag.arguments import checked
-from unlag.design import MAX_TAU_S, Design
-from unlag.design.file import require_design_path
+from unlag.design.file import as_design, require_design_path
 from unlag.jobs.connect import Port, connect
 from unlag.jobs.control import config_for, loaded_design
 from unlag.jobs.tuner import Trigger, Tuner, tuning
+from unlag.limits import MAX_TAU_S
+from unlag.model import Design
 from unlag.plots.tune import Panel
 from unlag.plots.window import Window, open_window
 from unlag.quantity import require_within
@@ -28,7 +29,7 @@ class Tuned(Brief):
 
 @checked
 def tune(
-    design: Design | None = None,
+    design: Design | str | Path | None = None,
     port: Port = None,
     *,
     output: Path | str = "tuned.toml",
@@ -40,6 +41,7 @@ def tune(
     if span_s is not None:
         require_within("span_s", span_s, 1e-6, 100 * MAX_TAU_S, "s")
     require_design_path(output)
+    design = None if design is None else as_design(design)
     if design:
         config_for(design)  # a design that cannot run is refused before any board is looked for
     with (
@@ -48,7 +50,11 @@ def tune(
         tuning(device, design or loaded_design(device)[0], output, trigger, span_s) as tuner,
     ):
         _show(window, tuner, Path(output).name)
-    return Tuned(tuner.saved, tuner.frame.judgement if tuner.frame else None)
+    if tuner.frame is None:
+        return Tuned(tuner.saved, None)
+    last, behind = tuner.frame.judgement, tuner.design.output_map
+    stated = replace(last, noise_v=last.noise_v * behind.per_pin_v, level_v=behind.from_pin(last.level_v))
+    return Tuned(tuner.saved, stated)
 
 
 def _show(window: Window, tuner: Tuner, file_name: str) -> None:

@@ -3,19 +3,21 @@
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
 from unlag.config import Config
-from unlag.design import Design
 from unlag.design.file import write_design
 from unlag.errors import InputError
-from unlag.jobs.capture import from_sweep, require_stimulus
+from unlag.jobs.capture import Capture, from_sweep, require_stimulus
 from unlag.jobs.control import config_for, require_board
 from unlag.jobs.safeguards import own_design, with_limits_of
 from unlag.link import scope
 from unlag.link.device import Device
 from unlag.link.repl import RemoteError
+from unlag.model import Design
+from unlag.recording import Floats
 from unlag.tuning import frames
 from unlag.tuning.frames import Frame
 from unlag.tuning.trimming import knobs, trimmed
@@ -157,7 +159,7 @@ class Tuner:
             self._scope = sweeping
         sweep = self._scope.average(1, lambda task, done: self._report(task, done, (1 - done) * period_s))
         captured = from_sweep(self.design, self._config, sweep, stimulated=True)
-        return frames.stimulus_frame(self.design, captured.input_v, captured.output_v)
+        return frames.stimulus_frame(self.design, *self._at_pins(captured))
 
     def _triggered_frame(self) -> Frame:
         searched = min(
@@ -172,9 +174,11 @@ class Tuner:
         )
         captured = from_sweep(self.design, self._config, sweep, stimulated=False)
         rows = searched // _SEARCHED_FRAMES
-        return frames.triggered_frame(
-            self.design, captured.input_v, captured.output_v, rows, self._trigger == "rising"
-        )
+        return frames.triggered_frame(self.design, *self._at_pins(captured), rows, self._trigger == "rising")
+
+    def _at_pins(self, captured: Capture) -> tuple[Floats, Floats]:
+        design = self.design
+        return design.input_map.to_pin(captured.input_v), design.output_map.to_pin(captured.output_v)
 
     def _report(self, task: str, done: float, left_s: float) -> None:
         slow = left_s > _WORTH_FINISHING_S
@@ -191,14 +195,22 @@ def tuning(
     trigger: Trigger = "stimulus",
     span_s: float | None = None,
 ) -> Iterator[Tuner]:
-    """Runs `design`. Afterwards the board runs what was last saved, or else is as it was found.
+    """Run `design`. Afterwards the board runs what was last saved, or else is as it was found.
 
-    Where `design` sets no limits, safe level or watchdog, it takes those of the board's own design.
+    Where `design` sets no limits, safe level, valid range or watchdog, it takes the board's own.
     """
     require_board(device, design)
+    own = own_design(device)
+    if design.controller or (own and own.controller):
+        raise InputError(
+            "A controller's output drives a process, and cannot show the sensor's step.",
+            "Use `unlag calibrate` for a loop. Or unplug the output, and upload another design.",
+        )
     if trigger == "stimulus":
         require_stimulus(design)
-    design, kept = with_limits_of(own_design(device), design)
+    design, kept = with_limits_of(own, design)
+    if own and own.unit == design.unit:
+        design = replace(design, valid=design.valid or own.valid)
     tuner, config = Tuner(device, design, output, trigger, span_s), config_for(design)
     tuner.problem = kept
     with device.lease():

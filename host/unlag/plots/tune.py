@@ -53,7 +53,7 @@ class Panel:
         (self._level,) = self._traces.plot([], [], color=SOURCE, linewidth=0.9, linestyle="--", label="flat")
         self._traces.legend(loc="upper right", ncols=3)
 
-        self.verdict = self._text(_LEFT, top + 0.45, size=17, weight="bold")
+        self.verdict = self._text(_LEFT, top + 0.45, weight="bold")
         self.details = self._text(_LEFT, top + 0.13, color=SOURCE)
         self.activity = self._text(_RIGHT, top + 0.5, color=SOURCE, ha="right")
         self.message = self._text(_LEFT + 2.3, 0.37, va="center", size=9)
@@ -86,16 +86,27 @@ class Panel:
         design, judgement = frame.design, frame.judgement
         factor, unit = time_unit(float(frame.time_s[-1] - frame.time_s[0]))
         time = frame.time_s * factor
-        lagged, recovered = design.to_unit(design.linearise(frame.input_v)), design.to_unit(frame.shown_v)
+        lagged, recovered = (
+            design.reading(design.linearise(frame.input_v)),
+            design.output_reading(frame.shown_v),
+        )
         self._input.set_data(time, lagged)
         self._output.set_data(time, recovered)
         self._output.set_alpha(1.0 if frame.measured else 0.5)
-        self._level.set_data([0, time[frame.judged_rows - 1]], design.to_unit([judgement.level_v] * 2))
+        level_v = (frame.edges[0][1] if frame.edges else judgement).level_v
+        self._level.set_data([0, time[frame.judged_rows - 1]], design.output_reading([level_v] * 2))
         self._traces.set(xlim=(time[0], time[-1]), xlabel=f"time ({unit})")
         self._traces.set_ylabel(design.unit if design.curve else "volts", parse_math=False)
-        self._fit_scale(np.r_[lagged, recovered], 20 * design.lsb_v * abs(design.units_per_v))
+        self._fit_scale(
+            np.r_[lagged, recovered], float(np.ptp(design.output_reading([0, 20 * design.lsb_v])))
+        )
+        headline, size = _headline(judgement), 17
+        differ = judgement.error and len({each.verdict for _, each in frame.edges}) > 1
+        if differ or (frame.edges and any(stage.switched for stage in design.stages)):
+            headline, size = ", ".join(f"{name} {_headline(each)}" for name, each in frame.edges), 11
         self.verdict.set(
-            text=_headline(judgement) + ("" if frame.measured else " (predicted)"),
+            text=headline + ("" if frame.measured else " (predicted)"),
+            size=size,
             color=_GOOD if judgement.verdict == "flat" else ACCENT,
         )
         ratios = ", ".join(f"{value:.2g}" for stage in design.stages if (value := ratio(design, stage)))

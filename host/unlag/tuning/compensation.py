@@ -18,9 +18,10 @@ from typing import Literal
 import numpy as np
 
 from unlag.compiler.reference import impulse_response
-from unlag.design import Design
 from unlag.design.report import settling_s
+from unlag.model import Design
 from unlag.recording import Floats
+from unlag.result import Brief
 
 Verdict = Literal["flat", "under-compensated", "over-compensated", "clipped", "no edge"]
 
@@ -33,7 +34,7 @@ _MOST_CLIPPED = 0.01  # of the final level: a limit hides an overshoot, and clip
 
 
 @dataclass(frozen=True)
-class Judgement:
+class Judgement(Brief):
     """A verdict on a step, with its worst `error` and the least slow tail that would show (`resolution`).
 
     Both are shares of the step. `error` is positive for an overshoot, and 0 if none stands out.
@@ -86,7 +87,7 @@ def judge(design: Design, output_v: Floats, clipped: Floats, before_rows: int) -
         verdict, error = (
             ("over-compensated", plain.max()) if plain[0] > 0 else ("under-compensated", plain.min())
         )
-    longest_rows = max(stage.tau_s for stage in design.stages) / design.interval_s
+    longest_rows = max(stage.slower.tau_s for stage in design.stages) / design.interval_s
     tail = np.exp(-np.maximum(np.arange(rows) - settled, 0) / longest_rows)
     resolution = 1 / max(tail[window].mean() / limit for window, limit in zip(windows, limits, strict=True))
     return Judgement(verdict, noise_v, float(error), float(resolution), level_v)
@@ -98,7 +99,7 @@ def settling_rows(design: Design) -> int:
 
 def _unit_response(design: Design) -> Floats:
     """Return the impulse response that shapes the noise, with a norm of 1. An output pole is left out."""
-    stages = [stage for stage in design.stages if not stage.at_output]
+    stages = [stage.slower for stage in design.stages if not stage.at_output]
     response = impulse_response(stages, design.interval_s, design.average)
     return response / float(np.linalg.norm(response))
 

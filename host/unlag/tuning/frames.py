@@ -8,8 +8,8 @@ import numpy as np
 from unlag.compiler import reference
 from unlag.compiler.timing import output_levels
 from unlag.config import Ints
-from unlag.design import Design
 from unlag.design.output_choice import filtered
+from unlag.model import Design
 from unlag.recording import Floats
 from unlag.tuning.compensation import FEWEST_SETTLED_ROWS, Judgement, judge, scatter_v, settling_rows
 
@@ -23,7 +23,9 @@ class Frame:
 
     `filtered_v` is the voltage behind the output filter, and is what is shown. `output_v` is what is judged.
     It has no filter's lag in it, since no knob can remove that. A frame that is not `measured` has the
-    output that `design` would give for an earlier input.
+    output that `design` would give for an earlier input. All voltages are those at the board's pins.
+
+    A frame of the stimulus has two `edges`, "rising" and "falling". `judgement` is the first fault in them.
     """
 
     design: Design
@@ -36,6 +38,7 @@ class Frame:
     output_clipped: float
     measured: bool = True
     filtered_v: Floats | None = None
+    edges: tuple[tuple[str, Judgement], ...] = ()
 
     @property
     def shown_v(self) -> Floats:
@@ -49,8 +52,7 @@ class Frame:
 
 
 def usual_span_s(design: Design) -> float:
-    decays_s = (s.decay_s for s in design.stages)
-    return _TIME_CONSTANTS * max(decays_s)
+    return _TIME_CONSTANTS * max(stage.slower.decay_s for stage in design.stages)
 
 
 def frame_rows(design: Design, span_s: float) -> int:
@@ -64,7 +66,7 @@ def stimulus_frame(design: Design, input_v: Floats, output_v: Floats) -> Frame:
     rows = len(input_v)
     lead = int(LEAD * rows)
     shift = lead - rows // 2
-    return _frame(design, np.roll(input_v, shift), np.roll(output_v, shift), lead + rows // 2)
+    return _frame(design, np.roll(input_v, shift), np.roll(output_v, shift), lead + rows // 2, both=True)
 
 
 def triggered_frame(design: Design, input_v: Floats, output_v: Floats, rows: int, rising: bool) -> Frame:
@@ -88,21 +90,36 @@ def triggered_frame(design: Design, input_v: Floats, output_v: Floats, rows: int
 def replayed(frame: Frame, design: Design) -> Frame:
     """Return what `design`, which has the frame's rate, would have made of the frame's input."""
     output_v = np.clip(reference.output_v(design, design.linearise(frame.input_v)), *design.limits_v)
-    return _frame(design, frame.input_v, output_v, frame.judged_rows, measured=False)
+    return _frame(design, frame.input_v, output_v, frame.judged_rows, measured=False, both=bool(frame.edges))
 
 
-def _frame(design: Design, input_v: Floats, pin_v: Floats, judged_rows: int, measured: bool = True) -> Frame:
+def _frame(
+    design: Design,
+    input_v: Floats,
+    pin_v: Floats,
+    judged_rows: int,
+    measured: bool = True,
+    both: bool = False,
+) -> Frame:
     rows = len(input_v)
     lead = int(LEAD * rows)
     adc = design.board.adc
     input_clipped = _at_limits(input_v, (0, adc.full_scale_v - adc.lsb_v), adc.lsb_v / 2)
     output_clipped = _at_limits(pin_v, design.limits_v, _output_step_v(design))
     output_v = _without_overshoot_v(design, pin_v)
+    clipped, before_rows = np.maximum(input_clipped, output_clipped), max(lead // 2, 1)
+    edges: tuple[tuple[str, Judgement], ...] = ()
     if judged_rows:
-        clipped = np.maximum(input_clipped, output_clipped)
-        judgement = judge(design, output_v[:judged_rows], clipped[:judged_rows], max(lead // 2, 1))
+        judgement = judge(design, output_v[:judged_rows], clipped[:judged_rows], before_rows)
     else:
         judgement = Judgement("no edge", float(output_v.std()))
+    if both:
+        second = judge(design, output_v[rows // 2 :], clipped[rows // 2 :], before_rows)
+        before, after = design.reading(design.linearise(input_v[[0, rows // 2]]))
+        names = ("rising", "falling") if after > before else ("falling", "rising")
+        edges = (names[0], judgement), (names[1], second)
+        if judgement.verdict == "flat" and second.error:
+            judgement = second
     return Frame(
         design=design,
         time_s=(np.arange(rows, dtype=float) - lead) * design.interval_s,
@@ -114,6 +131,7 @@ def _frame(design: Design, input_v: Floats, pin_v: Floats, judged_rows: int, mea
         input_clipped=float(input_clipped.mean()),
         output_clipped=float(output_clipped.mean()),
         measured=measured,
+        edges=edges,
     )
 
 

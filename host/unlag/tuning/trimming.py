@@ -1,16 +1,17 @@
 """The knobs of a design, and the design that a setting of them makes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from unlag.design import Design, Impossible
 from unlag.design.planning import plan
 from unlag.design.report import ratio, too_fast
 from unlag.design.specification import hardware_of
 from unlag.linear.plant import Plant
+from unlag.model import Design, Impossible
 from unlag.stages import Stage, plant_of
 
 _RATIOS = (0.01, 1.0)
+_CAPACITOR_RANGE = 1.5  # either way
 _SHORTEST_DELAY_SAMPLES = 0.75  # a T shorter than this needs a higher rate
 
 
@@ -24,14 +25,22 @@ class Knob:
 
 
 def knobs(design: Design) -> tuple[Knob, ...]:
-    """Return the stages' knobs in order, and then T/τ.
+    """Return the stages' knobs in order, then any speed-up capacitor, and then T/τ.
 
     T/τ is that of the first stage with a T; the others keep in proportion to it. An output pole has
     no knob, since the board cannot see what comes out of its own output filter.
     """
     first = _first_ratio(design)
-    last = Knob("T/τ", "", first, min(_RATIOS[0], first / 2), max(_RATIOS[1], first * 2))
-    return (*(knob for number, s in enumerate(design.stages, 1) for knob in _stage_knobs(s, number)), last)
+    found = [
+        Knob(f"{label} {number}", str(stage.keys[field]), getattr(stage, field), least, most)
+        for number, stage in enumerate(design.stages, 1)
+        for field, label, least, most in ([] if stage.at_input else stage.knobs())
+    ]
+    if design.input_circuit and (speed_up_f := design.input_circuit.speed_up_f):
+        found.append(
+            Knob("capacitor", "F", speed_up_f, speed_up_f / _CAPACITOR_RANGE, speed_up_f * _CAPACITOR_RANGE)
+        )
+    return (*found, Knob("T/τ", "", first, min(_RATIOS[0], first / 2), max(_RATIOS[1], first * 2)))
 
 
 def trimmed(design: Design, setting: Sequence[float]) -> Design:
@@ -47,10 +56,15 @@ def trimmed(design: Design, setting: Sequence[float]) -> Design:
     # The moving average lasts as long as before, and stays a whole number of cycles of any mains.
     cycle = clock.average if design.mains_hz else 1
     average = cycle * max(1, round(design.average * design.period_us / period_us / cycle))
-    values = iter(setting)
+    values, circuit = iter(setting), design.input_circuit
+    if circuit and circuit.speed_up_f:
+        circuit = replace(circuit, speed_up_f=setting[-2])
     stages = []
     for before in design.stages:
-        stage = before.changed(**{field: next(values) for field, *_ in before.knobs()})
+        if circuit and before.at_input:
+            stage = before.changed(tau_s=(circuit.taus_s if before.order else circuit.zeros_s)[0])
+        else:
+            stage = before.changed(**{field: next(values) for field, *_ in before.knobs()})
         delay_us = 1e6 * stretch * ratio(design, before) * stage.tau_s
         stages.append(stage.with_delay(max(1, round(delay_us / period_us))))
     return replace(
@@ -60,12 +74,8 @@ def trimmed(design: Design, setting: Sequence[float]) -> Design:
         average=average if design.average > 1 or design.mains_hz else 1,
         stages=tuple(stages),
         plant=_plant(design, stages),
+        input_circuit=circuit,
     )
-
-
-def _stage_knobs(stage: Stage, number: int) -> Iterator[Knob]:
-    for field, label, least, most in stage.knobs():
-        yield Knob(f"{label} {number}", str(stage.keys[field]), getattr(stage, field), least, most)
 
 
 def _first_ratio(design: Design) -> float:
@@ -76,11 +86,12 @@ def _clock(design: Design, stretch: float) -> Design:
     """Return a design with the period to use: `design`, unless its shortest T is now under a sample."""
     timed = [stage for stage in design.stages if stage.order]
     if stretch * min(stage.delay_samples for stage in timed) < _SHORTEST_DELAY_SAMPLES:
-        # In the order that `Specification.delays_s` wants. For the clock, an output pole is like any other.
-        timed.sort(key=lambda stage: stage.order)
-        plant = plant_of(stage.changed(at_output=False) if stage.at_output else stage for stage in timed)
+        # In the order that `Specification.delays_s` wants. For the clock, a circuit's pole is like any other.
+        timed.sort(key=lambda stage: (stage.order, -stage.tau_s))
+        plant = plant_of(s.changed(at_output=False, at_input=False) if s.order == 1 else s for s in timed)
         spec = replace(
             hardware_of(design),
+            input_circuit=None,
             delays_s=tuple(stretch * stage.delay_samples * design.interval_s for stage in timed),
             average=None if design.mains_hz else design.average,
             mains_hz=design.mains_hz,
@@ -107,4 +118,5 @@ def _plant(design: Design, stages: Sequence[Stage]) -> Plant:
         resonances=(*tuned.resonances, *filter(too_fast, before.resonances)),
         zeros_s=(*tuned.zeros_s, *zeros_s),
         uncertainty=None,
+        tau_falling_s=tuned.tau_falling_s,
     )
