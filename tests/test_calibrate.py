@@ -7,7 +7,7 @@ import pytest
 import unlag
 from helpers import PICO, design_for, needs_unix, unlag_json
 from unlag import Bench, BoardError, Output, Plant, Resonance, Specification
-from unlag.design.output_filter import OutputFilter
+from unlag.circuits.output_filter import OutputFilter
 from unlag.jobs.control import config_for
 
 
@@ -20,6 +20,7 @@ def test_two_hidden_poles(port, tmp_path):
     flags = ("--repeats", 2) if port == "sim" else ("--repeats", 1, "--period", "28ms")
     result = unlag_json("calibrate", "--port", port, "--sensor", "2ms,300us", *flags, "-o", design_file)
     assert result["taus_s"] == pytest.approx([2e-3, 3e-4], rel=0.03)
+    assert result["tau_falling_s"] is None
     assert result["rise_before_s"] / result["rise_after_s"] >= 5
     assert unlag.read_plant(tmp_path / "probe-plant.toml") == unlag.read_design(design_file).plant
     assert (tmp_path / "probe.png").is_file()
@@ -39,7 +40,7 @@ def test_the_period_is_found_for_any_sensor(sensor):
     with unlag.connect("sim", bench=Bench(sensor), scratch=True) as device:
         found = unlag.calibrate(device, repeats=1).fit.plant
         assert unlag.verify(device).passed
-    assert found.taus_s == pytest.approx(sensor.taus_s, rel=0.03)
+    assert found.taus_s == pytest.approx(sensor.taus_s, rel=0.03) and found.tau_falling_s is None
     assert [(r.frequency_hz, r.damping) for r in found.resonances] == [
         pytest.approx((r.frequency_hz, r.damping), rel=0.03) for r in sensor.resonances
     ]
@@ -212,3 +213,50 @@ def test_the_design_is_for_the_measured_noise_unless_that_is_stated(stated_v, ex
         assert unlag.plan(quieter_than_an_esp32, unlag.load_board("esp32")).input_noise_v is None
         settled_v = result.after.filtered_v[len(result.after.time_s) * 6 // 10 :]
         assert settled_v.std() * 2**0.5 == pytest.approx(result.report.analog.noise_v, rel=0.3)
+
+
+@pytest.mark.parametrize(
+    "port", [pytest.param("sim", marks=needs_unix), pytest.param("sim-pico", marks=pytest.mark.emulator)]
+)
+def test_a_falling_speed_is_found(port):
+    period_s = None if port == "sim" else 0.04
+    with unlag.connect(port, bench=Bench(Plant(1e-3, tau_falling_s=4e-3)), scratch=True) as device:
+        result = unlag.calibrate(device, period_s=period_s, repeats=1, settling_s=400e-6)
+    assert (*result.fit.plant.taus_s, result.fit.plant.tau_falling_s) == pytest.approx((1e-3, 4e-3), rel=0.05)
+    step = result.after
+    settled = step.time_s % (len(step.time_s) * step.time_s[1] / 2) > 0.5e-3
+    assert abs(step.filtered_v - (0.8 + 1.5 * step.stimulus))[settled].max() < 0.05 * 1.5
+
+
+@needs_unix
+@pytest.mark.parametrize("scale", [0.9, 1.0, 1.1])
+def test_a_speed_up_capacitor_s_error_is_taken_out(scale):
+    sensor, ranges = Plant((300e-6, 20e-6)), Specification(input_volts=(-10, 10), output_volts=(-10, 10))
+    built = unlag.optimise(sensor, PICO, ranges, settling_s=140e-6)
+
+    def step_error(device):
+        step = unlag.capture(device, 600, average=32)
+        return abs(step.filtered_v[300:][step.time_s[:300] > 150e-6] - 4).max() / 8
+
+    with unlag.connect("sim", bench=Bench(sensor, stimulus_v=(-4, 4), speed_up_scale=scale)) as device:
+        unlag.upload(built, device)
+        assert (step_error(device) > 0.04) == (scale != 1)
+        result = unlag.calibrate(device, settling_s=140e-6)
+    with unlag.connect("sim") as device:  # which still has the same capacitor
+        assert step_error(device) < 0.015
+    new = result.design
+    assert new.plant.taus_s == pytest.approx(sensor.taus_s, rel=0.05)
+    assert new.input_circuit.speed_up_f == pytest.approx(scale * built.input_circuit.speed_up_f, rel=0.03)
+    assert (new.output_circuit, new.stated.gain, new.stated.output.safe_v) == (built.output_circuit, 1, 0)
+    assert result.rise_before_s == pytest.approx(2.2 * 300e-6, rel=0.03)
+    assert "limit" not in " ".join(result.warnings)
+
+
+@needs_unix
+def test_a_first_calibration_has_a_plain_divider_and_advises_the_capacitor(tmp_path):
+    flags = ("--input-volts=-10,10", "--output-volts=-5,5", "--scale", "1V/nA", "--period", "28ms")
+    found = unlag_json("calibrate", "--port", "sim", *flags, "--repeats", 1, "-o", tmp_path / "new.toml")
+    new = unlag.read_design(tmp_path / "new.toml")
+    assert found["taus_s"] == pytest.approx([2e-3, 3e-4], rel=0.05)
+    assert (new.input_circuit.speed_up_f, new.output_circuit.volts, new.unit) == (0, (-5, 5), "nA")
+    assert "speed-up capacitor of" in found["notes"][0]

@@ -1,9 +1,9 @@
 from dataclasses import replace
 
 from unlag.board import Board
-from unlag.design import Design
 from unlag.design.specification import Specification
 from unlag.jobs.probing import sampling_design
+from unlag.model import Design
 
 
 def parked_design(board: Board, wishes: Specification, period_s: float) -> Design:

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -13,26 +13,44 @@ from unlag.cli.common import (
     optional_quantity,
     plot_beside,
     print_json,
+    print_notes,
     print_table,
     print_warnings,
-    progress_bar,
     rise_rows,
 )
 from unlag.cli.curves import CURVE_FLAGS, CurveFlags
 from unlag.cli.design_options import Text
-from unlag.cli.flags import option, output_option
+from unlag.cli.dialogue import Dialogue
+from unlag.cli.flags import FLAG_OF, option, output_option, with_flags
 from unlag.cli.sensor import Sensor, bench_for
+from unlag.errors import InputError
+from unlag.quantity import format_quantity
+
+if TYPE_CHECKING:
+    from unlag.jobs.calibrate import Calibration
+    from unlag.jobs.calibrate_loop import LoopCalibration
+
+FLAG_OF["confirm"] = "--yes"
+_MEASURING = "The measurement"
 
 
 def calibrate(
     port: Port = None,
     sensor: Sensor = None,
-    poles: Annotated[int | None, option("--poles", "N", "Fit exactly this many poles, 1 to 4.")] = None,
+    poles: Annotated[
+        int | None, option("--poles", "N", "Fit exactly this many poles, 1 to 4.", _MEASURING)
+    ] = None,
     period: Annotated[
-        Text, option("--period", "TIME", "The square wave's period. By default it is found.")
+        Text,
+        option(
+            "--period",
+            "TIME",
+            "The square wave's period, or a step's record. By default it is found.",
+            _MEASURING,
+        ),
     ] = None,
     repeats: Annotated[
-        int | None, option("--repeats", "N", "Periods to average. By default up to 8.")
+        int | None, option("--repeats", "N", "Periods to average. By default up to 8.", _MEASURING)
     ] = None,
     curve: CurveFlags = CURVE_FLAGS,
     board: options.BoardName = None,
@@ -41,6 +59,9 @@ def calibrate(
     output: Annotated[Path, output_option("The design file. The plant and a plot go beside it.")] = Path(
         "calibration.toml"
     ),
+    yes: Annotated[
+        bool, typer.Option("--yes", "-y", help="With --setpoint: agree to step the output.")
+    ] = False,
     json: Json = False,
 ) -> None:
     """Measure the sensor with the board's own square wave, then fit, design and upload.
@@ -48,69 +69,84 @@ def calibrate(
     Wire the stimulus pin to what drives the sensor. The output stays at its safe level during the
     measurement, and then follows the square wave for a few periods.
 
+    With --setpoint, it steps the output instead, after asking. It measures the process, designs a
+    controller, and tries it.
+
     \b
     Examples:
       unlag calibrate --port sim --sensor 2ms,300us
       unlag calibrate --port sim --max-noise 10mV -o probe.toml
+      unlag calibrate --port sim --sensor thermostat --thermistor 10k,3950 --setpoint 50 --yes
     """
     from unlag.atomic import require_distinct
     from unlag.board_file import load_board
     from unlag.cli.design_report import design_as_json, print_design
     from unlag.design.file import require_design_path
     from unlag.jobs.calibrate import calibrate as calibrate_board
+    from unlag.jobs.calibrate_loop import calibrate_loop
     from unlag.jobs.connect import connect
     from unlag.jobs.control import attached_board
+    from unlag.jobs.safeguards import own_design
     from unlag.plant_file import require_plant_path
 
-    plant_file, plot_file = output.parent / f"{output.stem}-plant.toml", plot_beside(output, "-o")
-    require_distinct(
-        {
-            "--sensor": sensor,
-            "--curve": curve.path,
-            "the plant file": plant_file,
-            "the plot": plot_file,
-            "-o": output,
-        }
-    )
+    stated = options.stated_fields(typed)
+    controls = "setpoint" in stated
+    plant_file, process_file = (output.parent / f"{output.stem}-{kind}.toml" for kind in ("plant", "process"))
+    files = {"design_file": output, "plant_file": plant_file, "plot_file": plot_beside(output, "-o")}
+    files |= {"process_file": process_file} if controls else {}
+    written = {f"the {name.replace('_', ' ')}": path for name, path in files.items() if path != output}
+    require_distinct({"--sensor": sensor, "--curve": curve.path, **written, "-o": output})
     require_design_path(output)
-    require_plant_path(plant_file)
-    period_s = optional_quantity(period, "s", "--period")
-    chosen = None if board is None else load_board(board)
-    given_curve = curve.read()
-    bench = bench_for(sensor)
-    with (
-        progress_bar() as progress,
-        connect(port, board=chosen, bench=bench) as device,
-        options.naming_flags(),
-    ):
-        chosen = chosen or attached_board(device)
-        specification, budgets, notes = options.specification_from(typed, chosen, given_curve)
-        result = calibrate_board(
-            device,
-            chosen,
-            specification,
-            **budgets,
-            poles=poles,
-            period_s=period_s,
-            repeats=repeats,
-            save=save,
-            progress=progress,
-            stated=options.stated_fields(typed),
-            curve=given_curve,
-        )
-    result.save(output, plant_file, plot_file)
+    for path in (plant_file, process_file)[: 1 + controls]:
+        require_plant_path(path)
+    if controls and repeats:
+        raise InputError("--repeats is for the square wave, and --setpoint takes one step.", "Leave it out.")
+    chosen, given_curve = None if board is None else load_board(board), curve.read()
+    asked: dict[str, Any] = {"poles": poles, "period_s": optional_quantity(period, "s", "--period")}
+    asked |= {"save": save, "stated": stated, "curve": given_curve}
+    result: Calibration | LoopCalibration
+    with Dialogue(yes or None) as dialogue, connect(port, board=chosen, bench=bench_for(sensor)) as device:
+        chosen, own = chosen or attached_board(device), own_design(device) if controls else None
+        unit_of = given_curve or (own and own.curve)  # a set point may be in the unit of the board's curve
+        specification, budgets, notes = options.specification_from(typed, chosen, unit_of)
+        asked |= budgets | {"board": chosen, "progress": dialogue.progress}
+        if controls:
+            result = calibrate_loop(device, specification, dialogue.confirm, **asked)
+        else:
+            result = calibrate_board(device, specification=specification, repeats=repeats, **asked)
+    result.save(*files.values())
 
-    warnings = list(map(options.with_flags, result.warnings))
-    before_s, after_s = result.rise_before_s, result.rise_after_s
+    values, rows = _findings(result)
+    notes += result.notes
     if json:
-        files = {"design_file": str(output), "plant_file": str(plant_file), "plot_file": str(plot_file)}
-        rises = {"rise_before_s": before_s, "rise_after_s": after_s}
-        design = design_as_json(result.design, result.report)
-        print_json(asdict(result.fit.plant) | rises | {"design": design, "warnings": warnings} | files)
+        values["design"] = design_as_json(result.design, result.report)
+        values |= {"warnings": list(map(with_flags, result.warnings)), "notes": list(map(with_flags, notes))}
+        print_json(values | {name: str(path) for name, path in files.items()})
     else:
         print_design(result.design, result.report)
         print()
-        print_table(rise_rows(before_s, after_s, 1))
+        print_table(rows)
         state = "running, and stored for power-up" if save else "running, but not stored"
-        print("", *notes, f"The design is {state}. Wrote {output}, {plant_file} and {plot_file}.", sep="\n")
+        *first, last = map(str, files.values())
+        print(f"\nThe design is {state}. Wrote {', '.join(first)} and {last}.")
+    print_notes(notes)
     print_warnings(result.warnings)
+
+
+def _findings(result: "Calibration | LoopCalibration") -> tuple[dict[str, Any], list[tuple[str, str]]]:
+    """Return what was measured, for JSON and as the rows of a table."""
+    from unlag.jobs.calibrate import Calibration
+
+    if isinstance(result, Calibration):
+        rises = {"rise_before_s": result.rise_before_s, "rise_after_s": result.rise_after_s}
+        return asdict(result.fit.plant) | rises, rise_rows(result.rise_before_s, result.rise_after_s, 1)
+    process, unit = result.process, result.design.unit
+    values = {"process": asdict(process), "overshoot": result.overshoot, "error": result.error}
+    lag = format_quantity(process.mean_delay_s, "s", 3)
+    return asdict(result.sensor) | values, [
+        (
+            "process",
+            f"{process.offset:.4g} {unit} at 0 V, {process.gain:.4g} {unit} for each volt, {lag} of lag",
+        ),
+        ("trial", f"overshot by {result.overshoot:.2g} {unit}, and ended within {result.error:.2g} {unit}"),
+    ]

@@ -1,7 +1,7 @@
 """calibrate: measure the sensor, fit it, design for it, upload, and take the same step again."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,15 +12,16 @@ from matplotlib.figure import Figure
 from unlag.arguments import checked
 from unlag.board import Board
 from unlag.board_file import BoardLike, as_board
+from unlag.circuits.input import InputCircuit
 from unlag.config import Config
 from unlag.curve import Curve
-from unlag.design import MIN_TAU_S, Design, Impossible
 from unlag.design.file import write_design
 from unlag.design.optimiser import check_budgets
 from unlag.design.planning import plan
 from unlag.design.report import Report, too_fast
+from unlag.design.signals import with_circuits
 from unlag.design.specification import Specification
-from unlag.errors import BoardError, InputError, UnlagError
+from unlag.errors import BoardError, InputError
 from unlag.fitting import Fit
 from unlag.fitting.fit import require_valid_poles
 from unlag.jobs import probing
@@ -31,8 +32,10 @@ from unlag.jobs.design import design as make_design
 from unlag.jobs.recalibration import Recalibration
 from unlag.jobs.safeguards import own_design
 from unlag.jobs.step_quality import clipped_rows, clipping, conversion_noise_v, step_errors
+from unlag.limits import MIN_TAU_S
 from unlag.linear.plant import Plant
 from unlag.link.device import Device
+from unlag.model import Design, Impossible
 from unlag.plant_file import write_plant
 from unlag.plots.figure import save_figure
 from unlag.plots.recovery import board_figure
@@ -41,13 +44,15 @@ from unlag.quantity import format_quantity, require_within
 from unlag.recording import Floats
 from unlag.recovery.edges import rise_time_s
 from unlag.result import Brief
+from unlag.tuning import capacitor
 
 
 @dataclass(frozen=True)
 class Calibration(Brief):
     """A calibration's result, with the averaged response `before` the design ran and `after`.
 
-    `rise_after_s` is that of the voltage behind the output filter.
+    `rise_after_s` is that of the voltage behind the output filter. The inputs are the sensor's own, ahead of
+    any speed-up capacitor.
     """
 
     fit: Fit
@@ -58,6 +63,7 @@ class Calibration(Brief):
     rise_before_s: float
     rise_after_s: float
     warnings: tuple[str, ...]
+    notes: tuple[str, ...] = ()
 
     @checked
     def save(self, design_path: Path | str, plant_path: Path | str, plot_path: Path | str) -> None:
@@ -71,7 +77,10 @@ class Calibration(Brief):
         assert step.filtered_v is not None
         rises = " → ".join(format_quantity(each, "s", 3) for each in (self.rise_before_s, self.rise_after_s))
         title = f"The averaged response to the stimulus: rise time {rises}"
-        lagged, recovered = _in_unit(design, step), design.to_unit(step.filtered_v)
+        lagged, recovered = (
+            _in_unit(design, step),
+            design.output_reading(design.output_map.to_pin(step.filtered_v)),
+        )
         figure = board_figure(
             title, step.time_s, lagged, recovered, None, design.unit if design.curve else "volts"
         )
@@ -117,29 +126,28 @@ def calibrate(
         require_within("repeats", repeats, 1, 100_000)
     with connect(port, board=board) as device:
         board = board or attached_board(device)
-        asked = Recalibration(own_design(device), board, specification, curve, stated)
+        own = own_design(device)
+        _require_no_controller(own, specification)
+        asked = Recalibration(own, board, specification, curve, stated)
         _check_specification(board, asked.spec, asked.curve)
         with device.lease():
             probe, before = probing.measure(device, board, asked.spec, period_s, repeats, progress)
             progress("Fitting", 0.0)
             device.allow_pause()
-            fit = _fit(probe, before, poles, asked.curve)
+            fit, circuit = _fit_sensor(probe, before, poles, asked.curve)
             asked.found(fit.plant)
-            spec = replace(
-                asked.spec, input_noise_v=specification.input_noise_v or fit.plant.measured_noise_v
-            )
+            noise_v = specification.input_noise_v or fit.plant.measured_noise_v
+            spec = replace(asked.spec, input_noise_v=noise_v, input_circuit=circuit)
             device.allow_pause()
-            try:
+            with asked.explaining():
                 made = make_design(fit.plant, board, spec, max_noise_v=max_noise_v, settling_s=settling_s)
                 config = config_for(made.design)
                 progress("Uploading", 0.0)
                 device.apply_temporary(config)
                 period_s = len(before.time_s) * probe.interval_s
                 after = _step_again(device, made.design, config, period_s, repeats, progress)
+                before, after = (_as_sensor_gave(circuit, each) for each in (before, after))
                 unjudged = _judge(made.design, fit.plant, after)
-            except UnlagError as error:  # what was kept may be the cause
-                error.remedy = " ".join((error.remedy, *asked.kept))
-                raise
             device.apply(config, save)
     assert after.filtered_v is not None
     warnings = (
@@ -158,7 +166,18 @@ def calibrate(
         rise_before_s=_rise_s(before, _in_unit(made.design, before)),
         rise_after_s=_rise_s(after, after.filtered_v),
         warnings=tuple(filter(None, warnings)),
+        notes=tuple(_capacitor_notes(probe, fit.plant, spec)),
     )
+
+
+def _require_no_controller(own: Design | None, spec: Specification) -> None:
+    if spec.setpoint is not None or spec.controller:
+        raise InputError("`calibrate` measures a sensor, and not a loop.", "Use `calibrate_loop`.")
+    if own and own.controller:
+        raise InputError(
+            "The board has a controller. A design in its place would drive the process with the reading.",
+            "To measure the loop again, give `setpoint`. Or unplug the output, and upload another design.",
+        )
 
 
 def _check_specification(board: Board, spec: Specification, curve: Curve | None) -> None:
@@ -171,7 +190,48 @@ def _check_specification(board: Board, spec: Specification, curve: Curve | None)
         )
 
 
-def _fit(probe: Design, captured: Capture, poles: int | None, curve: Curve | None) -> Fit:
+def _fit_sensor(
+    probe: Design, captured: Capture, poles: int | None, curve: Curve | None
+) -> tuple[Fit, InputCircuit | None]:
+    """Return the sensor's fit, and the input circuit with any speed-up capacitor as it was measured."""
+    circuit = probe.input_circuit
+    if not (circuit and circuit.speed_up_f):
+        return _fit(probe, captured, poles, curve, accept_poor=bool(poles)), circuit
+    fit = _fit(probe, captured, None, curve, accept_poor=bool(poles))
+    if fit.plant.tau_falling_s:
+        raise BoardError(
+            "The sensor rises and falls at different speeds, which a speed-up capacitor cannot follow.",
+            "Take the capacitor out, and say so with `speed_up`.",
+        )
+    edges_s, high_v = probing.edges_s(probe, captured), probe.board.output.full_scale_v
+    sensor, circuit = capacitor.separated(fit, edges_s, high_v, circuit, poles)
+    # Other warnings are about the poles of the two together, which the user never sees.
+    return replace(fit, plant=sensor, warnings=fit.warnings if fit.is_poor else ()), circuit
+
+
+def _capacitor_notes(probe: Design, plant: Plant, spec: Specification) -> Iterator[str]:
+    if not (probe.input_circuit and spec.input_circuit):
+        return
+    if expected_f := probe.input_circuit.speed_up_f:
+        found, expected = (format_quantity(f, "F", 3) for f in (spec.input_circuit.speed_up_f, expected_f))
+        yield f"The speed-up capacitor acts as {found}, where the board's design had {expected}."
+        return
+    unbuilt = replace(spec, input_volts=spec.input_circuit.volts, input_circuit=None)
+    best = with_circuits(plant, probe.board, unbuilt).input_circuit
+    if best and best.speed_up_f:
+        yield (
+            f"A speed-up capacitor of {format_quantity(best.speed_up_f, 'F')} would lower the noise. "
+            "Run `unlag design` on the plant file, build and upload that, and calibrate again."
+        )
+
+
+def _as_sensor_gave(circuit: InputCircuit | None, captured: Capture) -> Capture:
+    if not (circuit and circuit.speed_up_f):
+        return captured
+    return replace(captured, input_v=capacitor.ahead_of(circuit, captured.input_v, captured.time_s[1]))
+
+
+def _fit(probe: Design, captured: Capture, poles: int | None, curve: Curve | None, accept_poor: bool) -> Fit:
     """Fit the response, and refuse it if it clipped, has no lag, or fits poorly.
 
     A poor fit could ring, so it is accepted only if the user has chosen the number of poles.
@@ -194,7 +254,7 @@ def _fit(probe: Design, captured: Capture, poles: int | None, curve: Curve | Non
             "Check that the stimulus reaches the input through the sensor, and not directly.",
         )
     _require_unclipped(probe, captured, fit)
-    if fit.is_poor and poles is None:
+    if fit.is_poor and not accept_poor:
         raise BoardError(
             "Nothing was uploaded. " + " ".join(fit.warnings),
             "To accept the best fit all the same, give `poles`.",
@@ -242,7 +302,8 @@ def _step_again(
 
 
 def _in_unit(design: Design, captured: Capture) -> Floats:
-    return design.curve.to_quantity(captured.input_v) if design.curve else captured.input_v
+    curve = design.stated.curve
+    return curve.to_quantity(captured.input_v) if curve else captured.input_v
 
 
 def _rise_s(captured: Capture, volts: Floats) -> float:

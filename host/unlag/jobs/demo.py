@@ -7,7 +7,6 @@ import numpy as np
 
 from unlag.arguments import checked
 from unlag.atomic import make_folder
-from unlag.design import Design
 from unlag.design.file import write_design
 from unlag.errors import InputError
 from unlag.jobs.capture import Capture, capture
@@ -16,6 +15,7 @@ from unlag.jobs.control import upload
 from unlag.jobs.design import design as make_design
 from unlag.jobs.verify import Verdict, verify
 from unlag.linear.plant import Plant
+from unlag.model import Design
 from unlag.plots.figure import save_figure
 from unlag.plots.recovery import board_figure
 from unlag.progress import Progress, no_progress

@@ -6,19 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from unlag.board import Board
-from unlag.curve import Curve
-from unlag.design import MAX_TAU_S, MIN_TAU_S, Design, Impossible
+from unlag.curve import Conversion, Curve
 from unlag.design.planning import plan
 from unlag.design.specification import Specification, hardware_of
 from unlag.errors import BoardError, InputError
 from unlag.fitting import Fit, fit_plant
 from unlag.jobs.capture import Capture, averaged, most_repeats, require_stimulus
 from unlag.jobs.control import config_for, require_board
+from unlag.limits import MAX_TAU_S, MIN_TAU_S
 from unlag.linear.plant import Plant
 from unlag.link.device import Device
+from unlag.model import Design, Impossible
 from unlag.progress import Progress
 from unlag.quantity import format_quantity
-from unlag.recordings.curves import Conversion
 
 ROWS = 1000
 FIRST_PERIOD_S = 0.032
@@ -74,16 +74,20 @@ def fit_response(
     The stimulus goes in as exact edges, between the samples, so that a dead time is the sensor's own.
     """
     assert captured.stimulus is not None
-    interval_s, rising = captured.time_s[1], int(np.argmax(captured.stimulus))
-    places = [0, 0, rising, rising]
-    # The pin moves after a sample's last conversion, up to half a sample past its middle.
-    edges_s = (np.array(places) - 0.5 - 0.5 / design.oversample) * interval_s
-    time_s = np.insert(captured.time_s, places, edges_s)
+    places = np.repeat([0, np.argmax(captured.stimulus)], 2)
+    time_s = np.insert(captured.time_s, places, np.repeat(edges_s(design, captured), 2))
     drive_v = np.insert(captured.stimulus, places, [1, 0, 0, 1]) * design.board.output.full_scale_v
     convert = Conversion(curve, "the input", "V")
     fit = fit_plant(time_s, np.insert(convert(captured.input_v), places, np.nan), drive_v, poles=poles)
     plant = replace(fit.plant, unit=curve.unit, curve=curve) if curve else fit.plant
     return replace(fit, plant=plant, warnings=(*convert.warnings, *fit.warnings))
+
+
+def edges_s(design: Design, captured: Capture) -> tuple[float, float]:
+    """Return when the stimulus falls, and when it rises. The pin moves after a sample's last conversion."""
+    assert captured.stimulus is not None
+    falls_s = -(0.5 + 0.5 / design.oversample) * design.interval_s
+    return falls_s, falls_s + int(np.argmax(captured.stimulus)) * design.interval_s
 
 
 def lag_s(plant: Plant) -> float:
@@ -99,12 +103,21 @@ def repeats_for(period_s: float) -> int:
 
 def sampling_design(board: Board, spec: Specification, period_s: float) -> Design:
     """Make a design that only samples, to be run muted. It sets the hardware up as `spec` says."""
-    parked = hardware_of(spec)
-    # A round period divides into long blocks, which cost the CPU least.
-    rate_hz = min(ROWS / float(f"{period_s:.2g}"), board.adc.max_rate_hz)
+    return lagless_design(board, hardware_of(spec), ROWS / float(f"{period_s:.2g}"))
+
+
+def lagless_design(board: Board, spec: Specification, rate_hz: float, curve: Curve | None = None) -> Design:
+    """Make a design that removes nothing, not even a speed-up capacitor, at `rate_hz` or the most below it.
+
+    A rate with a round period divides into long blocks, which cost the CPU least.
+    """
+    circuit, rate_hz = spec.input_circuit, min(rate_hz, board.adc.max_rate_hz)
+    spec = replace(spec, input_circuit=circuit and replace(circuit, speed_up_f=0.0))
     while True:
         try:
-            return plan(Plant((MIN_TAU_S,)), board, replace(parked, rate_hz=rate_hz, delays_s=(1 / rate_hz,)))
+            timed = replace(spec, rate_hz=rate_hz, delays_s=(1 / rate_hz,))
+            design = plan(Plant((MIN_TAU_S,), curve=curve), board, timed)
+            return replace(design, input_circuit=circuit or design.input_circuit)
         except Impossible:
             if rate_hz < 1:
                 raise
@@ -124,7 +137,9 @@ def _better_period_s(design: Design, captured: Capture) -> float:
             )
         return min(LARGEST_STEP * period_s, 2 * LONGEST_SILENT_PERIOD_S)
     try:
-        wanted_s = PERIOD_IN_LAGS * lag_s(fit_response(design, captured).plant)
+        # A speed-up capacitor hides the pole that it cancels, but for a tail that is as slow.
+        hidden_s = design.input_circuit.zeros_s if design.input_circuit else ()
+        wanted_s = PERIOD_IN_LAGS * max((lag_s(fit_response(design, captured).plant), *hidden_s))
     except InputError:
         settled = np.ptp(eighths_v[5:]) < 0.1 * np.ptp(eighths_v)
         wanted_s = 0.0 if settled else math.inf

@@ -1,15 +1,18 @@
-"""Judging the steps that `calibrate` takes: their clipping, their noise, and whether the design helped."""
+"""Judging the steps that `calibrate` takes: their clipping, their noise, and whether the design helped.
+
+All of that happens at the board's pins, so the voltages here are the pins'.
+"""
 
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from unlag.design import Design
 from unlag.fitting import Fit
 from unlag.fitting.clipping import find_clipping
 from unlag.jobs.capture import Capture
 from unlag.linear.plant import Plant
+from unlag.model import Design
 from unlag.recording import Floats
 
 _RAIL_CODES = 1.0  # a mean code this near the end of the range has lost some of its conversions
@@ -32,15 +35,16 @@ def clipping(design: Design, captured: Capture, fit: Fit | None) -> str:
 
     A plain lag that settles just at an end of the range loses nothing, and does not count.
     """
-    clipped = clipped_rows(design, captured)
+    clipped, input_v = clipped_rows(design, captured), design.input_map.to_pin(captured.input_v)
     if fit:
         # A sample is a mean, so a peak can clip in part of one and leave no row at the rail.
         least_v, most_v = _extremes_v(design, fit.plant)
         allowed_v = _HARMLESS_EXCESS * (most_v - least_v)
         full_scale_v = design.board.adc.full_scale_v
         if not clipped.any() and max(-least_v, most_v - full_scale_v) > allowed_v and not fit.is_poor:
+            least_v, most_v = map(design.input_map.from_pin, (least_v, most_v))
             return f"The input clips: the sensor swings from about {least_v:.1f} V to {most_v:.1f} V."
-        lost_v = max(captured.input_v.min() - least_v, most_v - captured.input_v.max())
+        lost_v = max(input_v.min() - least_v, most_v - input_v.max())
         if lost_v < allowed_v and not (fit.plant.resonances or fit.plant.zeros_s or fit.is_poor):
             return ""
     if clipped.all() or not clipped.any():
@@ -72,7 +76,8 @@ def step_errors(design: Design, plant: Plant, captured: Capture) -> tuple[float,
         blocks = np.array_split(volts - perfect_v, min(_BLOCKS, len(volts)))
         return math.sqrt(np.mean([block.mean() ** 2 for block in blocks])) / step_v
 
-    return error(at_output_v(captured.input_v)), error(captured.filtered_v)
+    lagged_v = at_output_v(design.input_map.to_pin(captured.input_v))
+    return error(lagged_v), error(design.output_map.to_pin(captured.filtered_v))
 
 
 def conversion_noise_v(design: Design, captured: Capture) -> float:
@@ -83,7 +88,7 @@ def conversion_noise_v(design: Design, captured: Capture) -> float:
     """
     kernel = np.repeat([1.0, -2.0, 1.0], _NOISE_ROWS)
     differences_v = []
-    for half_v in np.array_split(captured.input_v, 2):
+    for half_v in np.array_split(design.input_map.to_pin(captured.input_v), 2):
         end_v = half_v[-round(_SETTLED_SHARE * len(half_v)) :]
         rows = np.linspace(-1, 1, len(end_v))
         tail_v = np.polyval(np.polyfit(rows, end_v, 3), rows)
@@ -103,5 +108,5 @@ def _extremes_v(design: Design, plant: Plant) -> tuple[float, float]:
 def _levels_v(design: Design, plant: Plant) -> tuple[float, float]:
     """Return where the input settles while the stimulus is low, and while it is high."""
     levels = np.array([plant.offset, plant.offset + plant.gain * design.board.output.full_scale_v])
-    low_v, high_v = (plant.curve.to_volts(levels) if plant.curve else levels).tolist()
+    low_v, high_v = design.input_map.to_pin(plant.curve.to_volts(levels) if plant.curve else levels).tolist()
     return low_v, high_v
