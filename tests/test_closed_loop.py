@@ -46,7 +46,9 @@ def control_s_margins(design):
     return phase_deg, 20 * math.log10(gain)
 
 
-@pytest.mark.parametrize("options", [{}, {"max_noise_v": 4e-3}, {"pid": (8.0, 900.0, 1e-3)}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"max_noise_v": 4e-3}, {"pid": (8.0, 900.0, 1e-3), "max_noise_v": 6e-3}], ids=str
+)
 def test_the_margins_are_python_control_s(options):
     design, report = designed(**options)
     margins, (phase_deg, gain_db) = report.loop.recovered.margins, control_s_margins(design)
@@ -128,7 +130,6 @@ def test_the_emulated_pico_holds_its_set_point_with_the_reported_margins():
     turned = np.unwrap(np.angle(figures.loop_gain)) < -np.pi
     frequencies_hz = (figures.margins.crossover_hz, figures.frequencies_hz[turned.argmax()])
     measured = [loop_gain_at(pico, design, frequency_hz) for frequency_hz in frequencies_hz]
-    print(loaded.min(), loaded[-25:].mean(), figures.margins, np.abs(measured), np.angle(measured, deg=True))
     assert abs(measured[0]) == pytest.approx(1, abs=0.05)
     assert np.angle(-measured[0], deg=True) == pytest.approx(figures.margins.phase_deg, abs=3)
     assert np.angle(-measured[1], deg=True) == pytest.approx(0, abs=6)

@@ -47,34 +47,21 @@ def with_trial_gains(specification: Specification) -> Specification:
 def best_of(designs: Iterable[Design], asked: Controller, max_noise_v: float | None) -> Design:
     """Return the design that controls best, with its gains. `designs` come fastest first, and at least one.
 
-    Gains that the user gave are kept, with the fastest recovery that meets the noise budget.
+    Gains that the user gave are kept, with the fastest recovery that meets their noise budget, if any.
     """
-    best, least_error, least_noise_v = None, math.inf, math.inf
+    if asked.has_gains:
+        return _fastest_within(designs, asked, max_noise_v)
+    best, least_error, floor_v = None, math.inf, math.inf
     for design in designs:
-        low_v, high_v = _drive_range_v(design)
-        budget_v = max_noise_v or USUAL_NOISE * (high_v - low_v)
-        if asked.has_gains:
-            design = replace(design, controller=_with_derivative_filter(asked, design.interval_s))
-            noise_v = _noise_of_own_gains_v(design)
-            if not noise_v > budget_v:  # an unstable loop has no figure, and slowing it would not help
-                return design
-            if math.isinf(least_noise_v) and not max_noise_v:
-                best = design
-            least_noise_v = min(least_noise_v, noise_v)
-            continue
-        loop = loop_of(design)
-        least_noise_v = min(least_noise_v, loop.floor_v)
+        loop, (low_v, high_v) = loop_of(design), _drive_range_v(design)
+        budget_v, floor_v = max_noise_v or USUAL_NOISE * (high_v - low_v), min(floor_v, loop.floor_v)
         if found := best_gains(loop, asked, budget_v):
             if found[1] >= least_error:
                 break
             best, least_error = replace(design, controller=with_best_weight(loop, found[0])), found[1]
-    if best:
-        return best
-    least = format_quantity(1.5 * least_noise_v, "V", 2).replace(" ", "")
-    raise Impossible(
-        f"No controller keeps the noise at the output within {format_quantity(budget_v, 'V', 3)} rms.",
-        f"Allow more: `max_noise_v={least}`",
-    )
+    if best is None:
+        raise _too_noisy(budget_v, 1.5 * floor_v)
+    return best
 
 
 def assess_loop(design: Design) -> LoopReport | None:
@@ -156,11 +143,30 @@ def _floor_v(design: Design) -> float:
     return analog.output_noise_v(design) * abs(design.output_map.per_pin_v)
 
 
-def _noise_of_own_gains_v(design: Design) -> float:
-    assert design.controller
-    loop = loop_of(design)
-    control = design.controller.frequency_response(loop.frequencies_hz, loop.interval_s)
-    return math.nan if instability(design) else float(loop.noise_v(control, loop.paths()[0]))
+def _fastest_within(designs: Iterable[Design], asked: Controller, max_noise_v: float | None) -> Design:
+    least_v = math.inf
+    for design in designs:
+        controller = _with_derivative_filter(asked, design.interval_s)
+        design = replace(design, controller=controller)
+        if not max_noise_v:
+            return design
+        if instability(design):  # a slower recovery would only make it worse
+            if math.isinf(least_v):
+                return design
+            break
+        loop = loop_of(design)
+        control = controller.frequency_response(loop.frequencies_hz, loop.interval_s)
+        least_v = min(least_v, float(loop.noise_v(control, loop.paths()[0])))
+        if least_v <= max_noise_v:
+            return design
+    raise _too_noisy(max_noise_v or math.inf, 1.05 * least_v)
+
+
+def _too_noisy(budget_v: float, enough_v: float) -> Impossible:
+    return Impossible(
+        f"No stable loop has a drive with as little noise as {format_quantity(budget_v, 'V', 3)} rms.",
+        f"Allow more: `max_noise_v={format_quantity(enough_v, 'V', 3).replace(' ', '')}`",
+    )
 
 
 def _with_derivative_filter(controller: Controller, interval_s: float) -> Controller:
