@@ -13,6 +13,7 @@ NEW_NAMES: dict[str, dict[str, dict[str, str]]] = {
     "compiler.fixed_point": {"Arithmetic": {"window": "offset"}},
     "config": {"Config": {"window": "offset", "answer": "expected_crc", "note": "embedded_design"}},
     "design.file": {"unpack_design": {"note": "embedded"}},
+    "fitting.fit": {"fit_plant": {"time_s": "time", "response": "values"}},
     "fitting.search": {"search": {"to_beat": "earlier"}},
     "link.repl": {"Repl.__init__": {"patience_s": "timeout_s"}, "Repl.enter": {"patience_s": "timeout_s"}},
 }
