@@ -7,7 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 from helpers import unlag_json
-from unlag.design.specification import Wishes
+from unlag.design.specification import Specification
 from unlag.errors import InputError
 from unlag.jobs.recover import recover
 from unlag.linear.modes import Modes
@@ -127,7 +127,7 @@ def test_settling_is_obeyed_and_too_much_noise_is_warned_of(run):
     done, y = run(step(), settling_s=0.5)
     assert done.figures.settling_s == pytest.approx(0.5)
     assert np.abs(y[2051:] - 1).max() < 1e-9
-    for options in ({"settling_s": 0.5}, {"wishes": Wishes(ratios=(0.1,))}):
+    for options in ({"settling_s": 0.5}, {"specification": Specification(ratios=(0.1,))}):
         done, y = run(step() + 0.01 * WHITE, **options)
         assert "swamps" in done.warnings[0]
         assert done.figures.noise_after == pytest.approx(np.std(y[5000:]), rel=0.2)

@@ -8,7 +8,7 @@ from helpers import design_for, unlag, unlag_json
 from unlag.compiler import reference
 from unlag.design import Output
 from unlag.design.file import write_design
-from unlag.design.specification import Wishes
+from unlag.design.specification import Specification
 from unlag.errors import InputError
 from unlag.jobs.recover import recover
 from unlag.linear.plant import Plant, Resonance
@@ -166,7 +166,7 @@ def test_gain_offset_and_limits_apply_only_when_asked_for(recovered):
     time_s = np.arange(300) * 1e-5
     done, _, y = recovered(time_s, x, design)
     np.testing.assert_array_equal(y, reference.recover(design, x))
-    assert "--as-board" in done.notes[-1]
+    assert "`as_board`" in done.notes[-1]
     y = recovered(time_s, x, design, as_board=True)[2]
     np.testing.assert_array_equal(y, reference.output_v(design, x).clip(0.5, 3.0))
 
@@ -174,14 +174,16 @@ def test_gain_offset_and_limits_apply_only_when_asked_for(recovered):
 def test_a_specification_s_average_gain_and_offset_are_obeyed(recovered):
     time_s, x = np.arange(300) * 1e-5, noise(300)
     plain = recovered(time_s, x, PLANT, averaging_s=4e-5)[2]
-    done, _, y = recovered(time_s, x, PLANT, wishes=Wishes(average=4, gain=-2.0, offset_v=1.0))
+    done, _, y = recovered(time_s, x, PLANT, specification=Specification(average=4, gain=-2.0, offset_v=1.0))
     assert done.average == 4
     np.testing.assert_allclose(y, 1 - 2 * plain)
 
 
 def test_a_plant_far_outside_any_board_s_range(recovered):
     plant, time_s = Plant((100e-9,), (Resonance(20e6, 0.1),)), np.arange(2000) * 0.5e-9
-    done, _, y = recovered(time_s, lagged_step(time_s, plant, 1e-7), plant, wishes=Wishes(ratios=(0.2,)))
+    done, _, y = recovered(
+        time_s, lagged_step(time_s, plant, 1e-7), plant, specification=Specification(ratios=(0.2,))
+    )
     assert [stage.delay_samples for stage in done.stages] == [40, 3]
     assert np.abs(y[247:] - 1).max() < 1e-9
 
@@ -217,13 +219,13 @@ def test_the_command(tmp_path):
 @pytest.mark.parametrize(
     ("lag", "options", "named"),
     [
-        (PLAIN, {"column": "absent"}, "--column"),
+        (PLAIN, {"column": "absent"}, "`column`"),
         (PLAIN, {"column": "lonely"}, "fewer than two"),
-        (PLAIN, {"wishes": Wishes(ratios=(0.2,))}, "own T"),
-        (PLAIN, {"averaging_s": -1.0}, "--averaging"),
-        (PLANT, {"wishes": Wishes(oversample=4)}, "oversample"),
-        (PLANT, {"wishes": Wishes(average=2), "averaging_s": 1.0}, "only one"),
-        (PLANT, {"as_board": True}, "--design"),
+        (PLAIN, {"specification": Specification(ratios=(0.2,))}, "own T"),
+        (PLAIN, {"averaging_s": -1.0}, "`averaging_s`"),
+        (PLANT, {"specification": Specification(oversample=4)}, "oversample"),
+        (PLANT, {"specification": Specification(average=2), "averaging_s": 1.0}, "only one"),
+        (PLANT, {"as_board": True}, "`design`"),
         (Plant((1e6,)), {}, "look back"),
     ],
 )

@@ -1,6 +1,6 @@
 """`unlag recover`."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,31 +9,50 @@ import typer
 from unlag.cli import reading
 from unlag.cli.common import Json, optional_quantity, print_json, print_table, print_warnings, progress_bar
 from unlag.cli.curves import CURVE_FLAGS, CurveFlags
-from unlag.cli.design_options import (
-    Delays,
-    Ratios,
-    Repeated,
-    Smoothing,
-    Text,
-    naming_flags,
-    quantities,
-)
-from unlag.cli.flags import option, output_option
+from unlag.cli.design_options import Repeated, Text, quantities
+from unlag.cli.flags import option, output_option, with_flags
 from unlag.errors import InputError
-from unlag.linear.plant import Plant
 from unlag.quantity import format_quantity
 
 if TYPE_CHECKING:
+    from unlag.linear.plant import Plant
     from unlag.recordings import ReadOptions
     from unlag.recovery.methods import Figures
+
+
+_STAGES = "The board's stages"
+
+PlantFile = Annotated[Path | None, option("--plant", "FILE", "The sensor's plant file, from `unlag fit`.")]
+Taus = Annotated[Repeated, option("--tau", "TIME", "A time constant, in place of a plant file.")]
+TauFalling = Annotated[
+    Text,
+    option(
+        "--tau-falling", "TIME", "The slowest time constant while the signal falls.", "A speed that changes"
+    ),
+]
+Column = Annotated[
+    Text,
+    option(
+        "--column", "COLUMN", "The signal: a name, or a position from 1. Default: the plant's, or the first."
+    ),
+]
+
+
+def given_plant(path: Path | None, taus: Repeated, tau_falling: Text) -> "Plant":
+    from unlag.plant_file import as_plant
+
+    plant = as_plant(path or quantities(taus, "s", "--tau"))
+    falling_s = optional_quantity(tau_falling, "s", "--tau-falling")
+    return plant if falling_s is None else replace(plant, tau_falling_s=falling_s)
 
 
 def recover(
     file: Annotated[Path, typer.Argument(help=reading.FILE_HELP)],
     output: Annotated[Path, output_option("The result: .csv, .npz or .npy.")] = Path("recovered.csv"),
-    design: Annotated[Path | None, option("--design", "FILE", "The design to run.")] = None,
-    plant: Annotated[Path | None, option("--plant", "FILE", "A plant file, in place of a design.")] = None,
-    tau: Annotated[Repeated, option("--tau", "TIME", "A time constant, in place of a design.")] = None,
+    plant: PlantFile = None,
+    tau: Taus = None,
+    column: Column = None,
+    plot: Annotated[Path | None, option("--plot", "FILE", "Plot the signal before and after.")] = None,
     max_noise: Annotated[
         Text,
         option(
@@ -44,32 +63,33 @@ def recover(
         Text, option("--settling", "TIME", "Be as quiet as this settling time allows.")
     ] = None,
     align: Annotated[bool, typer.Option("--align", help="Move the result earlier by its delay.")] = False,
-    plot: Annotated[Path | None, option("--plot", "FILE", "Plot the signal before and after.")] = None,
-    ratio: Ratios = None,
-    delay: Delays = None,
-    smoothing: Smoothing = None,
-    averaging: Annotated[
-        Text, option("--averaging", "TIME", "The window of a moving average ahead of the stages.")
-    ] = None,
-    column: Annotated[
-        Text,
-        option(
-            "--column",
-            "COLUMN",
-            "The signal: a name, or a position from 1. Default: the plant's, or the first.",
-        ),
+    json: Json = False,
+    tau_falling: TauFalling = None,
+    design: Annotated[
+        Path | None, option("--design", "FILE", "A design, in place of a plant.", _STAGES)
     ] = None,
     as_board: Annotated[
-        bool, typer.Option("--as-board", help="Apply the design's gain, offset and limits too.")
+        bool,
+        typer.Option("--as-board", help="Apply its gain, offset and limits too.", rich_help_panel=_STAGES),
     ] = False,
+    ratio: Annotated[
+        Repeated, option("--ratio", "T/TAU", "T/τ, for all stages or for each.", _STAGES)
+    ] = None,
+    delay: Annotated[Repeated, option("--delay", "TIME", "T, for all stages or for each.", _STAGES)] = None,
+    smoothing: Annotated[
+        Text, option("--smoothing", "TIME", "A smoothing pole behind them.", _STAGES)
+    ] = None,
+    averaging: Annotated[
+        Text, option("--averaging", "TIME", "A moving average ahead of them.", _STAGES)
+    ] = None,
     options: "ReadOptions" = reading.READ_FLAGS,
-    json: Json = False,
     curve: CurveFlags = CURVE_FLAGS,
 ) -> None:
-    """Take the lag out of a recording, at whatever rate it was made.
+    """Take the lag out of a recording, looking only back in time, as a board does.
 
     A plant is removed as fast as the recording's own noise allows. With --design, --ratio, --delay,
-    --averaging or --smoothing, the board's stages are run instead.
+    --averaging or --smoothing, the board's stages are run instead. The result is a little late;
+    `unlag deconvolve` looks both ways, and leaves no delay.
 
     \b
     Examples:
@@ -83,27 +103,22 @@ def recover(
     from unlag.design.file import read_design
     from unlag.design.specification import Specification
     from unlag.jobs.recover import recover as recover_file
-    from unlag.plant_file import read_plant
 
     if sum(map(bool, (design, plant, tau))) != 1:
         raise InputError("The lag to remove must be given once.", "Give one of --design, --plant and --tau.")
     require_distinct(
         {"--design": design, "--plant": plant, "--curve": curve.path, "-o": output, "--plot": plot}
     )
-    lag = (
-        read_design(design)
-        if design
-        else read_plant(plant)
-        if plant
-        else Plant(quantities(tau, "s", "--tau"))
-    )
-    with progress_bar() as progress, naming_flags():
+    if design and tau_falling:
+        raise InputError("A design has its own speeds.", "Give --tau-falling with --plant or --tau.")
+    lag = read_design(design) if design else given_plant(plant, tau, tau_falling)
+    with progress_bar() as progress:
         done = recover_file(
             file,
             lag,
             output,
             column=column,
-            wishes=Specification(
+            specification=Specification(
                 ratios=quantities(ratio, "", "--ratio"),
                 delays_s=quantities(delay, "s", "--delay"),
                 smoothing_s=optional_quantity(smoothing, "s", "--smoothing"),
@@ -119,6 +134,7 @@ def recover(
             curve=curve.read(),
         )
     assert done.figures is not None
+    notes = list(map(with_flags, done.notes))
     if json:
         print_json(
             {
@@ -133,18 +149,19 @@ def recover(
                 "unit": done.unit,
                 **asdict(done.figures),
                 "advance_s": done.advance_s,
-                "notes": done.notes,
-                "warnings": done.warnings,
+                "notes": notes,
+                "warnings": list(map(with_flags, done.warnings)),
                 "output_file": str(output),
                 "plot_file": plot and str(plot),
             }
         )
     else:
         interval = format_quantity(done.interval_s, "s")
-        print(f"Read {done.rows_read:,} rows of {done.column}, {interval} apart.", *done.notes, "", sep="\n")
+        print(f"Read {done.rows_read:,} rows of {done.column}, {interval} apart.", *notes, "", sep="\n")
         settles = f"It settles in {format_quantity(done.figures.settling_s, 's', 3)}.\n"
         if done.taps:
-            print(f"Used the least-noise filter, over {done.average * len(done.taps):,} samples.", settles)
+            samples = round(done.figures.settling_s / done.interval_s) + 1
+            print(f"Used the least-noise filter, over {samples:,} samples.", settles)
         else:
             print_stages(done.stages, done.interval_s)
             print(

@@ -29,7 +29,7 @@ _MOST_HELD = 1_000_000  # rows added to a block
 
 
 class Cleaner:
-    """Goes through a signal's rows, in flat memory, as often as is needed. Further columns are carried along."""
+    """Goes through a signal's `count` rows as often as is needed. Further columns are carried along."""
 
     def __init__(self, blocks: Blocks, plant: Plant | None) -> None:
         self._blocks = blocks
@@ -37,7 +37,9 @@ class Cleaner:
         found = found[:, np.unique(found[1], return_index=True)[1]]
         self._codes, (self._first_rows, self._last_rows) = found[0], found[1:3]
         self.unreachable = int(found[3].sum())
+        self.count = sum(len(block[0]) for block in blocks())
         self._poll_s = _poll_s(*next(self.rows())[:2])
+        self.is_held = bool(self._poll_s)
 
     def rows(self) -> Iterator[Block]:
         """Yield every row, with NaN where it has no reading."""
@@ -66,11 +68,11 @@ class Cleaner:
     @property
     def notes(self) -> list[str]:
         unreachable = [unreachable_note(self._codes, self.unreachable)] if self.unreachable else []
-        return unreachable + [HELD_NOTE] * bool(self._poll_s)
+        return unreachable + [HELD_NOTE] * self.is_held
 
 
 def find_unreachable(time_s: Floats, values: Floats, plant: Plant | None = None) -> Mask:
-    """Find the values that the sensor cannot have reached in the time. With no plant, the data must show it."""
+    """Find the values that the sensor cannot have reached in the time. The `plant` may be unknown."""
     ((_, kept),) = Cleaner(lambda: [(time_s, values)], plant).rows()
     return np.isfinite(values) & np.isnan(kept)
 
@@ -120,7 +122,7 @@ def _codes_among(runs: Floats, plant: Plant | None) -> Mask:
     if plant and np.ptp(sizes) == 0 and _is_too_sudden(plant, steps_s.min()):
         # A signal that rests on one value has no small changes to show its resolution.
         usual = values[np.argmax(counts)]
-        return np.abs(values - usual) > (abs(usual) / 2 or np.inf)
+        return np.asarray(np.abs(values - usual) > (abs(usual) / 2 or np.inf))
     least = np.quantile(sizes, 0.25) * _LEAST_JUMP[bool(np.mean(counts == 1) > 0.75)]
     for first, last in _excursions(values, sizes, least):
         around = [row for row in (first - 1, last + 1) if 0 <= row < len(values)]
@@ -144,7 +146,7 @@ def _codes_among(runs: Floats, plant: Plant | None) -> Mask:
     codes |= np.isin(values, values[codes]) & (beside > least)
     if not plant and np.ptp(values[~codes]) <= least:  # two levels and no lag: a square wave
         return np.zeros_like(codes)
-    return codes | (varying & (counts[varying].sum() <= _MOST_VARYING * counts.sum()))
+    return np.asarray(codes | (varying & (counts[varying].sum() <= _MOST_VARYING * counts.sum())))
 
 
 def _excursions(values: Floats, sizes: Floats, least: float) -> Iterator[tuple[int, int]]:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from unlag.arrays import as_floats, as_seconds
 from unlag.recording import Floats
 
 
@@ -13,6 +14,8 @@ def rise_time_s(time_s: Floats, values: Floats) -> float:
     The levels are the medians of the first and last twentieths. Both crossings are the ones nearest
     the half-way point, so noise on the flat stretches does not move them. NaN if there is no edge.
     """
+    time_s = as_seconds(time_s, "time_s")
+    values = as_floats(values, "values", len(time_s))
     ends = max(1, len(values) // 20)
     before, after = np.median(values[:ends]), np.median(values[-ends:])
     if before == after:

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import repeat
+from typing import Protocol
 
 import numpy as np
 
-from unlag.linear.modes import Modes
 from unlag.linear.plant import Plant
 from unlag.quantity import format_quantity
 from unlag.recording import Floats
@@ -13,9 +14,9 @@ from unlag.recovery.least_noise import mean_delay_s
 from unlag.recovery.measures import WIDEST_SPIKE, without_spikes
 from unlag.recovery.recoverer import PIECE, Recoverer
 from unlag.recovery.regridding import Piece
-from unlag.recovery.settling import choose_filter, lag_s, noise_after
+from unlag.recovery.settling import choose_filter, lag_s, noise_after, slower
 from unlag.recovery.survey import Survey, survey
-from unlag.stages import Stage, reach_samples
+from unlag.stages import Stage, reach_samples, stages_of
 
 SWAMPED = 0.04  # rms noise, as a share of the swing
 _ADVISED_NOISE = 0.02
@@ -36,13 +37,31 @@ class Figures:
     settling_s: float
 
 
+class Staging(Protocol):
+    """The board's stages, as a design or a specification sets them."""
+
+    def at(self, interval_s: float) -> tuple[tuple[Stage, ...], float, int]:
+        """Return the stages for samples `interval_s` apart, their own interval, and the average's length."""
+
+    def scaled(self, recovered: Floats) -> Floats:
+        """Apply any gain, offset and limits."""
+
+
 class SpikeFilter:
     """Takes out spikes that `plant` is too slow to have made, since recovery would magnify them."""
 
-    def __init__(self, plant: Plant, interval_s: float) -> None:
-        modes = Modes(plant.taus_s, plant.resonances, plant.zeros_s)
-        self._applies = modes.step_response(interval_s * np.arange(WIDEST_SPIKE + 1.0)).max() < 0.5
+    def __init__(self, plant: Plant | None, interval_s: float) -> None:
+        since_s = interval_s * np.arange(WIDEST_SPIKE + 1.0)
+        self._applies = (
+            plant and plant.modes().step_response(since_s * max(plant.falling_speed, 1)).max() < 0.5
+        )
         self.replaced = 0
+
+    @property
+    def notes(self) -> list[str]:
+        return [f"Isolated spikes, left out of the recovery: {self.replaced:,} samples."] * bool(
+            self.replaced
+        )
 
     def __call__(self, values: Floats) -> Floats:
         if self._applies:
@@ -59,7 +78,7 @@ class Method:
     average: int
     taps: tuple[float, ...]
     stages: tuple[Stage, ...]
-    spikes: SpikeFilter | None
+    spikes: SpikeFilter
     figures: Figures
     warnings: tuple[str, ...]
 
@@ -68,7 +87,7 @@ class Method:
         recoverer = Recoverer(self.stages, self.interval_s, self.average, self.taps)
         waiting, to_skip = np.empty((2, 0)), advance
         for number, (time_s, values, after_gap) in enumerate(pieces):
-            mended = self.spikes(values) if self.spikes else values
+            mended = self.spikes(values)
             if after_gap or not number:
                 recoverer.reset()
                 waiting, to_skip = np.empty((2, 0)), advance
@@ -93,21 +112,29 @@ def least_noise_method(
     settling_s: float | None = None,
 ) -> Method:
     """Choose the least-noise filter for `pieces`. `max_noise` is a share of their swing if `is_share`."""
-    spikes = SpikeFilter(plant, interval_s)
-    found = survey((spikes(values) for _, values, _ in pieces), rows, plant, interval_s, lag_s(plant))
+    spikes, slow = SpikeFilter(plant, interval_s), slower(plant)
+    found = survey((spikes(values) for _, values, _ in pieces), rows, slow, interval_s, lag_s(slow))
     if max_noise is not None and is_share:
         max_noise *= found.swing
-    chosen = choose_filter(plant, interval_s, found, max_noise, settling_s)
-    taps = tuple(chosen.taps.tolist())
-    delay_s = mean_delay_s(chosen.smoothers, interval_s, chosen.average, taps)
-    figures = _figures(plant, found, noise_after(chosen, found), delay_s, chosen.settling_s)
-    warnings = [*_too_fast(plant, interval_s, figures)]
+    chosen = choose_filter(slow, interval_s, found, max_noise, settling_s)
+    taps, stages = tuple(chosen.taps.tolist()), tuple[Stage, ...](chosen.smoothers)
+    delay_s = mean_delay_s(stages, interval_s, chosen.average, taps)
+    figures = _figures(slow, found, noise_after(chosen, found), delay_s, chosen.settling_s)
+    if plant.tau_falling_s:
+        # The same filter in two parts, so that the direction is judged after the noise is smoothed.
+        taps, stages = (
+            tuple(np.diff(chosen.rise, prepend=0).tolist()),
+            stages_of(plant, repeat(chosen.average)),
+        )
+    warnings = [*too_fast(plant, interval_s)]
+    if not plant.resonances and not plant.zeros_s and figures.delay_after_s > 0.95 * figures.delay_before_s:
+        warnings.append("The result is no faster than the recording. Sample faster, or allow more noise.")
     if max_noise is None and figures.noise_after > SWAMPED * found.swing:
         warnings.append(
-            _swamped(figures, f"For a quieter and slower one, give --max-noise {_ADVISED_NOISE:.0%}.")
+            _swamped(figures, f"For a quieter and slower one, give `max_noise={_ADVISED_NOISE:.0%}`.")
         )
     spikes.replaced = 0
-    return Method(interval_s, chosen.average, taps, chosen.smoothers, spikes, figures, tuple(warnings))
+    return Method(interval_s, chosen.average, taps, stages, spikes, figures, tuple(warnings))
 
 
 def staged_method(
@@ -119,25 +146,24 @@ def staged_method(
     average: int,
 ) -> Method:
     """Return the board's own arithmetic, with the noise and the delay that it gives on `pieces`."""
-    recoverer = Recoverer(stages, interval_s, average)
-    found = survey(
-        (values for _, values, _ in pieces), rows, plant, interval_s, lag_s(plant) if plant.order else 0
-    )
+    slow, noisier = slower(plant), [stage.slower for stage in stages]
+    recoverer = Recoverer(noisier, interval_s, average)
+    found = survey((x for _, x, _ in pieces), rows, slow, interval_s, lag_s(slow) if plant.order else 0)
     reach = average - 1 + sum(map(reach_samples, stages))
-    tail = _TAIL_TAUS * sum(stage.tau_s for stage in stages if not stage.order) / interval_s
+    tail = _TAIL_TAUS * sum(stage.tau_s for stage in noisier if not stage.order) / interval_s
     noise = found.density(2 * average) * _noise_gain(recoverer, min(reach + 1 + int(tail), rows))
     settling_s = reach * interval_s + _TAIL_TAUS * sum(stage.smoothing_s for stage in stages)
-    figures = _figures(plant, found, noise, mean_delay_s(stages, interval_s, average), settling_s)
-    swamped = _NOISE_SWING * found.noise < found.swing < noise / SWAMPED
-    advice = "For a clean one, give only --plant or --tau, and let unlag choose the filter."
-    return Method(
-        interval_s, average, (), stages, None, figures, (_swamped(figures, advice),) if swamped else ()
-    )
+    figures = _figures(slow, found, noise, mean_delay_s(noisier, interval_s, average), settling_s)
+    warnings = [*too_fast(plant, interval_s)]
+    if _NOISE_SWING * found.noise < found.swing < noise / SWAMPED:
+        warnings.append(
+            _swamped(figures, "For a clean one, give only a plant, and let unlag choose the filter.")
+        )
+    return Method(interval_s, average, (), stages, SpikeFilter(None, interval_s), figures, tuple(warnings))
 
 
 def _figures(plant: Plant, found: Survey, noise: float, added_delay_s: float, settling_s: float) -> Figures:
-    ringing_s = sum(r.damping / (np.pi * r.frequency_hz) for r in plant.resonances)
-    delay_s = sum(plant.taus_s) + ringing_s - sum(plant.zeros_s) + plant.dead_time_s
+    delay_s = plant.mean_delay_s
     return Figures(found.swing, found.noise, noise, delay_s, delay_s + added_delay_s, settling_s)
 
 
@@ -154,10 +180,8 @@ def _swamped(figures: Figures, advice: str) -> str:
     return f"Noise swamps the result: its rms is {share:.0%} of the swing. {advice}"
 
 
-def _too_fast(plant: Plant, interval_s: float, figures: Figures) -> Iterator[str]:
+def too_fast(plant: Plant, interval_s: float) -> Iterator[str]:
     for resonance in plant.resonances:
         if resonance.frequency_hz > 0.5 / interval_s:
             frequency = format_quantity(resonance.frequency_hz, "Hz")
             yield f"The resonance at {frequency} is too fast for these samples: the result is unreliable."
-    if not plant.resonances and not plant.zeros_s and figures.delay_after_s > 0.95 * figures.delay_before_s:
-        yield "The result is no faster than the recording. Sample faster, or allow more noise."

@@ -4,13 +4,15 @@ It does the float reference's operations in the reference's order, so that the t
 bit. It is faster because it works in place, on pieces that stay in the processor's cache.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import accumulate
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unlag.design import Design
+from unlag.arguments import checked, wrong_type
+from unlag.arrays import as_floats
 from unlag.errors import InputError
 from unlag.quantity import require_within
 from unlag.recording import Floats
@@ -20,6 +22,17 @@ from unlag.stages import Stage, reach_samples
 PIECE = 65536
 CACHE_LINE = 8  # samples
 MAX_HISTORY = 10_000_000  # samples, over all stages; each takes 16 bytes
+
+
+class Staged(Protocol):
+    """What a `Recoverer` needs of a design."""
+
+    @property
+    def stages(self) -> tuple[Stage, ...]: ...
+    @property
+    def interval_s(self) -> float: ...
+    @property
+    def average(self) -> int: ...
 
 
 class Recoverer:
@@ -33,10 +46,10 @@ class Recoverer:
     delays of whole windows, and must sum to 1. A NaN spoils all that depends on it.
     """
 
+    @checked
     def __init__(
-        self, stages: Iterable[Stage], interval_s: float, average: int = 1, taps: Sequence[float] = ()
+        self, stages: Sequence[Stage], interval_s: float, average: int = 1, taps: Sequence[float] = ()
     ) -> None:
-        stages = tuple(stages)
         require_within("interval_s", interval_s, 1e-18, 1e12, "s")
         require_within("average", average, 1, MAX_HISTORY)
         for stage in stages:
@@ -49,26 +62,26 @@ class Recoverer:
                 "Use a shorter T, or a slower sample rate.",
             )
         self._parts: list[_Part] = [_Average(average)] if average > 1 else []
-        self._parts += [_Taps(tuple(taps), average)] if taps else []
+        self._parts += [_Taps(tuple(taps), average)] if len(taps) > 1 else []
         self._parts += [
-            _Smoothing(stage.gamma(interval_s))
+            _Smoothing(stage.gamma(interval_s), stage.falling.gamma(interval_s))
             if not stage.order
-            else _Taps(stage.taps(interval_s), stage.delay_samples)
+            else _Taps(stage.taps(interval_s), stage.delay_samples, stage.falling.taps(interval_s)[1])
             for stage in stages
         ]
         if not self._parts:
             raise InputError("There is no stage to run.", "Give at least one.")
 
     @classmethod
-    def for_design(cls, design: Design) -> "Recoverer":
+    def for_design(cls, design: Staged) -> "Recoverer":
         """Make a recoverer for samples at the design's rate. Its gain, offset and limits are not applied."""
+        if not hasattr(design, "stages"):
+            raise wrong_type("design", design, "a Design, such as `read_design` returns")
         return cls(design.stages, design.interval_s, design.average)
 
     def process(self, block: ArrayLike) -> Floats:
         """Return the recovered signal: one value for each sample of `block`."""
-        samples = np.asarray(block, dtype=float)
-        if samples.ndim != 1:
-            raise InputError(f"A block has the shape {samples.shape}.", "Give one signal, as a vector.")
+        samples = as_floats(block, "block")
         recovered = np.empty(len(samples))
         for start in range(0, len(samples), PIECE):
             piece = samples[start : start + PIECE]
@@ -123,15 +136,17 @@ class _Part:
 
 
 class _Taps(_Part):
-    def __init__(self, taps: tuple[float, ...], delay_samples: int) -> None:
+    """`falling_tap` takes the place of the second while the input is below its delayed self."""
+
+    def __init__(self, taps: tuple[float, ...], delay_samples: int, falling_tap: float | None = None) -> None:
         super().__init__(delay_samples * (len(taps) - 1))
-        self._taps = taps
-        self._delay_samples = delay_samples
+        self._taps, self._delay_samples = taps, delay_samples
+        self._falling_tap = None if falling_tap == taps[1] else falling_tap
 
     def _compute(self, output: Floats) -> None:
-        x = self._input()
+        x, tap = self._input(), self._taps[1]
         np.subtract(self._input(self._delay_samples), x, out=output)
-        output *= self._taps[1]
+        output *= tap if self._falling_tap is None else np.where(output > 0, self._falling_tap, tap)
         for index, tap in enumerate(self._taps[2:], 2):
             output += tap * (self._input(index * self._delay_samples) - x)
         output += x
@@ -155,17 +170,21 @@ class _Average(_Part):
 
 
 class _Smoothing(_Part):
-    def __init__(self, decay: float) -> None:
+    def __init__(self, decay: float, falling_decay: float) -> None:
         super().__init__(0)
-        self._decay = decay
+        self._decays = decay, falling_decay
 
     def _settle_at(self, first: float) -> None:
         self._first, self._last = first, 0.0
 
     def _compute(self, output: Floats) -> None:
         # SciPy's lfilter is ten times faster, but takes a second and 75 MB to import.
-        decay = self._decay
-        shares = ((1 - decay) * (self._input() - self._first)).tolist()
-        change = list(accumulate(shares, lambda last, share: decay * last + share, initial=self._last))
+        rising, falling = self._decays
+
+        def smoothed(last: float, x: float) -> float:
+            decay = falling if x < last else rising
+            return decay * last + (1 - decay) * x
+
+        change = list(accumulate((self._input() - self._first).tolist(), smoothed, initial=self._last))
         self._last = change[-1]
         np.add(change[1:], self._first, out=output)

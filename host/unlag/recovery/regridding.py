@@ -42,7 +42,7 @@ def find_grid(blocks: Blocks, memory_s: float) -> Grid:
             medians_s.append(float(np.median(forward_s)))
             weights.append(len(forward_s))
     if not medians_s:
-        raise InputError("The signal has fewer than two values at different times.", "Give another --column.")
+        raise InputError("The signal has fewer than two values at different times.", "Give another `column`.")
     order = np.argsort(medians_s)
     usual_s = medians_s[order[np.searchsorted(np.cumsum(np.take(weights, order)), sum(weights) / 2)]]
 
@@ -64,7 +64,7 @@ def regrid(blocks: Iterable[Block], grid: Grid) -> Iterator[Piece]:
         return
     last: Block | None = None
     origin_s, made = 0.0, 0
-    for block in _without_repeats(blocks):
+    for block in merged(blocks):
         cuts = np.flatnonzero(np.diff(block[0]) > grid.longest_step_s) + 1
         for time_s, values in zip(np.split(block[0], cuts), np.split(block[1], cuts), strict=True):
             if last is None or time_s[0] - last[0][0] > grid.longest_step_s:
@@ -80,14 +80,14 @@ def regrid(blocks: Iterable[Block], grid: Grid) -> Iterator[Piece]:
 
 def _steps_s(blocks: Iterable[Block]) -> Iterator[Floats]:
     last_s = np.empty(0)
-    for time_s, _ in blocks:
+    for time_s, *_ in blocks:
         yield np.diff(np.append(last_s, time_s))
         last_s = time_s[-1:]
 
 
 def _is_even(blocks: Iterable[Block], interval_s: float) -> bool:
     first_s, rows = None, 0
-    for time_s, _ in blocks:
+    for time_s, *_ in blocks:
         first_s = time_s[0] if first_s is None else first_s
         if np.abs((time_s - first_s) / interval_s - np.arange(rows, rows + len(time_s))).max() > EVEN:
             return False
@@ -95,14 +95,17 @@ def _is_even(blocks: Iterable[Block], interval_s: float) -> bool:
     return True
 
 
-def _without_repeats(blocks: Iterable[Block]) -> Iterator[Block]:
-    """Average values that share a time. The last time is held back, since it may come again."""
-    held_s = held_sum = held_count = np.empty(0)
-    for time_s, values in blocks:
-        time_s, counts = np.append(held_s, time_s), np.append(held_count, np.ones(len(time_s)))
-        starts = np.flatnonzero(np.diff(time_s, prepend=-np.inf))
-        sums, counts = np.add.reduceat(np.append(held_sum, values), starts), np.add.reduceat(counts, starts)
-        held_s, held_sum, held_count = time_s[-1:], sums[-1:], counts[-1:]
+def merged(blocks: Iterable[Block], key: Callable[[Floats], Floats] | None = None) -> Iterator[Block]:
+    """Average the rows that share a time, or a `key` of it, and add a column of their counts."""
+    held = None  # the last rows' sums, since their time may come again
+    for block in blocks:
+        table = np.stack([key(block[0]) if key else block[0], *block, np.ones(len(block[0]))])
+        table = table if held is None else np.hstack([held, table])
+        (starts,) = np.nonzero(np.diff(table[0], prepend=-np.inf))
+        if len(starts) < table.shape[1]:
+            table = np.vstack([table[0, starts], np.add.reduceat(table[1:], starts, axis=1)])
+        held = table[:, -1:]
         if len(starts) > 1:
-            yield time_s[starts[:-1]], sums[:-1] / counts[:-1]
-    yield held_s, held_sum / held_count
+            yield *(table[1:-1, :-1] / table[-1, :-1]), table[-1, :-1]
+    if held is not None:
+        yield *(held[1:-1] / held[-1]), held[-1]

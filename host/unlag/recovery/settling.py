@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from unlag.errors import InputError
-from unlag.linear.modes import Modes
 from unlag.linear.plant import Plant
 from unlag.quantity import format_quantity
 from unlag.recovery.least_noise import LeastNoiseFilter, least_noise_filter
@@ -19,6 +18,11 @@ JUDGED_LAGS = (0.75, 4.0)
 _PULSES_RMS = 0.2
 
 
+def slower(plant: Plant) -> Plant:
+    """Return the plant in its slower direction, which is the noisier one to recover."""
+    return plant.at_speed(min(plant.falling_speed, 1))
+
+
 def lag_s(plant: Plant) -> float:
     """Return how long the sensor takes to stay within 1/e of a step: τ, for one pole.
 
@@ -27,7 +31,7 @@ def lag_s(plant: Plant) -> float:
     periods_s = [1 / resonance.frequency_hz for resonance in plant.resonances]
     scales_s = [*plant.taus_s, *periods_s]
     time_s = np.geomspace(min(scales_s) / 100, 10 * sum(scales_s), 2000)
-    error = np.abs(1 - Modes(plant.taus_s, plant.resonances, plant.zeros_s).step_response(time_s))
+    error = np.abs(1 - plant.modes().step_response(time_s))
     outside = error >= min(error.max(), 1.0) / np.e
     first_s, last_s = time_s[np.argmin(outside)], time_s[outside][-1]
     return float(min(last_s, first_s + max(periods_s, default=np.inf)))
@@ -61,7 +65,8 @@ def choose_filter(
         if (wanted := int(settling_s / interval_s * (1 + 1e-6)) + 1) <= plant.order:
             least = format_quantity(1.001 * plant.order * interval_s, "s")
             raise InputError(
-                "--settling is too short: each pole takes at least one sample.", f"Give --settling '{least}'."
+                "`settling_s` is too short: each pole takes at least one sample.",
+                f"Give `settling_s={least.replace(' ', '')}`.",
             )
         longest = min(longest, wanted)
         if max_noise is None:
@@ -73,9 +78,9 @@ def choose_filter(
     elif (least_noise := noise_after(least_noise_filter(plant, interval_s, longest), found)) > max_noise:
         within = format_quantity((longest - 1) * interval_s, "s")
         raise InputError(
-            f"--max-noise cannot be met by a filter that settles within {within}.",
-            f"Give --max-noise {1.06 * least_noise:.2g}"
-            + ", or a longer --settling" * bool(settling_s)
+            f"`max_noise` cannot be met by a filter that settles within {within}.",
+            f"Give `max_noise={1.06 * least_noise:.2g}`"
+            + ", or a longer `settling_s`" * bool(settling_s)
             + ".",
         )
 

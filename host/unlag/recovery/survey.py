@@ -12,7 +12,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unlag.linear.modes import Modes
 from unlag.linear.plant import Plant
 from unlag.recording import Floats
 from unlag.recovery.least_noise import pole_taps, quietest_shape
@@ -29,6 +28,8 @@ _LEAST_TONE, _MOSTLY_TONES = 0.1, 0.6  # from peak to peak, as a share of the sw
 # The spectrum has two bins for each cycle in the excerpt. A line stands out from this many on either side.
 _FEWEST_BINS, _LINE_BINS = 4, 24
 _RINGING_GAIN = 3
+_LEVEL = 1.3
+_FLOOR = 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,13 @@ class Survey:
 
     def density(self, length: float) -> float:
         return float(np.interp(np.log(length), np.log(self.lengths), self.densities))
+
+    @property
+    def floor(self) -> float:
+        """The density of what is surely noise: a signal would go on growing with the length."""
+        (level,) = np.nonzero(self.densities[1:] < _LEVEL * self.densities[:-1])
+        loudest = self.densities[level].max(initial=self.code / 12**0.5)
+        return float(loudest) * _FLOOR
 
 
 def survey(blocks: Iterable[Floats], rows: int, plant: Plant, interval_s: float, lag_s: float) -> Survey:
@@ -125,7 +133,7 @@ def _tones_of_the_signal(values: Floats, plant: Plant, interval_s: float) -> lis
     They are signal if together they make most of the swing. A smaller one is signal if an input no larger
     than the swing could have driven it through the sensor.
     """
-    found, modes = _tones(values), Modes(plant.taus_s, plant.resonances, plant.zeros_s)
+    found, modes = _tones(values), plant.modes()
     is_most = sum(found.values()) > _MOSTLY_TONES
     signal = []
     for tone, share in found.items():
