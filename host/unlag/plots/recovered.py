@@ -1,25 +1,51 @@
-"""A recording before and after `unlag recover`."""
+"""A recording before and after `unlag recover` or `unlag deconvolve`."""
 
+import numpy as np
 from matplotlib.figure import Figure
 
-from unlag.plots.figure import new_figure
-from unlag.plots.recovery import draw_recovery
+from unlag.plots.figure import LAGGED, RECOVERED, broken_at_gaps, new_figure, time_unit
 from unlag.quantity import format_quantity
-from unlag.recording import Floats
-from unlag.recovery.methods import Figures
+from unlag.recovery.deconvolution import Deconvolution
+from unlag.recovery.live import Recovery
 
 
-def plot_recovered(curves: Floats, name: str, unit: str, figures: Figures) -> Figure:
-    """Plot a recovery. The rows of `curves` are the times, the recording and the recovered signal."""
+def recovery_figure(done: Recovery) -> Figure:
+    figures = done.figures
+    assert figures
+    before, after = (format_quantity(s, "s", 3) for s in (figures.delay_before_s, figures.delay_after_s))
+    noise = f"{figures.noise_before:.2g} → {figures.noise_after:.2g} {done.unit}".strip()
+    return _figure(done, f"delay {before} → {after};  noise {noise} rms", "unlag (recovered)")
+
+
+def deconvolution_figure(done: Deconvolution) -> Figure:
+    band = f"{done.band:.2g} {done.unit}".strip()
+    title = f"smoothing {format_quantity(done.smoothing_s, 's', 3)};  95% band usually ±{band}"
+    return _figure(done, title, "unlag (deconvolved)")
+
+
+def _figure(done: Recovery | Deconvolution, title: str, label: str) -> Figure:
+    """No line crosses a gap in the readings. A band does, where there are rows."""
+    read_s, readings = broken_at_gaps(*done.sketches[0])
+    time_s, recovered, *band = broken_at_gaps(*done.sketches[1])
+    recovered[np.isnan(np.interp(time_s, read_s, readings, left=np.nan, right=np.nan))] = np.nan
+    factor, unit = time_unit(float(time_s[-1] - time_s[0]))
     figure = new_figure()
     axes = figure.subplots()
-    draw_recovery(axes, *curves)
+    axes.plot(read_s * factor, readings, color=LAGGED, lw=2, label="sensor (lagged)")
+    axes.plot(time_s * factor, recovered, color=RECOVERED, lw=1, label=label)
+    if band:
+        # A band that flares in a gap must not squash the signal.
+        (bottom, top), room = axes.get_ylim(), 1.5 * np.nanmedian(band[1] - band[0])
+        axes.fill_between(
+            time_s * factor, band[0], band[1], color=RECOVERED, alpha=0.2, lw=0, label="95% band"
+        )
+        axes.set_ylim(*np.clip(axes.get_ylim(), bottom - room, top + room))
+    name = done.column or "signal"
     # A column's name is not mathtext, whatever dollar signs it holds.
-    axes.set_ylabel(f"{name} ({unit})" if unit else name, parse_math=False)
-    before, after = (format_quantity(s, "s", 3) for s in (figures.delay_before_s, figures.delay_after_s))
-    noise = f"{figures.noise_before:.2g} → {figures.noise_after:.2g} {unit}".strip()
-    axes.set_title(
-        f"delay {before} → {after};  noise {noise} rms", loc="left", fontsize="medium", parse_math=False
-    )
-    axes.legend(loc="best")
+    axes.set_ylabel(f"{name} ({done.unit})" if done.unit else name, parse_math=False)
+    axes.set_title(title, loc="left", fontsize="medium", parse_math=False)
+    axes.set_xlabel(f"time ({unit})")
+    axes.margins(x=0)
+    axes.grid(alpha=0.25)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure

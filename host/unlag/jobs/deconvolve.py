@@ -1,0 +1,189 @@
+"""`unlag deconvolve`: taking a sensor's lag out of whole recordings, looking both ways in time."""
+
+import os
+import statistics
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from unlag.arguments import checked
+from unlag.arrays import Signal, as_floats, as_numbers
+from unlag.atomic import make_folder, require_distinct, require_writable
+from unlag.curve import Curve
+from unlag.errors import InputError
+from unlag.linear.plant import Plant
+from unlag.plant_file import as_plant
+from unlag.progress import Progress, no_progress
+from unlag.quantity import require_within
+from unlag.recordings import ReadOptions, open_recording, select_column, writing_back
+from unlag.recordings.writing import format_of
+from unlag.recovery.deconvolution import Deconvolution, Deconvolver
+from unlag.recovery.inputs import Input, Recordings, recordings_of, sorted_arguments
+from unlag.recovery.smoothing import Smoothing
+
+_MOST_CONSULTED = 9  # files, to choose the smoothing for all
+
+
+@checked
+def deconvolve(
+    time: Any,
+    values: Any = None,
+    plant: Any = None,
+    *,
+    smoothing_s: float | None = None,
+    tau_s: Any = None,
+    output: Path | str | None = None,
+    column: str | int | None = None,
+    tau_column: str | int | None = None,
+    options: ReadOptions | None = None,
+    curve: Curve | None = None,
+    plot: Path | str | None = None,
+    progress: Progress = no_progress,
+) -> Deconvolution:
+    """Take a plant's lag and dead time out of a whole record, and say how sure the result is.
+
+        deconvolve(time, values, plant)     # .recovered, .low and .high are arrays
+        deconvolve(series, plant)           # they are Series, with the same index
+        deconvolve("log.csv", plant, "deconvolved.csv")
+
+    The smoothing is `smoothing_s`, or else the plant's own, or else it is chosen from the data.
+    The array `tau_s`, or a file's `tau_column`, gives the slowest time constant for each row. With no plant,
+    that is the only pole. The signal is first turned from volts by `curve`, or else by the plant's own.
+    """
+    source, plant, given = sorted_arguments(time, values, plant, tau_s is None and tau_column is None)
+    if isinstance(source, Signal) and (output or options or column is not None or tau_column is not None):
+        raise InputError("With arrays, there is no file to read or write.", "Give only the times and values.")
+    if tau_s is not None and isinstance(source, Path):
+        raise InputError("`tau_s` is for arrays.", "With a file, give `tau_column`.")
+    job = _Job(plant, curve, smoothing_s, column, tau_column, options)
+    if isinstance(source, Path):
+        return job.run(source, output or given, plot, progress)
+    taus_s = [] if tau_s is None else [as_floats(as_numbers(tau_s, "tau_s"), "tau_s", len(source.time_s))]
+    with job.prepared(recordings_of(source, *taus_s), 1 if taus_s else None) as deconvolver:
+        done = deconvolver.run(deconvolver.smoothing(smoothing_s))
+    if plot is not None:
+        done.plot(plot)
+    return replace(
+        done, **{key: source.like(getattr(done, key)) for key in ("recovered", "low", "high", "missing")}
+    )
+
+
+@checked
+def deconvolve_files(
+    paths: Sequence[Path],
+    plant: Any,
+    output: Path | str,
+    *,
+    smoothing_s: float | None = None,
+    column: str | int | None = None,
+    tau_column: str | int | None = None,
+    options: ReadOptions | None = None,
+    curve: Curve | None = None,
+    plot: Path | str | None = None,
+    progress: Progress = no_progress,
+) -> dict[Path, tuple[Path, Deconvolution | InputError]]:
+    """Deconvolve files with one smoothing for all. Give each one's output, and its result or its error.
+
+    `output` and `plot` are each a folder, or a name in which * stands for the recording's.
+    """
+    job, paths = _Job(plant, curve, smoothing_s, column, tau_column, options), list(dict.fromkeys(paths))
+    outputs = _named_after(paths, Path(output), ".csv")
+    plots = [None] * len(paths) if plot is None else _named_after(paths, Path(plot), ".png")
+    format_of(outputs[0])
+    require_distinct(
+        {f"the recording {path}": path for path in paths}
+        | {f"the result of {path}": each for path, each in zip(paths, outputs, strict=True)}
+    )
+    chosen: list[Smoothing] = []
+    for index in np.argsort(np.arange(len(paths)) % -(-len(paths) // _MOST_CONSULTED), kind="stable"):
+        progress("Choosing the smoothing", len(chosen) / min(len(paths), _MOST_CONSULTED))
+        with suppress(InputError), job.opened(paths[index]) as (deconvolver, _):
+            chosen.append(deconvolver.smoothing(smoothing_s))
+        if len(chosen) == _MOST_CONSULTED:
+            break
+    if chosen:
+        time_s = smoothing_s or statistics.median_low(each.time_s for each in chosen)
+        job.shared = Smoothing(time_s, statistics.mode(each.shape for each in chosen))
+    results: dict[Path, tuple[Path, Deconvolution | InputError]] = {}
+    for path, written, drawn in zip(paths, outputs, plots, strict=True):
+        progress("Deconvolving", len(results) / len(paths))
+        for folder in {written.parent, (drawn or written).parent}:
+            make_folder(folder, "Give another folder.")
+        try:
+            results[path] = written, job.run(path, written, drawn, no_progress)
+        except InputError as error:
+            results[path] = written, error
+    return results
+
+
+class _Job:
+    """The settings that all recordings share."""
+
+    def __init__(
+        self,
+        plant: Any,
+        curve: Curve | None,
+        smoothing_s: float | None,
+        column: str | int | None,
+        tau_column: str | int | None,
+        options: ReadOptions | None,
+    ) -> None:
+        if smoothing_s is not None:
+            require_within("smoothing_s", smoothing_s, 1e-18, 1e12, "s")
+        sensor = Plant((1.0,)) if plant is None else as_plant(plant)
+        self._plant, self._smoothing_s = replace(sensor, curve=curve or sensor.curve), smoothing_s
+        self._column, self._tau_column, self._options = column, tau_column, options or ReadOptions()
+        self.shared: Smoothing | None = None
+
+    def run(
+        self, path: Path, output: Path | str | None, plot: Path | str | None, progress: Progress
+    ) -> Deconvolution:
+        require_distinct({"the recording": path, "`output`": output, "`plot`": plot})
+        if plot is not None:
+            require_writable(plot)
+        progress("Reading", 0.0)
+        with self.opened(path) as (deconvolver, source), ExitStack() as stack:
+            write = None if output is None else stack.enter_context(writing_back(source, output))
+            done = deconvolver.run(self.shared or deconvolver.smoothing(self._smoothing_s), write, progress)
+            if plot is not None:
+                done.plot(plot)
+        return done
+
+    @contextmanager
+    def opened(self, path: Path) -> Iterator[tuple[Deconvolver, Any]]:
+        with open_recording(path, self._options) as source:
+            given = self._tau_column
+            beside = None if given is None else select_column(source, given, "`tau_column`")
+            with self.prepared(source.blocks, beside) as deconvolver:
+                yield deconvolver, source
+
+    @contextmanager
+    def prepared(self, recordings: Recordings, beside: int | None) -> Iterator[Deconvolver]:
+        with (
+            np.errstate(all="ignore"),
+            Deconvolver(Input(recordings, self._plant, self._column, beside), self._plant) as deconvolver,
+        ):
+            yield deconvolver
+
+
+def _named_after(paths: Sequence[Path], pattern: Path, suffix: str) -> list[Path]:
+    """Name a file after each of `paths`. Those with the same stem are told apart by their whole paths."""
+    if "*" not in pattern.name:
+        if (
+            pattern.suffix.lower() in (".csv", ".npz", ".npy", ".png", ".svg", ".pdf")
+            and not pattern.is_dir()
+        ):
+            raise InputError(
+                f"{pattern} is one file, and there are several recordings.",
+                f"Give a folder, or a name such as 'results/*{pattern.suffix}'.",
+            )
+        pattern /= f"*{suffix}"
+    stems = [path.stem for path in paths]
+    if len({stem.lower() for stem in stems}) < len(stems):
+        top = os.path.commonpath([path.absolute().parent for path in paths])
+        stems = ["_".join(path.absolute().relative_to(top).parts).replace(".", "_") for path in paths]
+    return [pattern.with_name(pattern.name.replace("*", stem)) for stem in stems]

@@ -1,0 +1,124 @@
+"""Choosing the smoothing of a deconvolution from the data.
+
+For each shape of input, the smoothing time is the one under which the readings are likeliest. The shapes are
+then compared by cross-validation. The likelihood would judge them mostly by slow changes, which all recover.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from unlag.linear.plant import Plant
+from unlag.recording import Floats
+from unlag.recovery.smoother import SLOPES, Points, Smoother
+from unlag.recovery.spool import Spool
+
+FINEST = 0.2  # the least smoothing time, in intervals. It leaves the readings as they are
+_WIDEST = 64
+_EXCERPT, _EXCERPTS = 1024, 4
+_COARSE_STEP, _REFINEMENTS, _CLOSE = 4, 6, 0.04
+ROUGH = 0
+_SMOOTHER_TIMES = (0.7, 4.0)  # where a smoother shape's time lies, in times of the rough one's
+_CHANCE = 8  # a smoother shape must lower the squared error by this many readings' worth
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """A smoothing time, and the input's `shape` as an index of `SLOPES`."""
+
+    time_s: float
+    shape: int = ROUGH
+
+
+class Evidence:
+    """A part of a record that stands for the whole. One point's noise has at least the variance `floor`."""
+
+    def __init__(self, spool: Spool, plant: Plant, interval_s: float, floor: float) -> None:
+        self._plant, self._interval_s, self._floor = plant, interval_s, floor
+        self._own = _excerpts(spool)
+        self._points = self._own._replace(speed=self._own.speed * max(plant.falling_speed, 1))
+
+    def likeliest_rough(self, finest: float) -> Smoothing:
+        """Search from `finest` intervals up."""
+        for _ in range(3 if self._plant.tau_falling_s else 1):
+            best = self._likeliest(ROUGH, finest * self._interval_s, _WIDEST * self._interval_s)
+            self.follow_directions(best)
+        return best
+
+    def best_shape(self, rough: Smoothing, keeps_time: bool) -> Smoothing:
+        """Return `rough`, or a smoother shape that foretells the readings better."""
+        least_s, most_s = (rough.time_s * times for times in _SMOOTHER_TIMES)
+        candidates = [rough] + [
+            Smoothing(rough.time_s, shape) if keeps_time else self._likeliest(shape, least_s, most_s)
+            for shape in range(1, len(SLOPES))
+        ]
+
+        def error(smoothing: Smoothing) -> float:
+            squares = max(self._smoother(smoothing).cross_validation(self._points), self._floor)
+            return squares * (1 + _CHANCE * smoothing.shape / len(self._points.values))
+
+        return min(candidates, key=error)
+
+    def follow_directions(self, smoothing: Smoothing) -> None:
+        if self._plant.tau_falling_s:
+            self._points = self._own._replace(speed=self._smoother(smoothing).estimate(self._own)[2])
+
+    def noise_variance(self, smoothing: Smoothing) -> float:
+        return max(self._means(smoothing)[0], self._floor)
+
+    def _likeliest(self, shape: int, least_s: float, most_s: float) -> Smoothing:
+        def misfit(time_s: float) -> float:
+            """Return −2·log likelihood for one point, less a constant."""
+            squares, spread = self._means(Smoothing(time_s, shape))
+            variance = max(squares, self._floor)
+            return spread + math.log(variance) + squares / variance
+
+        return Smoothing(least_of(misfit, least_s, most_s), shape)
+
+    def _smoother(self, smoothing: Smoothing) -> Smoother:
+        return Smoother(self._plant, smoothing.time_s, smoothing.shape, self._interval_s)
+
+    def _means(self, smoothing: Smoothing) -> tuple[float, float]:
+        errors, variances = self._smoother(smoothing).innovations(self._points)
+        # The first points, and the first after a gap, only find the state.
+        fresh = np.diff(self._points.time_s, prepend=-np.inf) > _WIDEST * self._interval_s
+        counted = np.convolve(fresh, np.ones(self._plant.order + 2))[: len(fresh)] == 0
+        counted |= not counted.any()
+        errors, variances = errors[counted], np.abs(variances[counted])
+        return float(np.mean(errors**2 / variances)), float(np.mean(np.log(variances)))
+
+
+def least_of(cost: Callable[[float], float], least: float, most: float) -> float:
+    """Find where `cost` is least, on a coarse scale of ratios and then by parabolas."""
+    count = max(math.ceil(math.log(most / least, _COARSE_STEP)) + 1, 3)
+    costs = {log: cost(math.exp(log)) for log in np.linspace(math.log(least), math.log(most), count).tolist()}
+    for _ in range(_REFINEMENTS):
+        logs = sorted(costs)
+        best = min(logs, key=costs.__getitem__)
+        near = logs[max(logs.index(best) - 1, 0) : logs.index(best) + 2]
+        farthest = max(near, key=lambda log: abs(log - best))
+        log = best + (farthest - best) / 3
+        if len(near) == 3 and (parabola := np.polyfit(near, [costs[each] for each in near], 2))[0] > 0:
+            vertex = -parabola[1] / (2 * parabola[0])
+            log = vertex if abs(vertex - best) > _CLOSE else log
+        if abs(farthest - best) < 8 * _CLOSE:
+            break
+        costs[log] = cost(math.exp(log))
+    return math.exp(min(costs, key=costs.__getitem__))
+
+
+def _excerpts(spool: Spool) -> Points:
+    """Return all the points, or the stretch that moves most and a few that are spread over the record."""
+    if spool.count <= _EXCERPT * _EXCERPTS:
+        return spool.read(0, spool.count)
+    moves = np.hstack([_ranges(block) for block in spool.blocks(64 * _EXCERPT)])
+    spread = np.linspace(0, len(moves), 2 * _EXCERPTS - 1)[1::2].astype(int)
+    starts = _EXCERPT * np.unique([*spread, moves.argmax()])
+    return Points(*np.hstack([spool.read(start, start + _EXCERPT) for start in starts]))
+
+
+def _ranges(points: Points) -> Floats:
+    starts = np.arange(0, len(points.values), _EXCERPT)
+    return np.maximum.reduceat(points.values, starts) - np.minimum.reduceat(points.values, starts)
