@@ -56,7 +56,8 @@ def start_trace(device):
 
 
 def trace(device):
-    """The times and the volts of every write to the output since `start_trace`."""
+    """The times and the volts of every write to the output since `start_trace`. This ends the trace."""
+    on_board(device, "wiring.drive_output = lambda volts: None")
     return np.array(device.repl.evaluate("trace")).T
 
 
