@@ -11,7 +11,7 @@ import numpy as np
 
 from unlag.linear.plant import Plant
 from unlag.recording import Floats
-from unlag.recovery.measures import Indices, Mask
+from unlag.recovery.measures import Indices, Mask, quantum
 from unlag.recovery.regridding import Block, Blocks
 
 HELD_NOTE = "The log has a row only where the value changed, so each value was held until the next."
@@ -94,6 +94,19 @@ def held_rows(time_s: Floats, values: Floats) -> tuple[Indices, Floats]:
     """
     poll_s = _poll_s(time_s, values)
     return _held(time_s, values, poll_s) if poll_s else (np.arange(len(time_s)), time_s)
+
+
+def without_stairs(values: Floats) -> Floats:
+    """Return held values as the slopes that they came from. A change of one code is a crossing of half-way.
+
+    The rows of such a log are all at changes, just where deconvolving a stair would put a pulse.
+    """
+    (ends,) = np.nonzero(changes := np.diff(values))
+    stairs = np.abs(changes[ends]) < 1.5 * quantum(values)
+    middles = (np.append(-1, ends[:-1]) + ends + 1) / 2
+    places = np.union1d([0, *middles], [*ends[stairs] + 0.5, *ends[~stairs], *ends[~stairs] + 1])
+    rows = np.arange(len(values))
+    return np.asarray(np.interp(rows, places, np.interp(places, rows, values)))
 
 
 def _runs(blocks: Iterable[Block]) -> Iterator[Floats]:

@@ -13,7 +13,7 @@ from unlag.linear.plant import Plant
 from unlag.progress import Progress, no_progress
 from unlag.recording import Floats
 from unlag.recovery.band import NORMAL_95, plant_variance
-from unlag.recovery.cleaning import Cleaner
+from unlag.recovery.cleaning import Cleaner, without_stairs
 from unlag.recovery.inputs import Input
 from unlag.recovery.methods import SpikeFilter, too_fast
 from unlag.recovery.regridding import Block, find_grid, merged, regrid
@@ -83,7 +83,8 @@ class Deconvolver(ExitStack):
             )
         self._plant, self._interval_s = plant, self._grid.interval_s
         self._spikes = SpikeFilter(plant, self._interval_s)
-        readings = ((t, self._spikes(x), speed) for t, x, speed in self._cleaner.readings())
+        mend = without_stairs if self._cleaner.is_held else self._spikes
+        readings = ((t, mend(x), speed) for t, x, speed in self._cleaner.readings())
         points = ((*block[:3], np.ones(len(block[0]))) for block in merged(readings))
         self._spools = {1: self.enter_context(closing(Spool(points)))}
         even = (values for _, values, _ in regrid((p[:2] for p in self._spools[1].blocks()), self._grid))

@@ -80,9 +80,12 @@ def recover_signal(
         method = least_noise_method(pieces, grid.rows, plant, grid.interval_s, limit, is_share, settling_s)
     figures, interval_s = method.figures, method.interval_s
     advance = max(round((figures.delay_after_s + plant.clock_offset_s) / interval_s), 0) if align else 0
+    late = max(round(figures.delay_after_s / interval_s), 1)
     written, moving, sketch = 0, 0, Sketch(grid.rows)
     for time_s, values, recovered in method.run(regrid(cleaner.readings(), grid), advance):
-        moving += int(np.count_nonzero(np.abs(recovered - values) > 2 * figures.noise_after))
+        moving += int(
+            np.count_nonzero(np.abs(recovered[late:] - recovered[:-late]) > 2 * figures.noise_after)
+        )
         recovered = staging.scaled(recovered) if staging else recovered
         write(time_s, values, recovered)
         sketch.add(time_s, recovered)
@@ -94,7 +97,7 @@ def recover_signal(
     notes += [f"The result was moved {advance:,} rows earlier, so that many are left off the end."] * bool(
         advance
     )
-    notes += [_RESTLESS] * (not staging and (moving > written / 2 or bool(plant.smoothing_s)))
+    notes += [_RESTLESS] * (not staging and (moving > written / 3 or bool(plant.smoothing_s)))
     return Recovery(
         column=signal.name,
         rows_read=cleaner.count,

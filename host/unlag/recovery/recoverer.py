@@ -5,7 +5,6 @@ bit. It is faster because it works in place, on pieces that stay in the processo
 """
 
 from collections.abc import Sequence
-from itertools import accumulate
 from typing import Protocol
 
 import numpy as np
@@ -44,6 +43,9 @@ class Recoverer:
 
     `average` is the length of a moving average ahead of the stages. `taps`, if any, weigh that average at
     delays of whole windows, and must sum to 1. A NaN spoils all that depends on it.
+
+    A stage with two speeds switches by its own input, as on a board. Behind `taps`, all follow the first,
+    which keeps them together when the plant is not exact.
     """
 
     @checked
@@ -69,6 +71,9 @@ class Recoverer:
             else _Taps(stage.taps(interval_s), stage.delay_samples, stage.falling.taps(interval_s)[1])
             for stage in stages
         ]
+        if taps and (switched := [part for part in self._parts if part.switches]):
+            for part in switched[1:]:
+                part.leader = switched[0]
         if not self._parts:
             raise InputError("There is no stage to run.", "Give at least one.")
 
@@ -103,8 +108,10 @@ class Recoverer:
 class _Part:
     """Holds a piece of input behind the last `reach` samples, which move only when the buffer is full."""
 
-    def __init__(self, reach: int) -> None:
-        self.started = False
+    def __init__(self, reach: int, switches: bool = False) -> None:
+        self.started, self.switches = False, switches
+        self.leader: _Part | None = None
+        self.falls = np.empty(0, bool)
         self._reach = reach
         # Pieces start on a cache line, so that no vector instruction straddles two.
         size = reach + max(reach, PIECE)
@@ -139,14 +146,15 @@ class _Taps(_Part):
     """`falling_tap` takes the place of the second while the input is below its delayed self."""
 
     def __init__(self, taps: tuple[float, ...], delay_samples: int, falling_tap: float | None = None) -> None:
-        super().__init__(delay_samples * (len(taps) - 1))
-        self._taps, self._delay_samples = taps, delay_samples
-        self._falling_tap = None if falling_tap == taps[1] else falling_tap
+        super().__init__(delay_samples * (len(taps) - 1), falling_tap not in (None, taps[1]))
+        self._taps, self._delay_samples, self._falling_tap = taps, delay_samples, falling_tap or 0.0
 
     def _compute(self, output: Floats) -> None:
-        x, tap = self._input(), self._taps[1]
+        x = self._input()
         np.subtract(self._input(self._delay_samples), x, out=output)
-        output *= tap if self._falling_tap is None else np.where(output > 0, self._falling_tap, tap)
+        if self.switches:
+            self.falls = self.leader.falls if self.leader else output > 0
+        output *= np.where(self.falls, self._falling_tap, self._taps[1]) if self.switches else self._taps[1]
         for index, tap in enumerate(self._taps[2:], 2):
             output += tap * (self._input(index * self._delay_samples) - x)
         output += x
@@ -171,7 +179,7 @@ class _Average(_Part):
 
 class _Smoothing(_Part):
     def __init__(self, decay: float, falling_decay: float) -> None:
-        super().__init__(0)
+        super().__init__(0, decay != falling_decay)
         self._decays = decay, falling_decay
 
     def _settle_at(self, first: float) -> None:
@@ -179,12 +187,10 @@ class _Smoothing(_Part):
 
     def _compute(self, output: Floats) -> None:
         # SciPy's lfilter is ten times faster, but takes a second and 75 MB to import.
-        rising, falling = self._decays
-
-        def smoothed(last: float, x: float) -> float:
-            decay = falling if x < last else rising
-            return decay * last + (1 - decay) * x
-
-        change = list(accumulate((self._input() - self._first).tolist(), smoothed, initial=self._last))
-        self._last = change[-1]
-        np.add(change[1:], self._first, out=output)
+        (rising, falling), change = self._decays, (self._input() - self._first).tolist()
+        led, last = self.leader.falls.tolist() if self.leader else (), self._last
+        for index, x in enumerate(change):
+            decay = falling if (led[index] if led else x < last) else rising
+            change[index] = last = decay * last + (1 - decay) * x
+        self._last = last
+        np.add(change, self._first, out=output)
