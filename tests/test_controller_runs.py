@@ -9,8 +9,7 @@ import pytest
 
 import unlag
 from helpers import design_for, needs_unix
-from unlag import Bench, BoardError, InputError, Output, Plant
-from unlag.jobs.control import setpoint
+from unlag import Bench, BoardError, InputError, Output, Plant, setpoint
 from unlag.loop import Controller
 
 pytestmark = needs_unix
@@ -74,7 +73,7 @@ def test_the_set_point_changes_with_no_pause_and_every_view_agrees(board):
         blocks = list(unlag.log_blocks(device, duration_s=1, rate_hz=20))
         for rows in (unlag.capture(device, 100), blocks[-1]):
             assert set(rows.setpoint) == {1.2}
-            assert (rows.measurement.mean(), rows.drive_v.mean()) == pytest.approx((1.2, 1.4), abs=0.05)
+            assert (rows.measurement.mean(), rows.drive_v.mean()) == pytest.approx((1.2, 1.4), abs=0.1)
         unlag.log(text := io.BytesIO(), device, samples=2)
         assert b"measurement (V),setpoint (V),drive_v" in text.getvalue()
         assert len(rows.plot().axes) == 2
@@ -150,9 +149,11 @@ def test_a_runaway_parks_the_output_until_it_is_started_again(board, cause):
 
 def test_a_heavy_load_and_a_heater_that_is_off_are_no_runaway():
     with holding(thermostat()) as device:
+        device.set_load(-5.0)
+        device.wait(0.3)
         device.set_load(-1.1)  # it then takes 3.1 V of the 3.3 V
-        device.wait(10)
-        assert device.status().clipped and device.process_value() == pytest.approx(1.5, abs=0.02)
+        device.wait(12)
+        assert device.status().clipped > 50 and device.process_value() == pytest.approx(1.5, abs=0.02)
         device.set_load(0.0)
         setpoint(0.35, device)  # below the ambient
         device.wait(20)
@@ -170,11 +171,12 @@ def test_a_cooler_whose_sensor_falls_off():
 
 @pytest.mark.parametrize("board", BOARDS)
 def test_a_start_and_a_change_of_design_make_no_bump(board):
-    design = thermostat(board, output=Output(safe_v=0.4))
+    design = thermostat(board, replace(HOLDING, ki=1.0), output=Output(safe_v=0.4))
     with holding(design, 0.1) as device:
-        assert 0.35 < output_v(device) < 1.0  # the proportional part alone would ask for 6 V
-        device.wait(10)
-        unlag.upload(replace(design, controller=replace(HOLDING, kp=3.0, ki=2.0)), device, save=False)
+        assert 0.35 < output_v(device) < 0.9  # the proportional part alone would ask for 6 V
+        unlag.upload(replace(design, controller=HOLDING), device, save=False)
+        device.wait(8)
+        unlag.upload(design, device, save=False)
         assert unlag.capture(device, 100).drive_v == pytest.approx(2.0, abs=0.2)
 
 

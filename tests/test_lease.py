@@ -15,11 +15,13 @@ from unlag.install.backup import always
 from unlag.jobs.control import config_for
 from unlag.jobs.tuner import tuning
 from unlag.link.device import Device
+from unlag.loop import Controller
 from unlag.virtual.bench import loopback_bench
 
 LIMITS = Output(min_v=0.2, max_v=1.0, safe_v=0.3)
 # The input, 0.8 V to 2.3 V, would take an unguarded output far past the limits.
 OWN = design_for(0.5, rate_hz=1e3, oversample=1, output=LIMITS, watchdog_s=2)
+CONTROLLING = replace(OWN, controller=Controller(1.5, kp=0.5, ki=2.0), valid=(0.1, 3.0))
 LOOP = OutputFilter.with_time_constant(100e-6)
 UNGUARDED = design_for(2e-3, rate_hz=20e3, oversample=1)
 
@@ -96,13 +98,15 @@ def device(request):
 
 
 @needs_unix
+@pytest.mark.parametrize("own", [OWN, CONTROLLING], ids=["amplifier", "controller"])
 @pytest.mark.parametrize("job", JOBS)
-def test_the_host_is_cut_off_at_every_exchange(device, job, tmp_path):
+def test_the_host_is_cut_off_at_every_exchange(device, job, own, tmp_path):
+    unlag.upload(own, device)
     with cut_off(device, np.inf) as (host, whole):
         JOBS[job](host, tmp_path)
     risky = [i for i, code in enumerate(whole, 1) if "apply_temporary" in code or "scope.begin" in code]
     for exchanges in range(len(whole)) if SOAK else {risky[0], risky[len(risky) // 2], risky[-1]}:
-        Device(device.repl).apply(config_for(OWN), save=False)
+        Device(device.repl).apply(config_for(own), save=False)
         device.repl.run(PROBES)
         with cut_off(device, exchanges) as (host, sent), suppress(BoardError):
             JOBS[job](host, tmp_path)
@@ -116,7 +120,7 @@ def test_the_host_is_cut_off_at_every_exchange(device, job, tmp_path):
         assert seen(device, f"wiring.levels.get({OWN.pins.stimulus})") is None, where
         assert seen(device, "bool(device.kernel) and not device.muted and not device.lease"), where
         if not any("api.apply(" in code for code in sent):  # calibrate's last step keeps its design
-            assert seen(device, "device.config.blob") == config_for(OWN).pack(), where
+            assert seen(device, "device.config.blob") == config_for(own).pack(), where
 
 
 @needs_unix
