@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from unlag.design.output_filter import OutputFilter
 
 import unlag
 from helpers import SOAK, design_for, needs_unix
 from pico_rig import power_up, steady
 from unlag import Bench, BoardError, Output, Plant
-from unlag.design.output_filter import OutputFilter
 from unlag.install.backup import always
 from unlag.jobs.control import config_for
 from unlag.jobs.tuner import tuning

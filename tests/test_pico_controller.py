@@ -45,7 +45,9 @@ def test_a_new_set_point_makes_no_gap_and_outlasts_a_soft_reset(board):
         pico.run(0.1)
     assert np.diff([time_s for time_s, _ in trace.writes]).max() < 1.1e-3
     state = device.status()
-    assert (state.measurement, state.setpoint, state.drive_v) == pytest.approx((1.5, 1.5, 1.2 / 0.9), abs=0.02)
+    assert (state.measurement, state.setpoint, state.drive_v) == pytest.approx(
+        (1.5, 1.5, 1.2 / 0.9), abs=0.02
+    )
     assert unlag.capture(device, 20).measurement == pytest.approx(1.5, abs=0.02)
     device.restart()
     assert (device.status().running, device.status().setpoint) == (True, 1.5)

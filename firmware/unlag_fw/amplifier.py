@@ -91,21 +91,17 @@ class Amplifier:
         for path in _DESIGNS if token else ():
             config = store.intact(path)
             if config and _resume_token(config) == token:
-                self.power_up((path,))
+                if not self._is_skipped():
+                    self._start_stored((path,))
                 break
         if token == _RUNAWAY_TOKEN:
             self.park_runaway()
         elif not self.kernel:
             self._halt()
 
-    def power_up(self, paths: "tuple[str, ...]" = _DESIGNS) -> None:
-        pin = self.config.skip_pin if self.config else NO_PIN
-        if self.kernel:
-            return
-        if pin != NO_PIN and _held_low(pin):
-            self.problem = "the skip pin was held at power-up"
-        else:
-            self._start_stored(paths)
+    def power_up(self) -> None:
+        if not self.kernel and not self._is_skipped():
+            self._start_stored(_DESIGNS)
 
     def start(self) -> None:
         self.end_lease()
@@ -144,7 +140,7 @@ class Amplifier:
         lease = self.begin_lease()
         own_ms = lease.config.watchdog_ms if lease.config else 0
         try:
-            self._change(config, False, config.watchdog_ms or own_ms, muted, config.setpoint)
+            self._change(self.build(config), False, config.watchdog_ms or own_ms, muted, config.setpoint)
             lease.used = True
         finally:
             lease.renew()
@@ -177,8 +173,15 @@ class Amplifier:
             self.problem = lease.problem
 
     def build(self, config: Config) -> Kernel:
-        """Compile a kernel. That takes long under load, so the watchdog is fed before and after."""
+        """Check a config and compile it. That takes long under load, so the watchdog is fed before and after.
+
+        It also takes half of an RP2's stack, so keep the chain of calls that leads here short.
+        """
         self.require_own_core()
+        require(config.stages, "the config has no stages")
+        self.driver.check(config)
+        if config.resume_samples:  # now, since reading the flash can hold up the sampling
+            from . import runaway  # noqa: F401
         self.monitor.count()
         try:
             return self.driver.build(config)
@@ -215,6 +218,14 @@ class Amplifier:
         self.driver.set_watchdog(0)
         self.driver.remember(0)
 
+    def _is_skipped(self) -> bool:
+        skipped = (
+            self.config is not None and self.config.skip_pin != NO_PIN and _held_low(self.config.skip_pin)
+        )
+        if skipped:
+            self.problem = "the skip pin was held at power-up"
+        return skipped
+
     def _keep_setpoint(self, counts: "int | None") -> None:
         self._setpoint = counts
         self.driver.remember_setpoint(counts if self._is_stored else None)
@@ -224,18 +235,14 @@ class Amplifier:
         if setpoint is None:
             setpoint = config.setpoint if self._setpoint is None else self._setpoint
             setpoint = min(max(setpoint, config.setpoint_low), config.setpoint_high)
-        self._change(config, save, config.watchdog_ms, False, setpoint)
+        self._change(self.build(config), save, config.watchdog_ms, False, setpoint)
         self.driver.remember(_resume_token(config))
         if self.lease:
             self.lease = Lease(config, True)
 
-    def _change(self, config: Config, save: bool, watchdog_ms: int, muted: bool, setpoint: int) -> None:
-        """Check, time and run `config`. If it is refused, whatever was running carries on."""
-        require(config.stages, "the config has no stages")
-        self.driver.check(config)
-        if config.resume_samples:  # now, since reading the flash can hold up the sampling
-            from . import runaway  # noqa: F401
-        kernel = self.build(config)
+    def _change(self, kernel: Kernel, save: bool, watchdog_ms: int, muted: bool, setpoint: int) -> None:
+        """Test, time and run `kernel`. If it is refused, whatever was running carries on."""
+        config = kernel.config
         kernel.self_test(self.monitor.count)
         files = store.changes(config) if save else {}
         gc.collect()  # here, since it takes longer than all of the pause

@@ -42,7 +42,12 @@ class Link1:
         wanted = eval(code, self._names) if kind == b"?" else range(PIECES_AT_ONCE)
         if kind != b"?" and int(number) != self._number:
             self._number, self._parts = int(number), self._parts[: int(parts)] + [code]
-            self._run(kind)
+            self._reply, self._raised = b"KeyboardInterrupt", 1  # that is not caught, so it would leave this
+            try:  # here and not in a method, since an RP2's stack holds only some 25 calls
+                code, self._parts = (b"None", self._parts) if kind == b"+" else (b"".join(self._parts), [])
+                self._reply, self._raised = (exec if kind == b"x" else eval)(code, self._names) or b"", 0
+            except Exception as error:
+                self._reply = (type(error).__name__ + ": " + str(error)).encode()
         for index in wanted:
             if index * PIECE_BYTES < (len(self._reply) or 1):
                 self._send(index)
@@ -56,17 +61,6 @@ class Link1:
         finally:
             module.print_bytes = print_bytes  # type: ignore[attr-defined]
         return parts[0] if len(parts) == 1 else b"".join(map(bytes, parts))
-
-    def _run(self, kind: bytes) -> None:
-        self._reply, self._raised = b"KeyboardInterrupt", 1  # that is not caught, so it would leave this
-        value = b""
-        try:
-            if kind != b"+":
-                code, self._parts = b"".join(self._parts), []
-                value = (eval if kind == b"e" else exec)(code, self._names) or b""
-            self._reply, self._raised = value, 0
-        except Exception as error:
-            self._reply = (type(error).__name__ + ": " + str(error)).encode()
 
     def _send(self, index: int) -> None:
         piece = struct.pack(HEADER, self._number, len(self._reply), index, self._raised)

@@ -57,6 +57,8 @@ class _Stream:
         self._before = _counts()
 
     def send_frame(self) -> None:
+        if api.device.lease:  # each frame answers a request, so the host is still there
+            api.device.lease.renew()
         first, frame = self._next, self._frame
         to_wrap = self._rows - first % self._rows
         count = self._wait_for(min(_FRAME_BYTES // self._row_bytes, self._rows // 4, to_wrap))

@@ -62,11 +62,11 @@ class Handler(Kernel):
             self.entry = self._trampoline.entry
 
     def source(self) -> str:
-        if not self.config.assembler:
-            return super().source()
-        from . import thumb
-
-        return thumb.source(self.config, *self.addresses())
+        if self.config.assembler:
+            from .thumb import source
+        else:
+            from ..viper import source  # not through `super`, which would take one more call's stack
+        return source(self.config, *self.addresses())
 
     def timed_step(self) -> int:
         """Return the cycles of one run, not counting exception entry and return. SysTick must be counting."""

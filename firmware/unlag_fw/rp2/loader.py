@@ -7,6 +7,7 @@ there, and if an earlier reset had removed the guard already, all that this one 
 
 import sys
 
+import micropython
 import rp2
 import vfs
 from machine import Timer, mem32
@@ -17,6 +18,7 @@ from . import pwm
 from . import registers as reg
 
 _PAUSE_MS = 10
+_MOST_STACK_BYTES = 3000  # of 8 kB. Building a kernel takes the rest
 _VIEW = "/.unlag"
 _MODULES = [
     "kernel",
@@ -67,6 +69,8 @@ def _step(_: object) -> None:
     _later()  # first, in case a Ctrl-C that was meant for the foreground lands here
     api, path = sys.modules.get("unlag_fw.api"), sys.path
     if api and not hasattr(api, "device"):  # the foreground is importing it
+        return
+    if micropython.stack_use() > _MOST_STACK_BYTES:
         return
     _timer.deinit()
     if unlag_fw.foreground:

@@ -277,7 +277,7 @@ class Device:
             if level == _FIRST_API_LEVEL:
                 self.repl.run("unlag_fw.load()")
             elif level in known:
-                self.repl.run("unlag_fw.load(); unlag_fw.api.release()")
+                self.repl.run("import unlag_fw.api; unlag_fw.api.release()")
         except RemoteError as error:
             missing = error.kind == "ImportError" and "'unlag_fw'" in error.detail
             state = (
