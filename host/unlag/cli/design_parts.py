@@ -109,7 +109,7 @@ def _op_amp(design: Design, report: Report) -> Iterator[str]:
         (feedback, ground), capacitor = map(_ohms, LEAD_OHM), _farads(tau_s / sum(LEAD_OHM), 2)
         faster, slower = (format_quantity(each_s, "s", 3) for each_s in (tau_s / LEAD, tau_s))
         yield f"with a lead, ahead of the input, would make the ADC's noise {ratio:.1f} times smaller:"
-        yield f"{feedback} of feedback, and {ground} with {capacitor} to ground; then τ is {faster}, not {slower}"
+        yield f"{feedback} of feedback, and {ground} with {capacitor} to ground, make {slower} into {faster}"
 
 
 def _dither(design: Design) -> Iterator[str]:

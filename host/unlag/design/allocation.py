@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from unlag.circuits.output_filter import OutputFilter
 from unlag.design.computed import SETTLING_TAUS
 from unlag.limits import MAX_TAU_S
 from unlag.model import Design
@@ -33,11 +34,16 @@ class FreeParameters:
     smoothing: bool
 
 
-def allocate(design: Design, free: FreeParameters, spare: int, starts: int) -> Design:
-    """Share at most `spare` samples among the free parts of `design`, which start at their shortest."""
+def allocate(
+    design: Design, free: FreeParameters, spare: int, starts: int, behind: OutputFilter | None = None
+) -> Design:
+    """Share at most `spare` samples among the free parts of `design`, which start at their shortest.
+
+    The noise that counts is that of the computed output, or else that `behind` a filter.
+    """
     if not (spare and any(vars(free).values())):
         return design
-    search = _Search(design, free, spare)
+    search = _Search(design, free, spare, behind or OutputFilter())
     generator = np.random.default_rng(0)
     count = len(search.steps)
     # Smoothing rarely deserves much, and unused time none.
@@ -49,7 +55,7 @@ def allocate(design: Design, free: FreeParameters, spare: int, starts: int) -> D
 class _Search:
     """A state holds the samples that each part has been given, beyond its shortest."""
 
-    def __init__(self, design: Design, free: FreeParameters, spare: int) -> None:
+    def __init__(self, design: Design, free: FreeParameters, spare: int, behind: OutputFilter) -> None:
         self._design = design
         self._spare = spare
         self._room = config_format.MAX_HISTORY - sum(map(reach_samples, design.stages)) - design.average
@@ -60,6 +66,7 @@ class _Search:
         # The midpoint rule is exact for taps that span fewer samples than it has points.
         points = min(design.history_samples + spare, config_format.MAX_HISTORY) + 32
         self._angles = np.pi * (np.arange(points) + 0.5) / points
+        self._filter = np.abs(behind.response(self._angles * design.rate_hz / math.tau)) ** 2
         self._spectra: dict[tuple[int, int], Floats] = {}
 
     def start(self, shares: Floats) -> list[int]:
@@ -126,7 +133,9 @@ class _Search:
             if role == _AVERAGE:
                 length = self._design.average + given
                 power = (np.sin(length * self._angles / 2) / (length * np.sin(self._angles / 2))) ** 2
-            elif role == _UNUSED or (role == _SMOOTHING and not given):
+            elif role == _UNUSED:  # which stands in for the filter
+                power = self._filter
+            elif role == _SMOOTHING and not given:
                 power = np.ones_like(self._angles)
             elif role == _SMOOTHING:
                 power = SMOOTHING_PENALTY * self._stage_power(self._smoother(given))

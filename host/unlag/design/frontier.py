@@ -159,9 +159,20 @@ class Frontier:
         changes = (0,) if self.goal.time == "computed settling" else (step, 0, -step, -3 * step, -9 * step)
         spares = dict.fromkeys(max(estimate.spare + change, estimate.fewest_spare) for change in changes)
         designs = (self._allocated(estimate.start, spare, 8 if spare < 40 else 3) for spare in spares)
-        return itertools.islice(filter(None, (self._with_output(design, allowed_s) for design in designs)), 3)
+        choices = list(
+            itertools.islice(filter(None, (self._with_output(each, allowed_s) for each in designs)), 3)
+        )
+        yield from choices
+        if choices and self._spec.has_circuits and self.goal.noise == "behind":
+            # Only the user's output counts here, so the stages may leave noise for the filter to remove.
+            ladder = min(choices, key=lambda choice: choice.cost_v).design.output.filter
+            for spare in range(
+                estimate.spare + 2 * step, max(estimate.spare - 9 * step, estimate.fewest_spare), -step
+            ):
+                if choice := self._with_output(self._allocated(estimate.start, spare, 2, ladder), allowed_s):
+                    yield choice
 
-    def _allocated(self, start: Start, spare: int, tries: int) -> Design:
+    def _allocated(self, start: Start, spare: int, tries: int, behind: OutputFilter | None = None) -> Design:
         base, free = start
         if mains.cycle_s(self._spec) and self._spec.average is None:
             # The average stays whole cycles long, and takes about the share of the time that one T does.
@@ -169,7 +180,7 @@ class Frontier:
             room = config_format.MAX_HISTORY - base.history_samples - 1
             extra = min(max(round(share / base.average) - 1, 0), room // base.average) * base.average
             base, spare = replace(base, average=base.average + extra), spare - extra
-        return allocate(base, free, spare, tries)
+        return allocate(base, free, spare, tries, behind)
 
     def _with_output(self, design: Design, limit_s: float | None = None) -> Choice | None:
         goal = self.goal

@@ -28,6 +28,8 @@ from unlag.recording import Floats
 # A pin drives 1 kΩ easily. Later resistors are larger, so as not to load the earlier sections much, but
 # small enough for a scope probe or an op-amp to follow.
 LADDERS_OHM = ((1e3,), (1e3, 10e3), (1e3, 3.3e3, 10e3))
+# Sections that load each other less cut more ripple. A wide range needs that, since a circuit multiplies it.
+SHARP_LADDER_OHM = (1e3, 6.8e3, 47e3)
 FIRST_CAPACITOR_F = (1e-9, 4.7e-6)
 PULL_OHM = 4.7e3  # under the 8 kΩ that an RP2350 needs to pull a pin low (erratum E9)
 MOST_FILTER_SAMPLES = 200  # a longer time constant is never the best
@@ -175,7 +177,8 @@ def _ladders(design: Design) -> list[list[OutputFilter]]:
         ratio = math.inf if design.pins.fine is None else design.output.fine_ratio
         return [[OutputFilter.with_time_constant(removed[0] * (1 + 1 / ratio))]]
     longest_s = MOST_FILTER_SAMPLES * design.interval_s
-    families = [[f for f in _family(resistors) if f.taus_s[0] < longest_s] for resistors in LADDERS_OHM]
+    resistances = LADDERS_OHM + (SHARP_LADDER_OHM,) * bool(design.input_circuit or design.output_circuit)
+    families = [[f for f in _family(resistors) if f.taus_s[0] < longest_s] for resistors in resistances]
     return families + [[OutputFilter()]] * (design.output.kind == "dac")
 
 
