@@ -192,7 +192,7 @@ def _parse(row: Option, text: str, board: Board, curve: "Curve | None") -> objec
 
 def _in_unit(text: str, unit: str) -> float | None:
     """Return the number of `unit` in `text`, or None unless it ends in that unit with some prefix or none."""
-    from unlag.recordings.curves import usual_spelling
+    from unlag.curve import usual_spelling
 
     if not (match := re.fullmatch(r"\s*([-+−]?[\d.]+(?:[eE][-+]?\d+)?)\s*(\D.*?)\s*", text)):
         return None

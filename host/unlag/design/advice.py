@@ -42,6 +42,10 @@ class Serious(str):
         return warning
 
 
+class Advisory(str):
+    """A warning about a choice of T or the rate, which is of no use to a user who left that to unlag."""
+
+
 def warnings_about(
     design: Design, behind: Analog, computed_v: float, stage_error_v: float
 ) -> tuple[str, ...]:
@@ -49,7 +53,7 @@ def warnings_about(
     if design.controller:  # its output is a drive, whose noise and limits are the loop's affair
         return (*_left_in(design), *_signal_warnings(design))
     return (
-        *ratio_warnings(design),
+        *_ratio_warnings(design),
         *_left_in(design),
         *_filter_warnings(design),
         *_output_warnings(design, behind, computed_v, stage_error_v),
@@ -95,7 +99,7 @@ def too_fast(part: float | Resonance) -> bool:
     return part.frequency_hz > MAX_RESONANCE_HZ if isinstance(part, Resonance) else part < MIN_TAU_S
 
 
-def ratio_warnings(design: Design) -> Iterator[str]:
+def _ratio_warnings(design: Design) -> Iterator[str]:
     """Warn if T/τ is outside the paper's advice.
 
     That is applied to the stages together, since the quietest T are not in proportion. A moving average
@@ -109,7 +113,7 @@ def ratio_warnings(design: Design) -> Iterator[str]:
     if value + averaged < least * 0.999 or value > most * 1.001:
         effect = "noise grows as τ/T" if value < least else "less of the lag is removed"
         over = "over all the stages" if stages[1:] else f"for τ = {format_quantity(stages[0].tau_s, 's')}"
-        yield f"T/τ is {value:.3g} {over}, outside the advised {least} to {most}: {effect}."
+        yield Advisory(f"T/τ is {value:.3g} {over}, outside the advised {least} to {most}: {effect}.")
 
 
 def _left_in(design: Design) -> Iterator[str]:
@@ -147,7 +151,7 @@ def _output_warnings(
     range_v, more_time = (max_v - min_v) * scale, "Design it again, with a longer `settling_s`."
     if error_bound_v > max(COARSE * design.board.output.full_scale_v * scale, noise_v):
         cause = f"32-bit arithmetic may be off by up to {format_quantity(error_bound_v, 'V', 3)}."
-        yield Serious(cause, more_time) if error_bound_v > 4 * SWAMPED * range_v else cause
+        yield Serious(cause, more_time) if error_bound_v > 4 * SWAMPED * range_v else Advisory(cause)
     if behind.ripple_v > max(0.8 * behind.noise_v, RIPPLE * range_v):
         cause = f"The output filter lets through {format_quantity(behind.ripple_v, 'V', 3)} rms of ripple."
         remedy = "Raise `output.carrier_hz`, add a section to `output.filter`, or allow more time."

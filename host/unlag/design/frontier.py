@@ -31,6 +31,7 @@ MOST_THOROUGH = 3  # periods, while they give designs
 MOST_REFUSALS = 3  # each takes time, and where 32 bits fail the quietest few, the rest are seldom of use
 LOAD_PENALTY = 0.2  # the noise counts as 1 + this × the CPU load, so that a lighter design wins a near tie
 SHORTER_PENALTY = 1.005  # likewise for each shorter period, since a capture then covers less time
+FILTER_SHARES = (0, 0.06, 0.12, 0.18, 0.25, 0.33)  # of the stages' time, to try giving to the filter
 
 
 @dataclass(frozen=True)
@@ -159,18 +160,28 @@ class Frontier:
         changes = (0,) if self.goal.time == "computed settling" else (step, 0, -step, -3 * step, -9 * step)
         spares = dict.fromkeys(max(estimate.spare + change, estimate.fewest_spare) for change in changes)
         designs = (self._allocated(estimate.start, spare, 8 if spare < 40 else 3) for spare in spares)
-        choices = list(
-            itertools.islice(filter(None, (self._with_output(each, allowed_s) for each in designs)), 3)
-        )
-        yield from choices
+        found = filter(None, (self._with_output(design, allowed_s) for design in designs))
+        yield from (choices := list(itertools.islice(found, 3)))
         if choices and self._spec.has_circuits and self.goal.noise == "behind":
-            # Only the user's output counts here, so the stages may leave noise for the filter to remove.
-            ladder = min(choices, key=lambda choice: choice.cost_v).design.output.filter
-            for spare in range(
-                estimate.spare + 2 * step, max(estimate.spare - 9 * step, estimate.fewest_spare), -step
-            ):
-                if choice := self._with_output(self._allocated(estimate.start, spare, 2, ladder), allowed_s):
-                    yield choice
+            yield from self._for_the_filter(estimate, choices[-1].design.output.filter, allowed_s)
+
+    def _for_the_filter(
+        self, estimate: _Estimate, ladder: OutputFilter | None, allowed_s: float
+    ) -> Iterator[Choice]:
+        """Try longer filters, with stages that leave them the noise at high frequencies to remove.
+
+        That is for a design with a circuit, where only the user's output counts.
+        """
+        for share in FILTER_SHARES:
+            spare = max(round(estimate.spare * (1 - share)), estimate.fewest_spare)
+            for _ in range(2):  # the second time, with whatever time the filter left over
+                design = self._allocated(estimate.start, spare, 1, ladder)
+                if not (choice := self._with_output(design, allowed_s)):
+                    break
+                yield choice
+                if not (extra := int((allowed_s - choice.time_s) / choice.design.interval_s)):
+                    break
+                spare += extra
 
     def _allocated(self, start: Start, spare: int, tries: int, behind: OutputFilter | None = None) -> Design:
         base, free = start

@@ -12,7 +12,7 @@ from unlag.arguments import checked
 from unlag.atomic import require_distinct
 from unlag.board_file import DEFAULT_BOARD, BoardLike, as_board
 from unlag.design import optimiser
-from unlag.design.advice import Serious, ratio_warnings
+from unlag.design.advice import Advisory, Serious
 from unlag.design.chain import chain_response
 from unlag.design.file import as_design, require_design_path, write_design
 from unlag.design.remedies import Request, remedy_for
@@ -138,8 +138,8 @@ def _warnings(request: Request, made: Design, report: Report) -> Iterator[str]:
     """Yield the report's warnings as they bear on what was asked, with a remedy that was tried."""
     asked = request.specification
     by_hand = request.max_noise_v or request.settling_s or asked.rate_hz or asked.fixes_delays
-    own_choices = () if by_hand else tuple(ratio_warnings(made))
-    yield from (each for each in report.warnings if each not in (*own_choices, *report.serious_warnings))
+    hidden = Serious if by_hand else (Serious, Advisory)
+    yield from (warning for warning in report.warnings if not isinstance(warning, hidden))
     if made.controller:
         yield from report.serious_warnings
         return
