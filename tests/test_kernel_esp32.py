@@ -14,7 +14,8 @@ from test_kernel_thumb import compiler  # noqa: F401 (a fixture)
 from unlag.board_file import load_board
 from unlag.compiler import vectors
 from unlag.compiler.build import compile_design
-from unlag.model import Design, Impossible, Output
+from unlag.errors import InputError
+from unlag.model import Design, Output
 from unlag.stages import Pole, Smoother
 
 ESP32 = load_board("esp32")
@@ -33,7 +34,7 @@ def random_esp32_design(seed, feature):
         design, _ = random_design([*seed, attempt], feature=feature)
         oversample = min(design.oversample, max(design.period_us // 25, 1))
         output = replace(design.output, carrier_hz=None)
-        with suppress(Impossible):
+        with suppress(InputError):  # such as a set point beyond this ADC's range
             design = replace(
                 design, board=ESP32, pins=ESP32.pins, oversample=oversample, output=output, correct_adc=False
             )

@@ -35,7 +35,7 @@ class Config(Fields):
     widths: tuple[tuple[int, int, int], ...] = ()
     knots: tuple[int, ...] = ()
     scales: bytes = b""
-    version: int = 2  # so that older firmware runs it. One that uses anything newer needs `least_version`
+    version: int = 2  # so that older firmware runs it, unless it uses something newer
     drive_scale: bytes = b""
 
     @property
@@ -46,19 +46,6 @@ class Config(Fields):
     def top_count(self) -> int:
         """The most that one conversion adds to a sample."""
         return config_format.top_count(self.wide_lsb, bool(self.widths))
-
-    @property
-    def switches(self) -> bool:
-        """Whether any stage has a second speed."""
-        return any(
-            kind == config_format.SWITCHED or (kind == config_format.SMOOTH and b)
-            for kind, _, _, b, _, _ in self.stages
-        )
-
-    @property
-    def least_version(self) -> int:
-        """The oldest version, from 2 on, that holds all of this config."""
-        return 3 if self.switches or self.resume_samples or self.pwm_divider > 1 else 2
 
     def pack(self) -> bytes:
         parts = {name: getattr(self, name) for name, _, _ in config_format.PARTS}

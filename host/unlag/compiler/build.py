@@ -26,7 +26,9 @@ def compile_design(design: Design, embedded_design: bytes = b"") -> Config:
     dither_period: dict[str, Any] = {}
     if design.pins.dither is not None:
         dither_period["dither_divider"], dither_period["dither_levels"] = dither.pwm_period(design)
+    newer = design.valid or timing.divider > 1 or any(stage.switched for stage in design.stages)
     config = Config(
+        version=3 if newer else 2,
         **_fields_of(design, arithmetic),
         **dither_period,
         tick_us=timing.tick_us,
@@ -44,8 +46,7 @@ def compile_design(design: Design, embedded_design: bytes = b"") -> Config:
         expected_crc=0,
         embedded_design=embedded_design,
     )
-    config = replace(config, **safeguard_fields(design, stage_scale(design, config)))
-    return with_self_test(design, replace(config, version=config.least_version))
+    return with_self_test(design, replace(config, **safeguard_fields(design, stage_scale(design, config))))
 
 
 def recompile(design: Design, config: Config) -> Config:

@@ -8,39 +8,29 @@ the largest P − D. The unit of the drive is then chosen so that the sum of all
 
 import math
 from dataclasses import dataclass, replace
-
-import numpy as np
+from typing import Any
 
 from unlag.compiler.inputs import Scale
-from unlag.compiler.reference import reading_range_v, valid_range
+from unlag.compiler.reference import valid_range
 from unlag.compiler.timing import settle_samples
 from unlag.model import Design, Impossible
 from unlag.resources import config_format
 from unlag.stages import plant_of
 
 BIG = config_format.BIG
-MOST_READING_COUNTS = 1 << 19  # which leaves at least 10 bits for each gain
+READING_COUNTS = range(256, 1 << 19)  # the most leaves 10 bits for each gain
 _LEAST_DRIVE_COUNTS = 4096
 _MAX_GAIN_ERROR = 0.02
 
 
-@dataclass(frozen=True)
 class _Gain:
-    """The fraction `weight` / 2**`shift`, which stands for `exact`."""
+    """The nearest fraction `weight` / 2**`shift` to `exact`, of those that can multiply up to `top`."""
 
-    exact: float
-    weight: int
-    shift: int
-
-    @classmethod
-    def nearest(cls, exact: float, top: int) -> "_Gain":
+    def __init__(self, exact: float, top: int) -> None:
         room = (BIG // top - 1) / abs(exact) if exact else 1
-        shift = min(max(math.floor(math.log2(room)), 0), 30)
-        return cls(exact, round(exact * 2**shift), shift)
-
-    @property
-    def error(self) -> float:
-        return abs(self.weight / 2**self.shift - self.exact)
+        self.shift = min(max(math.floor(math.log2(room)), 0), 30)
+        self.weight = round(math.ldexp(exact, self.shift))
+        self.size, self.error = abs(exact), abs(math.ldexp(self.weight, -self.shift) - exact)
 
 
 @dataclass(frozen=True)
@@ -49,11 +39,7 @@ class Control:
 
     reading: Scale  # in the stages' volts
     drive: Scale  # in volts at the output pin
-    gain: int  # from counts of drive to fractions of an output step
-    proportional: _Gain
-    integral: _Gain
-    derivative: _Gain
-    lag: _Gain
+    gains: tuple[_Gain, _Gain, _Gain, _Gain]  # of P, I, D and the derivative's lag
     fields: dict[str, int]  # of the config
 
     def error_bound_v(self, reading_error_v: float, swing_v: float, samples: int) -> float:
@@ -62,20 +48,21 @@ class Control:
         An error in P − D shows twice, as the integral takes it up at a start and at a limit.
         """
         error, swing = reading_error_v / self.reading.step_v + 1, swing_v / self.reading.step_v
-        lag_error = error + 1 + swing * self.lag.error / (self.lag.weight / 2**self.lag.shift)
-        fast = abs(self.proportional.exact) * error + swing * (2.0**-self.proportional.shift * 1.5) + 2
-        fast += abs(self.derivative.exact) * (error + lag_error) + swing * self.derivative.error + 1
-        slow = abs(self.integral.exact) * error + swing * self.integral.error + 1
-        return (2 * fast + samples * slow * bool(self.integral.weight) + 2) * self.drive.step_v
+        p, i, d, lag = self.gains
+        lag_error = error + 1 + swing * lag.error / (lag.size - lag.error)
+        fast = p.size * error + swing * math.ldexp(1.5, -p.shift) + 2
+        fast += d.size * (error + lag_error) + swing * d.error + 1
+        slow = i.size * error + swing * i.error + (i.weight != 0)
+        return (2 * fast + samples * slow + 2) * self.drive.step_v
 
 
 def quantise_control(design: Design, reading: Scale, limits_v: tuple[float, float], span: int) -> Control:
     """Choose the integers, or raise `Impossible`. `span` is `limits_v` in fractions of an output step."""
-    controller, valid, top = design.controller, valid_range(design), int(reading.top)
-    assert controller and valid
+    controller, top = design.controller, int(reading.top)
+    assert controller
     interval_s, tau_s = design.interval_s, controller.derivative_tau_s
-    lag = _Gain.nearest(-math.expm1(-interval_s / tau_s) if tau_s else 1.0, top)
-    gains = controller.kp, controller.ki * interval_s, controller.kd * lag.exact / interval_s
+    lag = _Gain(-math.expm1(-interval_s / tau_s) if tau_s else 1.0, top)
+    gains = controller.kp, controller.ki * interval_s, controller.kd * lag.size / interval_s
     per_count = design.reading_per_v * reading.step_v / design.output_map.per_pin_v
     kp_v, ki_v, kd_v = (gain * per_count for gain in gains)
     # With no integral to take it up, the drive at the set point matters too.
@@ -91,8 +78,8 @@ def quantise_control(design: Design, reading: Scale, limits_v: tuple[float, floa
             "The controller's gains are so high that 32 bits cannot hold both its terms and the output.",
             "Lower the gains of `pid`, or narrow `valid`.",
         )
-    p, i, d = (_Gain.nearest(gain_v / drive.step_v, top) for gain_v in (kp_v, ki_v, kd_v))
-    if any(term.error > _MAX_GAIN_ERROR * abs(term.exact) for term in (p, i, d, lag)):
+    p, i, d = (_Gain(gain_v / drive.step_v, top) for gain_v in (kp_v, ki_v, kd_v))
+    if any(term.error > _MAX_GAIN_ERROR * term.size for term in (p, i, d, lag)):
         raise Impossible(
             "One of the controller's terms is too slow or too small for 32 bits at this `rate`.",
             "Lower the rate, or set that gain of `pid` to 0.",
@@ -100,12 +87,12 @@ def quantise_control(design: Design, reading: Scale, limits_v: tuple[float, floa
 
     setpoint = round(reading.counts(float(design.from_reading(controller.setpoint))))
     kr = round(controller.setpoint_weight * p.weight)
-    low, high = (min(max(reading.counts(edge_v), 0), top) for edge_v in (valid.low_v, valid.high_v))
     fields = {
+        "gain": gain,
         "reading_top": top,
         "setpoint": setpoint,
-        "setpoint_low": min(math.ceil(low), setpoint),
-        "setpoint_high": max(math.floor(high), setpoint),
+        "setpoint_low": min(top // 4, setpoint),  # the valid range is the middle half
+        "setpoint_high": max(top - top // 4, setpoint),
         "kp": p.weight,
         "kr": kr,
         "p_shift": p.shift,
@@ -117,17 +104,10 @@ def quantise_control(design: Design, reading: Scale, limits_v: tuple[float, floa
         "lag_weight": lag.weight,
         "lag_shift": lag.shift,
     }
-    return Control(reading, drive, gain, p, i, d, lag, fields)
+    return Control(reading, drive, (p, i, d, lag), fields)
 
 
-def reading_scale(design: Design, step_v: float, zero_v: float) -> tuple[Scale, int]:
-    """Return the scale of y, and its offset, given the scale of the last stage's output."""
-    low_v, high_v = reading_range_v(design)
-    offset = round((low_v - zero_v) / step_v)
-    return Scale(round((high_v - low_v) / step_v), step_v, zero_v + offset * step_v), offset
-
-
-def safeguard_fields(design: Design, scale: Scale) -> dict[str, int]:
+def safeguard_fields(design: Design, scale: Scale) -> dict[str, Any]:
     """Return the fields of the valid range and the runaway check, given the stages' input's `scale`."""
     valid = valid_range(design)
     if not valid:
@@ -149,9 +129,7 @@ def _runaway_fields(design: Design, scale: Scale) -> dict[str, int]:
     if not (controller and controller.process):
         return {}
     process = controller.process.then(plant_of(stage.slower for stage in design.stages))
-    runaway = replace(controller, process=process).runaway(
-        *design.output_map.from_pin(np.array(design.limits_v))
-    )
+    runaway = replace(controller, process=process).runaway(*map(design.output_map.from_pin, design.limits_v))
     assert runaway
     window_s = max(runaway.window_s, (settle_samples(design) + 3) * design.interval_s)
     move = controller.direction * runaway.least_change / design.reading_per_v / scale.step_v

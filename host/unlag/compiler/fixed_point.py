@@ -11,7 +11,8 @@ Each stage's taps and the shift ahead of it are chosen together, for the least e
 bound. No stage ever saturates, so the kernel is linear up to the output clamp.
 
 A stage with two speeds applies one of two sets of taps, which have the same sum. So the same bound
-holds with the larger set. control.py bounds what a controller does after the stages.
+holds with the larger set. But such stages do not commute, so an error in one's taps may be amplified by
+all that follow. control.py bounds what a controller does after the stages.
 """
 
 import math
@@ -21,9 +22,9 @@ from typing import Any
 
 import numpy as np
 
-from unlag.compiler.control import MOST_READING_COUNTS, Control, quantise_control, reading_scale
-from unlag.compiler.inputs import CurveTable, curve_table, sum_scale
-from unlag.compiler.reference import impulse_response, oriented_stages
+from unlag.compiler.control import READING_COUNTS, Control, quantise_control
+from unlag.compiler.inputs import CurveTable, Scale, curve_table, sum_scale
+from unlag.compiler.reference import impulse_response, oriented_stages, reading_range_v
 from unlag.config import Config, Row
 from unlag.model import Design, Impossible
 from unlag.quantity import format_quantity
@@ -37,7 +38,6 @@ MAX_DC_GAIN = 4096
 NEGLIGIBLE = 2e-6  # a relative error below which smaller taps, which load faster, are preferred
 MAX_RELATIVE_ERROR = 0.05
 MIN_OUTPUT_STEPS = 8
-_LEAST_READING_COUNTS = 256
 _SHIFTS = list(range(31))
 
 
@@ -51,6 +51,15 @@ class OutputRange:
     high: int
     safe: int
     step_v: float
+
+    @property
+    def limits_v(self) -> tuple[float, float]:
+        return self.low * self.step_v, self.high * self.step_v
+
+    @property
+    def gain_shift(self) -> int:
+        """The bits that there is room for below a step."""
+        return min(29, 30 - (self.high - self.low).bit_length())
 
 
 @dataclass(frozen=True)
@@ -159,10 +168,9 @@ def quantise(design: Design, levels: int, like: Config | None = None) -> Arithme
     rounding_v, variance, growth, switching_error = 0.0, 0.0, 1.0, 0.0
     # From each row's input on, and at last from the output: the most that the rest can amplify an error.
     norms = [*(norm for _, _, norm in steps), 1.0]
-    switching = [index for index, stage in enumerate(ordered, design.average > 1) if stage.switched]
     if curve:
         rounding_v = curve.error_between_v(*design.limits_v) * norms[0]
-    for index, ((chooser, response, norm), allowed) in enumerate(zip(steps, allowed_shifts, strict=False)):
+    for (chooser, response, norm), next_norm, allowed in zip(steps, norms[1:], allowed_shifts, strict=False):
         # A floor is off by 0 to 1 count, in the stages and again in the first sample's offset.
         spread = (norm + 3) / 2
         options = []
@@ -183,8 +191,7 @@ def quantise(design: Design, levels: int, like: Config | None = None) -> Arithme
         rounding_v += error_v
         variance += (shift > 0) * incoming.step_v**2 * float(response @ response) / 12
         growth *= 1 + choice.relative_error
-        if switching and index <= switching[-1]:  # an error that changes with the speed does not commute
-            switching_error += choice.relative_error * norms[index + 1]
+        switching_error += choice.relative_error * next_norm
         signal = choice.result
 
     scaler = _scale_reading if design.controller else _scale_output
@@ -198,7 +205,7 @@ def quantise(design: Design, levels: int, like: Config | None = None) -> Arithme
         rows=tuple((*row[:5], after) for row, after in zip(rows, [*shifts[1:], shift], strict=True)),
         offset=last.offset,
         gain=last.gain,
-        gain_shift=_gain_shift(output),
+        gain_shift=output.gain_shift,
         output=output,
         steps_v=(*steps_v, last_v),
         rounding_v=abs(design.gain) * rounding_v * growth + last.error_v + step_v * (1 if shaped else 0.5),
@@ -208,16 +215,10 @@ def quantise(design: Design, levels: int, like: Config | None = None) -> Arithme
         relative_error=growth - 1,
         curve=curve,
         curve_shift=shifts[0] if curve else 0,
-        switching_error=switching_error * growth,
+        switching_error=switching_error * growth * any(stage.switched for stage in ordered),
         worst_gain=norms[0],
         control=last.control,
     )
-
-
-def conversion_range(design: Design) -> tuple[int, float]:
-    """Return the largest value of one conversion as the kernel adds it up, and the volts of one count."""
-    scale = sum_scale(design)
-    return int(scale.top) // design.oversample, scale.step_v * design.oversample
 
 
 def output_range(design: Design, levels: int) -> OutputRange:
@@ -330,13 +331,12 @@ def _scale_output(
     design: Design, output: OutputRange, signal: _Signal, zero_v: float, shifts: list[int]
 ) -> _Scaling:
     """Choose the last shift, the offset and the gain."""
-    span, gain_shift = output.high - output.low, _gain_shift(output)
-    options = []
+    span, options = output.high - output.low, []
     for shift in shifts:
         incoming = signal.shifted(shift)
         count_v = design.gain * incoming.step_v
         offset = round((output.low * output.step_v - design.offset_v - design.gain * zero_v) / count_v)
-        exact = abs(count_v) / output.step_v * 2**gain_shift
+        exact = abs(count_v) / output.step_v * 2**output.gain_shift
         gain = round(exact)
         if 1 <= gain <= BIG and abs(offset) + 2 * incoming.peak < BIG:
             error_v = abs(count_v) * (0.5 + 2 * (shift > 0)) + abs(exact / gain - 1) * span * output.step_v
@@ -351,22 +351,16 @@ def _scale_reading(
     design: Design, output: OutputRange, signal: _Signal, zero_v: float, shifts: list[int]
 ) -> _Scaling:
     """Choose the least shift that lets a controller take the last stage's output, and then its integers."""
+    low_v, high_v = reading_range_v(design)
     for shift in shifts:
-        incoming = signal.shifted(shift)
-        reading, offset = reading_scale(design, incoming.step_v, zero_v)
-        if (
-            _LEAST_READING_COUNTS <= reading.top < MOST_READING_COUNTS
-            and abs(offset) + 2 * incoming.peak < BIG
-        ):
-            limits_v = output.low * output.step_v, output.high * output.step_v
-            span = output.high - output.low << _gain_shift(output)
-            control = quantise_control(design, reading, limits_v, span)
-            return _Scaling(shift, offset, control.gain, incoming.step_v * (1 + 2 * (shift > 0)), control)
+        step_v, peak = signal.shifted(shift).step_v, signal.shifted(shift).peak
+        offset, top = round((low_v - zero_v) / step_v), round((high_v - low_v) / step_v)
+        if top in READING_COUNTS and abs(offset) + 2 * peak < BIG:
+            reading = Scale(top, step_v, zero_v + offset * step_v)
+            span = output.high - output.low << output.gain_shift
+            control = quantise_control(design, reading, output.limits_v, span)
+            return _Scaling(shift, offset, control.fields["gain"], step_v * (1 + 2 * (shift > 0)), control)
     raise _too_much_gain()
-
-
-def _gain_shift(output: OutputRange) -> int:
-    return min(29, 30 - (output.high - output.low).bit_length())
 
 
 def _too_much_gain() -> Impossible:

@@ -118,7 +118,9 @@ def run(config: Config, samples: ArrayLike, snapshot: Snapshot | None = None) ->
     if not config.resume_samples:
         return _output(config, x, state.residue)
 
-    control = state.control or _cold_start(config)
+    control = state.control or ControlState(
+        config.reading_top > 0, level=config.safe, setpoint=config.setpoint
+    )
     outputs = _held_levels(config, np.asarray(samples)[-kept:], control)
     if config.reading_top:
         x = _control(config, np.clip(x, 0, config.reading_top), outputs, control)
@@ -137,10 +139,6 @@ def output_values(config: Config, words: Ints) -> Ints:
     """Unpack register words into output values. This is the inverse of `register_words`."""
     coarse, fine = words >> 16 * config.lane & 0xFFFF, words >> 16 * (1 - config.lane) & 0xFFFF
     return (coarse << config.fine_bits) + fine
-
-
-def _cold_start(config: Config) -> ControlState:
-    return ControlState(wait=int(config.reading_top > 0), level=config.safe, setpoint=config.setpoint)
 
 
 def _held_levels(config: Config, samples: Ints, state: ControlState) -> Ints:
@@ -164,7 +162,8 @@ def _control(config: Config, readings: Ints, levels: Ints, state: ControlState) 
     integral_remainder, lagged_remainder = state.integral_remainder, state.lagged_remainder
     starts = (np.clip(levels, config.low, config.high) - config.low << config.gain_shift) // config.gain
     top = (config.high - config.low << config.gain_shift) // config.gain
-    drives, formed = [], []
+    drives: list[int] = []
+    formed: list[int] = []
     for y, level, start in zip(readings.tolist(), levels.tolist(), starts.tolist(), strict=True):
         change = y - lagged if level == _FREE else 0
         lag_sum = change * config.lag_weight + lagged_remainder

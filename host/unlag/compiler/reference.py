@@ -95,8 +95,8 @@ def reading_range_v(design: Design) -> tuple[float, float]:
 
 def held_v(design: Design, input_v: Floats, memory: Memory, safe_v: float) -> Floats:
     """Return the level at which each sample's drive is held, or NaN where it is free."""
-    valid = valid_range(design)
-    assert valid
+    if not (valid := valid_range(design)):
+        return np.full(len(input_v), math.nan)
     wait, level_v, armed, levels_v = memory.wait, memory.level_v, memory.armed, []
     for value_v in input_v.tolist():
         side = (value_v > valid.high_v) - (value_v < valid.low_v)
@@ -110,14 +110,14 @@ def held_v(design: Design, input_v: Floats, memory: Memory, safe_v: float) -> Fl
 
 
 def drive_v(
-    design: Design, recovered_v: Floats, held: Floats, memory: Memory, limits_v: tuple[float, float]
+    design: Design, recovered_v: Floats, held: Floats, memory: Memory, low_v: float, high_v: float
 ) -> Floats:
     """Run the controller on the stages' output, and return the drive in the user's volts.
 
     The integral moves only as far as takes the drive to a limit. While the drive is `held`, the integral
     follows, so that the drive carries on from there.
     """
-    pid, interval_s, (low_v, high_v) = design.controller, design.interval_s, limits_v
+    pid, interval_s = design.controller, design.interval_s
     assert pid
     weight = -math.expm1(-interval_s / pid.derivative_tau_s) if pid.derivative_tau_s else 1.0
     readings = design.reading(np.clip(recovered_v, *reading_range_v(design)))

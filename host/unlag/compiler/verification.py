@@ -55,24 +55,17 @@ def compare(
     first, steps = snapshot.at if snapshot else 0, arithmetic.output
     exact = integer_model.run(config, inputs, snapshot)
     ideal_v, bound_v = _float_output_v(design, arithmetic, input_v, snapshot)
-    limits_v = steps.low * steps.step_v, steps.high * steps.step_v
-    if design.valid:
-        # The limits are applied to the board's own counts, so that rounding cannot put a sample across one.
-        memory, to_user = _memory(design, config, arithmetic, snapshot), design.output_map.from_pin
-        held_v = reference.held_v(
-            design, counted_v[first:], memory, float(to_user(steps.safe * steps.step_v))
-        )
-    if control := arithmetic.control:
-        assert design.controller
+    # The valid range is applied to the board's own counts, so that rounding cannot put a sample across it.
+    memory, to_user = _memory(design, config, arithmetic, snapshot), design.output_map.from_pin
+    held_v = reference.held_v(design, counted_v[first:], memory, to_user(steps.safe * steps.step_v))
+    if design.controller and arithmetic.control:
         setpoints_v = design.from_reading([memory.setpoint, design.controller.setpoint])
         swing_v = float(np.ptp([*np.clip(ideal_v, *reference.reading_range_v(design)), *setpoints_v]))
-        bound_v = control.error_bound_v(bound_v, swing_v, len(exact)) + steps.step_v
-        drive_v = reference.drive_v(design, ideal_v, held_v, memory, tuple(to_user(np.array(limits_v))))
+        bound_v = arithmetic.control.error_bound_v(bound_v, swing_v, len(exact)) + steps.step_v
+        drive_v = reference.drive_v(design, ideal_v, held_v, memory, *map(to_user, steps.limits_v))
         ideal_v = design.output_map.to_pin(drive_v)
-    elif design.valid:
-        ideal_v = np.where(np.isnan(held_v), np.clip(ideal_v, *limits_v), steps.safe * steps.step_v)
     else:
-        ideal_v = np.clip(ideal_v, *limits_v)
+        ideal_v = np.where(np.isnan(held_v), np.clip(ideal_v, *steps.limits_v), steps.safe * steps.step_v)
     return Check(
         name=name,
         samples=len(exact),
@@ -105,10 +98,8 @@ def _float_output_v(
     bound_v = arithmetic.error_bound_v(max(swing_v, 2 * design.board.output.full_scale_v))
     bound_v += arithmetic.switching_error * gain * float(max(map(np.ptp, [*signals, x]))) / 2
     if curve := arithmetic.curve:  # the design's own bound covers only the inputs that the output spans
-        excess_v = curve.error_between_v(input_v.min(), input_v.max()) - curve.error_between_v(
-            *design.limits_v
-        )
-        bound_v += max(excess_v, 0) * arithmetic.worst_gain
+        worst_v = curve.error_between_v(input_v.min(), input_v.max())
+        bound_v += max(worst_v - curve.error_between_v(*design.limits_v), 0) * arithmetic.worst_gain
     return design.gain * x + design.offset_v, bound_v
 
 
