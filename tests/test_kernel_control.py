@@ -151,6 +151,7 @@ def test_verify_checks_a_controller_in_its_loop_after_a_new_set_point():
         device.apply(config_for(design), save=False)
         setpoint(2.0, device)
         verdict = verify(device)
+        assert not verify(device, PLAIN).passed
     assert verdict.passed
     assert [check.name for check in verdict.checks][-2:] == ["invalid readings", "live capture"]
 

@@ -17,7 +17,7 @@ from unlag.errors import InputError
 from unlag.jobs.connect import Port, connect
 from unlag.jobs.control import loaded_design
 from unlag.link.device import Device
-from unlag.link.scope import single_sweep
+from unlag.link.scope import most_rows, single_sweep
 from unlag.model import Design, Impossible
 from unlag.progress import Progress, no_progress
 from unlag.result import Brief
@@ -78,7 +78,7 @@ def verify(
         checks = _play_vectors(device, design, config)
         before = device.status()
         if before.sampling:
-            checks.append(_capture_live(device, design, config, progress))
+            checks.append(_capture_live(device, design, config, on_board, progress))
             if missed := device.unprovoked_misses(before.missed, device.status()):
                 problems.append(f"{missed} samples were missed during the capture. Lower the rate.")
         else:
@@ -104,7 +104,10 @@ def _play_vectors(device: Device, design: Design, config: Config) -> list[Check]
     ]
 
 
-def _capture_live(device: Device, design: Design, config: Config, progress: Progress) -> Check:
-    samples = min(max(round(LIVE_S * design.rate_hz), FEWEST_LIVE_SAMPLES), LIVE_SAMPLES)
-    sweep = single_sweep(device, config, config.history + samples, progress, snapshot_at=config.history)
+def _capture_live(
+    device: Device, design: Design, config: Config, on_board: Config, progress: Progress
+) -> Check:
+    room = most_rows(design.board, on_board) - config.history
+    rows = config.history + max(min(round(LIVE_S * design.rate_hz), LIVE_SAMPLES, room), FEWEST_LIVE_SAMPLES)
+    sweep = single_sweep(device, on_board, rows, progress, snapshot_at=config.history)
     return compare("live capture", design, config, sweep.inputs, sweep.outputs, sweep.snapshot)
