@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from helpers import SOAK, design_for
+from helpers import PICO, SOAK, design_for
 from random_designs import FEATURES, gentle_noise, random_design, worst_cases
 from unlag.compiler import integer_model, vectors
 from unlag.compiler.build import compile_design
 from unlag.compiler.verification import compare_vector
+from unlag.design.optimiser import optimise
 from unlag.design.report import assess
+from unlag.design.specification import Specification
+from unlag.linear.plant import Plant
 from unlag.model import Impossible
 
 
@@ -44,6 +47,15 @@ def test_the_proof_and_the_bound_cover_each_feature(feature, seed):
         if design.controller:  # with nothing invalid, the controller meets the same extremes
             unguarded = replace(config, valid_low=0, valid_high=2**30 - 1)
             integer_model.run(unguarded, vectors.samples(config, vectors.rows(config, codes)))
+
+
+@pytest.mark.parametrize("taus_s", [(3e-4,), (3e-4, 2e-5), (2e-3, 3e-4, 5e-5)])
+def test_the_tighter_proof_behind_a_speed_up_capacitor_holds(taus_s):
+    design = optimise(Plant(taus_s), PICO, Specification(input_volts=(-10, 10)), settling_s=taus_s[0] / 2)
+    assert any(stage.at_input for stage in design.stages)
+    config = compile_design(design)
+    for codes in worst_cases(design):
+        assert check(design, config, codes).passed
 
 
 def test_the_worst_cases_are_tight_enough_to_catch_a_missing_bit():

@@ -168,6 +168,9 @@ def quantise(design: Design, levels: int, like: Config | None = None) -> Arithme
     rounding_v, variance, growth, switching_error = 0.0, 0.0, 1.0, 0.0
     # From each row's input on, and at last from the output: the most that the rest can amplify an error.
     norms = [*(norm for _, _, norm in steps), 1.0]
+    # The smoother for a speed-up capacitor needs every bit. Other designs keep the configs that they had.
+    switches = any(stage.switched for stage in ordered)
+    speeds_up = any(stage.at_input for stage in ordered) and not switches
     if curve:
         rounding_v = curve.error_between_v(*design.limits_v) * norms[0]
     for (chooser, response, norm), next_norm, allowed in zip(steps, norms[1:], allowed_shifts, strict=False):
@@ -193,6 +196,9 @@ def quantise(design: Design, levels: int, like: Config | None = None) -> Arithme
         growth *= 1 + choice.relative_error
         switching_error += choice.relative_error * next_norm
         signal = choice.result
+        if speeds_up and choice.row[0] != config_format.SMOOTH:
+            signal = replace(signal, norm=signal.dc * _joint_norm(rows))
+        variance += speeds_up * choice.inner_rounding * incoming.step_v**2 / 12
 
     scaler = _scale_reading if design.controller else _scale_output
     last = scaler(design, output, signal, scale.zero_v, allowed_shifts[len(steps)])
@@ -215,7 +221,7 @@ def quantise(design: Design, levels: int, like: Config | None = None) -> Arithme
         relative_error=growth - 1,
         curve=curve,
         curve_shift=shifts[0] if curve else 0,
-        switching_error=switching_error * growth * any(stage.switched for stage in ordered),
+        switching_error=switching_error * growth * switches,
         worst_gain=norms[0],
         control=last.control,
     )
@@ -266,6 +272,15 @@ def _response(stages: list[Stage], interval_s: float, average: int = 1) -> tuple
         return response, float(np.abs(response).sum())
     norms = ([np.abs(one.taps(interval_s)).sum() for one in (stage, stage.falling)] for stage in stages)
     return response, math.prod(float(max(1, *pair)) for pair in norms)
+
+
+def _joint_norm(rows: list[Row]) -> float:
+    """Return ‖h‖₁ over the DC gain, for these rows in series. It can be far below the product of theirs."""
+    response = np.ones(1)
+    for kind, m, a, b, c, _ in rows:
+        taps = np.ones(m) if kind == config_format.AVERAGE else np.kron([a, b, c], np.eye(1, m)[0])
+        response = np.convolve(response, taps / taps.sum())
+    return float(np.abs(response).sum())
 
 
 def _average_chooser(length: int) -> _Chooser:
