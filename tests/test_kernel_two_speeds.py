@@ -30,7 +30,14 @@ def output_v(design, input_v):
 
 @pytest.mark.parametrize("falling_share", [0.4, 3])
 @pytest.mark.parametrize(
-    "sensor", [Plant(0.02), Plant((0.02, 0.006, 0.003)), Plant((0.03, 0.004), zeros_s=(0.012,))], ids=repr
+    "sensor",
+    [
+        Plant(0.02),
+        Plant((0.02, 0.006, 0.003)),
+        Plant((0.03, 0.004), zeros_s=(0.012,)),
+        Plant((0.03, 0.01, 0.003), zeros_s=(0.02, 0.006)),
+    ],
+    ids=repr,
 )
 def test_a_step_comes_out_flat_in_both_directions(sensor, falling_share):
     plant = replace(sensor, tau_falling_s=falling_share * sensor.taus_s[0])
@@ -39,6 +46,16 @@ def test_a_step_comes_out_flat_in_both_directions(sensor, falling_share):
     settled = design.history_samples + 2
     assert output_v(design, 1 + rising)[settled:] == pytest.approx(2, abs=0.01)
     assert output_v(design, 2 - falling)[settled:] == pytest.approx(1, abs=0.01)
+
+
+def test_noise_does_not_turn_the_later_stages_the_wrong_way():
+    sensor = Plant((0.3, 0.02), zeros_s=(0.2,))
+    stages = stages_of(replace(sensor, tau_falling_s=0.9), (12, 6))
+    design = Design(PICO, PICO.pins, 1000, stages, oversample=500, average=8)
+    falling_v = 2 - sensor.at_speed(1 / 3).step(np.arange(3040) / 1000)
+    noise_v = np.random.default_rng(0).normal(0, 3e-4, len(falling_v))
+    means_v = output_v(design, falling_v + noise_v)[40:].reshape(-1, 50).mean(axis=1)
+    assert means_v == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.parametrize("span", [(0, 60), (60, 0)])

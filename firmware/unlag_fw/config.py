@@ -150,8 +150,9 @@ FIELDS = tuple((_NAMES[position], least, greatest) for position, (least, greates
 # A stage is (kind, m, a, b, c, shift), and passes on y >> shift.
 TAPS = 0  # y = a·x[t] + b·x[t−m] + c·x[t−2m]
 AVERAGE = 1  # y = x[t] + ... + x[t−m+1]
-SMOOTH = 2  # y += (x − y)·a / 2**c, carrying the remainder. While x < y, b stands for a, unless it is 0
-SWITCHED = 3  # y = a·x[t] + b·x[t−m] + c·min(x[t] − x[t−m], 0)
+SMOOTH = 2  # y += (x − y)·a / 2**c, carrying the remainder. While falling, b stands for a, unless it is 0
+SWITCHED = 3  # y = a·x[t] + b·x[t−m], and while falling also c·(x[t] − x[t−m])
+# The first stage with two speeds says for all whether the signal is falling: x[t] < x[t−m], or x < y.
 STAGE_WORDS = 6
 
 # A vector row is (samples, code, extra, preload): that many samples whose blocks hold `code`, plus one

@@ -76,6 +76,7 @@ class _Template:
     def __init__(self, config: Config, number: "Callable[[int], str]") -> None:
         self.config, self.number, self.uniform = config, number, number is not str
         self.ring = at.ring_bytes(config.history)
+        self.knows_direction = False
         self.pieces: list[str] = []  # joined once, since making a string is slow
         self.indent = "\n "
 
@@ -98,10 +99,8 @@ class _Template:
             self.emit(f"x = {value}")
 
     def store(self, index: int, value: str, base: str = "s") -> None:
-        if INDEXED_STORES_WORK:
-            self.emit(f"{base}[{index}] = {value}")
-        else:
-            self.emit(f"ptr32(int({base}) + {4 * index})[0] = {value}")
+        word = f"{base}[{index}]" if INDEXED_STORES_WORK else f"ptr32(int({base}) + {4 * index})[0]"
+        self.pieces += (self.indent, f"{word} = {value}")
 
     def add(self, index: int, amount: "int | str", base: str = "s") -> None:
         self.store(index, f"{base}[{index}] + {amount}", base)
@@ -260,7 +259,10 @@ class _Template:
         return f"x {'-' if tap < 0 else '+'} {signed(_HISTORY)} * {self.number(abs(tap))}"
 
     def multiply_by_direction(self, rising: int, falling: int) -> None:
-        self.emit("if x >> 31:", f" x *= {self.number(falling)}", "else:", f" x *= {self.number(rising)}")
+        if not self.knows_direction:
+            self.emit("falling = x >> 31")
+            self.knows_direction = True
+        self.emit("if falling:", f" x *= {self.number(falling)}", "else:", f" x *= {self.number(rising)}")
 
     def subtract_offset(self) -> None:
         config, n = self.config, self.number

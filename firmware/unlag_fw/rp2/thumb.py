@@ -53,7 +53,7 @@ class _Template:
         self.ring = at.ring_bytes(config.history)
         self.lines: list[str] = []
         self.size = 2  # in bytes, after MicroPython's own push; every instruction here takes two
-        self.choices = 0  # numbers their labels. MicroPython keeps each name for good, so they are reused
+        self.choices = 0  # by direction, so far
         self.literals: list[tuple[int, int, str, tuple[int, ...]]] = []  # line, offset, register, values
 
     def emit(self, *lines: str) -> None:
@@ -77,8 +77,8 @@ class _Template:
         self.emit("add(r1, 1)")
         self.store("r1", index, base)
 
-    def constant(self, register: str, value: int) -> None:
-        if not 0 <= value < 256:
+    def constant(self, register: str, value: int, keep_flags: bool = False) -> None:
+        if keep_flags or not 0 <= value < 256:
             self.literals.append((len(self.lines), self.size, register, (value,)))
         self.emit(f"mov({register}, {value})")
 
@@ -257,7 +257,10 @@ class _Template:
             if kind == SMOOTH:
                 self.load("r2", smoother)
                 self.emit("sub(r0, r0, r2)")
-                self.multiply_by_direction(a, b or a)
+                if b:
+                    self.multiply_by_direction(a, b)
+                else:
+                    self.multiply("r0", a)
                 self.load("r3", smoother + 1)
                 self.carry_fraction("r0", "r3", smoother + 1, c)
                 self.emit("add(r0, r0, r2)")
@@ -295,14 +298,14 @@ class _Template:
             loaded = abs(tap)
 
     def multiply_by_direction(self, rising: int, falling: int) -> None:
-        self.constant("r3", rising)
-        if falling != rising:
-            self.choices += 1
-            chosen = f"CHOSEN_{self.choices}"
-            self.emit("cmp(r0, 0)", f"bge({chosen})")
-            self.constant("r3", falling)
-            self.emit(f"label({chosen})")
-        self.emit("mul(r0, r3)")
+        """Multiply r0. The first call keeps it in r12, since its sign is the direction for every stage."""
+        self.encoded(encode.mov("r3", "r12") if self.choices else encode.mov("r12", "r0"))
+        self.emit("cmp(r3, 0)" if self.choices else "cmp(r0, 0)")
+        self.choices += 1
+        self.constant("r3", rising, keep_flags=True)
+        self.emit(f"bge(CHOSEN_{self.choices})")
+        self.constant("r3", falling)
+        self.emit(f"label(CHOSEN_{self.choices})", "mul(r0, r3)")
 
     def carry_fraction(self, value: str, remainder: str, index: int, bits: int, base: str = "r4") -> None:
         """value = (value + remainder) >> bits, keeping the bits shifted out in state[index]."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unlag.config import Config, Ints
+from unlag.config import Config, Ints, Mask
 from unlag.resources import config_format
 
 WIDE_CODES = np.array([512, 1536, 2560, 3584])  # as a version 1 config takes them to be
@@ -89,7 +89,23 @@ def run(config: Config, samples: ArrayLike, snapshot: Snapshot | None = None) ->
 
     The samples ahead of a snapshot must cover the config's history.
     """
-    x = np.asarray(samples, dtype=np.int64)
+    x, _ = run_stages(config, samples, snapshot)
+    residue, control = (snapshot.residue, snapshot.control) if snapshot else (0, None)
+    if not config.resume_samples:
+        return _output(config, x, residue)
+
+    control = control or ControlState(config.reading_top > 0, level=config.safe, setpoint=config.setpoint)
+    outputs = _held_levels(config, np.asarray(samples)[-len(x) :], control)
+    if config.reading_top:
+        x = _control(config, np.clip(x, 0, config.reading_top), outputs, control)
+    free = outputs == _FREE
+    outputs[free] = _output(config, x[free], residue)
+    return outputs
+
+
+def run_stages(config: Config, samples: ArrayLike, snapshot: Snapshot | None) -> tuple[Ints, Mask | None]:
+    """Return the last stage's output less the offset, and, with two speeds, where the signal was falling."""
+    x, falling = np.asarray(samples, dtype=np.int64), None
     state = snapshot or Snapshot(0, int(x[0]), 0, [0] * 2 * config_format.MAX_SMOOTHERS)
     offset = np.array([state.origin])
     x = _within_32_bits(x - offset)
@@ -105,28 +121,16 @@ def run(config: Config, samples: ArrayLike, snapshot: Snapshot | None = None) ->
         elif kind == config_format.SWITCHED:
             past = _delayed(x, m)
             change = _within_32_bits(x - past)
-            x = _within_32_bits(
-                _within_32_bits(np.where(change < 0, a + c, a) * change) + _within_32_bits((a + b) * past)
-            )
+            falling = change < 0 if falling is None else falling
+            x = _within_32_bits(_within_32_bits((a + c * falling) * change) + _within_32_bits((a + b) * past))
         elif kind == config_format.AVERAGE:
             x = _within_32_bits(np.cumsum(_within_32_bits(x - _delayed(x, m))))
         else:
-            x = _smooth(x[-kept:], (a, b or a), c, next(smoothers), next(smoothers))
+            x, falls = _smooth(x[-kept:], (a, b or a), c, next(smoothers), next(smoothers), falling)
+            falling = falls if b and falling is None else falling
         x = x >> shift
         offset = _within_32_bits(offset * config_format.dc_gain(row)) >> shift
-    x = _within_32_bits(x[-kept:] - _within_32_bits(config.offset - offset))
-    if not config.resume_samples:
-        return _output(config, x, state.residue)
-
-    control = state.control or ControlState(
-        config.reading_top > 0, level=config.safe, setpoint=config.setpoint
-    )
-    outputs = _held_levels(config, np.asarray(samples)[-kept:], control)
-    if config.reading_top:
-        x = _control(config, np.clip(x, 0, config.reading_top), outputs, control)
-    free = outputs == _FREE
-    outputs[free] = _output(config, x[free], state.residue)
-    return outputs
+    return _within_32_bits(x[-kept:] - _within_32_bits(config.offset - offset)), falling
 
 
 def register_words(config: Config, outputs: Ints) -> Ints:
@@ -184,15 +188,18 @@ def _control(config: Config, readings: Ints, levels: Ints, state: ControlState) 
     return np.array(drives, dtype=np.int64)
 
 
-def _smooth(x: Ints, weights: tuple[int, int], bits: int, value: int, remainder: int) -> Ints:
-    values, sums = [], []
-    for sample in x.tolist():
-        sums.append((sample - value) * weights[sample < value] + remainder)
+def _smooth(
+    x: Ints, weights: tuple[int, int], bits: int, value: int, remainder: int, falling: Mask | None
+) -> tuple[Ints, Mask]:
+    values, sums, falls = [], [], []
+    for index, sample in enumerate(x.tolist(), -len(x)):
+        falls.append(sample < value if falling is None else bool(falling[index]))
+        sums.append((sample - value) * weights[falls[-1]] + remainder)
         whole, remainder = divmod(sums[-1], 1 << bits)
         value += whole
         values.append(value)
     _within_32_bits(np.array(sums))
-    return np.array(values, dtype=np.int64)
+    return np.array(values, dtype=np.int64), np.array(falls)
 
 
 def _output(config: Config, x: Ints, residue: int) -> Ints:

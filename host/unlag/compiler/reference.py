@@ -8,6 +8,7 @@ from itertools import accumulate
 import numpy as np
 from numpy.typing import ArrayLike
 
+from unlag.config import Mask
 from unlag.model import Design
 from unlag.recording import Floats
 from unlag.stages import Stage, reach_samples
@@ -144,31 +145,35 @@ def moving_average(samples: ArrayLike, length: int) -> Floats:
 
 
 def cascade(stages: Iterable[Stage], interval_s: float, samples: ArrayLike) -> Floats:
-    x = np.asarray(samples, dtype=float)
+    x, falling = np.asarray(samples, dtype=float), None
     for stage in stages:
-        if not stage.order:
-            x = smooth_by(stage, interval_s, x, x[0])
-        elif stage.switched:
-            past = _delayed(x, stage.delay_samples)
-            gains = np.where(x < past, stage.falling.taps(interval_s)[0], stage.taps(interval_s)[0])
-            x = past + gains * (x - past)
-        else:
-            # Differences from x[t], so that a constant passes exactly however large the taps are.
-            later_taps = enumerate(stage.taps(interval_s)[1:], 1)
-            x = x + sum(tap * (_delayed(x, k * stage.delay_samples) - x) for k, tap in later_taps)
+        x, falling = run_stage(stage, interval_s, x, x[0], falling)
     return x
 
 
-def smooth_by(stage: Stage, interval_s: float, x: Floats, before: float) -> Floats:
-    """Run a smoothing stage, at either of its speeds, from the output `before`."""
-    rising, falling = stage.gamma(interval_s), stage.falling.gamma(interval_s)
-    if rising == falling:
-        return smooth(x, rising, before)
+def run_stage(
+    stage: Stage, interval_s: float, x: Floats, before: float, falling: Mask | None
+) -> tuple[Floats, Mask | None]:
+    """Return a stage's output, and where the signal is `falling`. A smoothing stage starts from `before`.
 
-    def follow(last: float, value: float) -> float:
-        return value + (falling if value < last else rising) * (last - value)
-
-    return np.fromiter(accumulate(x.tolist(), follow, initial=before), float)[1:]
+    The first stage with two speeds finds the direction for all, since later ones see far more noise.
+    """
+    if stage.order and stage.switched:
+        past = _delayed(x, stage.delay_samples)
+        falling = x < past if falling is None else falling
+        gains = np.where(falling, stage.falling.taps(interval_s)[0], stage.taps(interval_s)[0])
+        return past + gains * (x - past), falling
+    if stage.order:
+        # Differences from x[t], so that a constant passes exactly however large the taps are.
+        later_taps = enumerate(stage.taps(interval_s)[1:], 1)
+        return x + sum(tap * (_delayed(x, k * stage.delay_samples) - x) for k, tap in later_taps), falling
+    if not stage.switched:
+        return smooth(x, stage.gamma(interval_s), before), falling
+    decays, values, falls = (stage.gamma(interval_s), stage.falling.gamma(interval_s)), [float(before)], []
+    for index, value in enumerate(x.tolist()):
+        falls.append(value < values[-1] if falling is None else bool(falling[index]))
+        values.append(value + decays[falls[-1]] * (values[-1] - value))
+    return np.array(values[1:]), np.array(falls)
 
 
 def smooth(x: Floats, decay: float, before: float) -> Floats:

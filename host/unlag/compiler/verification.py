@@ -8,7 +8,7 @@ from unlag.compiler import integer_model, reference, vectors
 from unlag.compiler.fixed_point import Arithmetic, quantise
 from unlag.compiler.inputs import sample_scale, stage_scale
 from unlag.compiler.integer_model import Snapshot
-from unlag.config import Config, Ints
+from unlag.config import Config, Ints, Mask
 from unlag.model import Design
 from unlag.recording import Floats
 
@@ -54,7 +54,8 @@ def compare(
     arithmetic = quantise(design, config.levels, like=config)
     first, steps = snapshot.at if snapshot else 0, arithmetic.output
     exact = integer_model.run(config, inputs, snapshot)
-    ideal_v, bound_v = _float_output_v(design, arithmetic, input_v, snapshot)
+    _, falling = integer_model.run_stages(config, inputs, snapshot)
+    ideal_v, bound_v = _float_output_v(design, arithmetic, input_v, snapshot, falling)
     # The valid range is applied to the board's own counts, so that rounding cannot put a sample across it.
     memory, to_user = _memory(design, config, arithmetic, snapshot), design.output_map.from_pin
     held_v = reference.held_v(design, counted_v[first:], memory, to_user(steps.safe * steps.step_v))
@@ -76,31 +77,33 @@ def compare(
 
 
 def _float_output_v(
-    design: Design, arithmetic: Arithmetic, input_v: Floats, snapshot: Snapshot | None
+    design: Design, arithmetic: Arithmetic, input_v: Floats, snapshot: Snapshot | None, falling: Mask | None
 ) -> tuple[Floats, float]:
-    """Return the stages' output, scaled but not clamped, and how far the kernel's may be from it."""
+    """Return the stages' output, scaled but not clamped, and how far the kernel's may be from it.
+
+    Rounding can turn a direction, which changes a later stage's output at a stroke. So the first stage with
+    two speeds finds its own, and the rest take the integer model's `falling`.
+    """
+    x, leader = reference.moving_average(input_v, design.average), None
+    swing_v, kept = float(np.ptp(x)), len(x) - (snapshot.at if snapshot else 0)
     stages = sorted(reference.oriented_stages(design), key=lambda stage: not stage.order)
-    smoothers = [stage for stage in stages if not stage.order]
-    signals = [reference.moving_average(input_v, design.average)]
-    for stage in stages[: len(stages) - len(smoothers)]:
-        signals.append(reference.cascade([stage], design.interval_s, signals[-1]))
+    values = iter(snapshot.smoothers[::2] if snapshot else ())
+    for stage, step_v in zip(stages, arithmetic.steps_v[-1 - len(stages) :], strict=False):
+        before_v = x[0]
+        if snapshot and not stage.order:  # it remembers more than the record, so it starts as the board's did
+            x = x[-kept:]
+            before_v = arithmetic.zero_v + snapshot.origin * arithmetic.steps_v[0] + next(values) * step_v
+        led = falling[-len(x) :] if leader is not None and falling is not None else None
+        x, leader = reference.run_stage(stage, design.interval_s, x, before_v, led)
+        swing_v = max(swing_v, float(np.ptp(x)))
 
-    # A smoothing pole remembers what came before the record, so it starts from the board's own value.
-    x = whole_v = reference.cascade(smoothers, design.interval_s, signals[-1])
-    if snapshot:
-        x, steps_v = signals[-1][snapshot.at :], arithmetic.steps_v[-1 - len(smoothers) : -1]
-        for stage, value, step_v in zip(smoothers, snapshot.smoothers[::2], steps_v, strict=False):
-            before_v = arithmetic.zero_v + snapshot.origin * arithmetic.steps_v[0] + value * step_v
-            x = reference.smooth_by(stage, design.interval_s, x, before_v)
-
-    gain = abs(design.gain)
-    swing_v = gain * float(max(np.ptp(x), np.ptp(whole_v)))
-    bound_v = arithmetic.error_bound_v(max(swing_v, 2 * design.board.output.full_scale_v))
-    bound_v += arithmetic.switching_error * gain * float(max(map(np.ptp, [*signals, x]))) / 2
+    gain, output_swing_v = abs(design.gain), float(max(np.ptp(x), np.ptp(reference.recover(design, input_v))))
+    bound_v = arithmetic.error_bound_v(max(gain * output_swing_v, 2 * design.board.output.full_scale_v))
+    bound_v += arithmetic.switching_error * gain * swing_v / 2
     if curve := arithmetic.curve:  # the design's own bound covers only the inputs that the output spans
         worst_v = curve.error_between_v(input_v.min(), input_v.max())
         bound_v += max(worst_v - curve.error_between_v(*design.limits_v), 0) * arithmetic.worst_gain
-    return design.gain * x + design.offset_v, bound_v
+    return design.gain * x[-kept:] + design.offset_v, bound_v
 
 
 def _memory(
