@@ -27,6 +27,8 @@ from .jobs.control import start as start
 from .jobs.control import status as status
 from .jobs.control import stop as stop
 from .jobs.control import upload as upload
+from .jobs.deconvolve import deconvolve as deconvolve
+from .jobs.deconvolve import deconvolve_files as deconvolve_files
 from .jobs.demo import demo as demo
 from .jobs.design import show as show
 from .jobs.fit import fit as fit

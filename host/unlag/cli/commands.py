@@ -12,6 +12,7 @@ from unlag.cli.bench import bench
 from unlag.cli.boards import boards
 from unlag.cli.calibrate import calibrate
 from unlag.cli.control import setpoint, start, status, stop, upload
+from unlag.cli.deconvolve import deconvolve
 from unlag.cli.demo import demo
 from unlag.cli.design import design, show
 from unlag.cli.emulate import emulate
@@ -51,7 +52,7 @@ def _root(
 
 
 # In the order in which --help lists them.
-_WITHOUT_A_BOARD = (demo, fit, design, show, recover)
+_WITHOUT_A_BOARD = (demo, fit, design, show, recover, deconvolve)
 _WITH_A_BOARD = (
     flash,
     selftest,
