@@ -115,9 +115,9 @@ def test_a_command_runs_exactly_once(seed):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_log_has_no_gap(seed):
-    with noisy(RUNNING, seed, spacing=8000) as (device, _):
-        logged = unlag.log(io.BytesIO(), device, samples=4000)
-    assert (logged.rows, logged.gaps) == (4000, 0)
+    with noisy(RUNNING, seed, spacing=2500) as (device, _):
+        logged = unlag.log(io.BytesIO(), device, samples=2000)
+    assert (logged.rows, logged.gaps) == (2000, 0)
 
 
 @pytest.mark.parametrize("seed", SEEDS[:20] if SOAK else SEEDS[:1])

@@ -80,8 +80,8 @@ class _Stream:
         struct.pack_into("<I", frame, 0, crc32(frame[4:end]))
         length = _to_base64(frame, end, self._text, _DIGITS)
         self._text[length] = _END_OF_FRAME
-        self.sent = self._text[: length + 1]
-        api.device.driver.send(self.sent)
+        self.sent = self._text[:length]
+        api.device.driver.send(self._text[: length + 1])
 
     def _wait_for(self, rows: int) -> int:
         """Wait briefly for this many rows, and return how many of them are ready."""
@@ -123,23 +123,24 @@ def begin(rows: int, dwell: int) -> None:
     _stream = _Stream(kernel, rows, dwell)
 
 
-def serve(again: bool = False) -> None:
-    """Send a frame for each request. It is one command, since compiling can delay an ESP32's samples.
-
-    With `again`, the first frame is the one that was sent last.
-    """
+def serve() -> None:
+    """Send a frame for each request. It is one command, since compiling can delay an ESP32's samples."""
     require(_stream, "the log has ended")
     assert _stream
     try:
-        if again and _stream.sent:
-            api.device.driver.send(_stream.sent)
-        else:
-            _stream.send_frame()
+        _stream.send_frame()
         while sys.stdin.buffer.read(1) == _NEXT:
             _stream.send_frame()
     except BaseException:
         end()
         raise
+
+
+def last_frame() -> memoryview:
+    """Return the frame that was sent last, for a host that got it damaged."""
+    require(_stream, "the log has ended")
+    assert _stream
+    return _stream.sent
 
 
 def end() -> None:

@@ -17,7 +17,7 @@ from mpremote.transport import TransportError
 
 from unlag.errors import BoardError
 from unlag.link.ports import PORT_ERRORS, close_port
-from unlag.link.transport import BANNER, ENTER_RAW, EXECUTE, INTERRUPT, PROMPT, Transport
+from unlag.link.transport import BANNER, ENTER_RAW, EXECUTE, FILLER, INTERRUPT, PROMPT, Transport
 from unlag.resources import FIRMWARE_DIR
 
 LINK = "_unlag_link1"  # the board's `Link1`
@@ -108,7 +108,7 @@ class Repl:
             "Check `port`, or reset the board. If it is blank, `unlag flash --help` says what to do.",
             NoMicroPython,
         ):
-            if not any(self._handshake(handshake_s) for _ in range(_HANDSHAKES)):
+            if not any(self._handshake(handshake_s, tried) for tried in range(_HANDSHAKES)):
                 raise TransportError("no prompt")
             if soft_reset and not any(self._soft_reset() for _ in range(_HANDSHAKES)):
                 raise TransportError("no soft reset")
@@ -121,10 +121,6 @@ class Repl:
         """
         self._command(b"x", code)
         return self._printed
-
-    def fetch(self, code: str) -> bytes:
-        """Run `code`, and return the bytes that it printed as lines of base64. They are not checked."""
-        return b"".join(map(binascii.a2b_base64, self.run(code).split()))
 
     def evaluate_bytes(self, expression: str, keep_alive: str = "None") -> bytes:
         """Evaluate an expression whose value is bytes. Each further request evaluates `keep_alive`."""
@@ -167,13 +163,6 @@ class Repl:
             reply.value()  # it raises what `code` raised
         return bytes(heard.partition(_END_OF_FRAME)[0])
 
-    def end_frames(self) -> None:
-        """End the command that `next_frame` started, if it is running."""
-        if self._streaming and self._synchronised:
-            with self._exchange():
-                self._streaming = False
-                self.transport.resynchronise(self._retry_s, self._timeout_s)
-
     def close(self) -> None:
         """Leave the board at its ordinary prompt, if it is still there."""
         try:
@@ -193,10 +182,12 @@ class Repl:
     def _command(self, kind: bytes, code: str, keep_alive: str = "None") -> bytes:
         if not self._synchronised:
             self.enter()
-        self.end_frames()
         text = code.encode()
         parts = [text[start : start + _PART_BYTES] for start in range(0, len(text) or 1, _PART_BYTES)]
         with self._exchange():
+            if self._streaming:
+                self._streaming = False
+                self.transport.resynchronise(self._retry_s, self._timeout_s)
             for index, part in enumerate(parts, 1):
                 reply = self._request(kind if index == len(parts) else b"+", part, index - 1, keep_alive)
         return reply.value()
@@ -231,10 +222,10 @@ class Repl:
             transport.resynchronise(self._retry_s, self._timeout_s)
         return transport.heard
 
-    def _handshake(self, timeout_s: float) -> bool:
+    def _handshake(self, timeout_s: float, tried: int) -> bool:
         transport = self.transport
         transport.heard.clear()
-        transport.serial.write(INTERRUPT + ENTER_RAW)
+        transport.serial.write(FILLER * bool(tried) + INTERRUPT + ENTER_RAW)
         if transport.listen_for(BANNER, timeout_s, timeout_s):
             with suppress(TransportError):  # the banner could be stale
                 transport.resynchronise(min(self._retry_s, timeout_s), timeout_s)

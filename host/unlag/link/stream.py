@@ -49,20 +49,20 @@ def streaming(device: Device, config: Config, ring_rows: int, dwell: int) -> Ite
 
 
 def _frames(device: Device, config: Config, dwell: int) -> Iterator[Frame]:
-    """Yield frames for ever, and ask again for a damaged one.
+    """Yield frames for ever, and fetch a damaged one again in short pieces.
 
     Release 0.2's firmware cannot send a frame again. The next one's row numbers then show a gap.
     """
     damaged, last = 0, b""
     while damaged < _MOST_DAMAGED_FRAMES:
-        again = "True" if damaged and device.is_current else ""
-        text = device.repl.next_frame(f"unlag_fw.stream.serve({again})")
+        text = device.repl.next_frame("unlag_fw.stream.serve()")
         frame = _decode(text, config, dwell)
-        if not frame:
-            device.repl.end_frames()
-        elif not damaged or text != last:  # it is the same again if the request was lost
-            yield frame
+        if not frame and device.is_current:
+            text = device.repl.evaluate_bytes("unlag_fw.stream.last_frame()")
+            frame = _decode(text, config, dwell) if text != last else None  # the request may have been lost
         damaged, last = (0, text) if frame else (damaged + 1, last)
+        if frame:
+            yield frame
     raise device.repl.garbled()
 
 

@@ -13,6 +13,7 @@ INTERRUPT, ENTER_RAW, EXECUTE = b"\r\x03", b"\r\x01", b"\x04"
 BANNER = b"raw REPL; CTRL-B to exit\r\n"
 PROMPT = EXECUTE + b">"  # ends the output of every command
 PAUSE = b"p"  # ends the command of a log: see firmware/unlag_fw/stream.py
+FILLER = b" " * 128  # leads a request that is repeated, so that a run of lost bytes ends within it
 
 _MOST_BYTES = 1 << 22
 _REPLY_TIMEOUTS = 6  # a board that keeps printing gets this many times the longest silence
@@ -68,13 +69,13 @@ class Transport(SerialTransport):  # type: ignore[misc]
         Nothing is interrupted: the request waits behind a command that is still running. It turns a
         command that is half sent into a syntax error, and is then repeated, as it is if it gets lost.
         """
-        wait_s, left_s = first_wait_s, timeout_s
+        wait_s, left_s, filler = first_wait_s, timeout_s, b""
         while left_s > 0:
             number = secrets.randbelow(1 << 24)
-            self.serial.write(PAUSE + ENTER_RAW + b"print(%d,end='')" % number + EXECUTE)
+            self.serial.write(PAUSE + filler + ENTER_RAW + b"print(%d,end='')" % number + EXECUTE)
             if self.listen_for(b"%d" % number + EXECUTE + PROMPT, min(wait_s, left_s)):
                 return
-            wait_s, left_s = 2 * wait_s, left_s - wait_s
+            wait_s, left_s, filler = 1.5 * wait_s, left_s - wait_s, FILLER
         raise TransportError("no prompt")
 
     def read_until(self, _minimum: int, ending: bytes, *_: object, **__: object) -> bytes:
