@@ -158,7 +158,7 @@ def _advice(device: Device, config: Config | None) -> str:
     if device.is_outdated:
         return "The board has the firmware of release 0.1. Run `unlag flash`, then upload the design again."
     if not device.is_current:
-        return f"The board has the firmware of {device.release}. Run `unlag flash`; it keeps the design."
+        return "The board has the firmware of release 0.2. Run `unlag flash`; it keeps the design."
     if config and config.wide_lsb:
         return (
             "This design has the first release's ADC correction, which is one code off and leaves glitches. "

@@ -111,11 +111,6 @@ class Device:
         self._greet()
         return self._api_level == config_format.API_LEVEL
 
-    @property
-    def release(self) -> str:
-        """The release of a firmware that is not current. Each has had an API level of its own."""
-        return f"release 0.{self._api_level}"
-
     def flash_was_cut_short(self) -> bool:
         return bool(self.repl.evaluate(f"{FLASH_MARKER!r} in __import__('os').listdir('/')"))
 
@@ -140,9 +135,7 @@ class Device:
 
     def load(self, module: str) -> None:
         """Import one of the firmware's optional modules, so that `call` can reach it."""
-        self._greet()
-        if module != "scope":
-            self._require_level(2)
+        self._require_level(1 if module == "scope" else 2)
         self.repl.run(f"import unlag_fw.{module}")
 
     @contextmanager
@@ -223,12 +216,7 @@ class Device:
     def config(self) -> Config | None:
         """Return the config that is running, or that `start` would run."""
         blob = self.fetch("api.send_config()")
-        try:
-            return Config.unpack(blob) if blob else None
-        except config_format.Refused as error:
-            raise BoardError(
-                f"The board's config came back damaged: {error}.", "Upload the design again."
-            ) from error
+        return Config.unpack(blob) if blob else None
 
     def play(self, vectors: Sequence[Ints]) -> Ints:
         """Play test vectors in turn, and return the output register after every sample."""
@@ -258,7 +246,8 @@ class Device:
         self._greet()
         if self._api_level < api_level:
             raise BoardError(
-                f"The board on {self.repl.name} has the firmware of {self.release}, which cannot do this.",
+                f"The board on {self.repl.name} has the firmware of release 0.{self._api_level}, "
+                "which cannot do this.",
                 "Run `unlag flash`. It keeps the stored design.",
             )
 

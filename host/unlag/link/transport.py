@@ -54,14 +54,7 @@ class Transport(SerialTransport):  # type: ignore[misc]
         return True
 
     def listen_for(self, text: bytes, silence_s: float, limit_s: float = 0) -> bool:
-        searched = 0
-
-        def found(heard: bytearray) -> bool:
-            nonlocal searched
-            start, searched = searched, max(len(heard) - len(text), 0)
-            return heard.find(text, start) >= 0
-
-        return self.listen(found, silence_s, limit_s)
+        return self.listen(lambda heard: text in heard, silence_s, limit_s)
 
     def resynchronise(self, first_wait_s: float, timeout_s: float) -> None:
         """Get back to the prompt, and prove it with the echo of a new number. Raise if the board is silent.
