@@ -82,11 +82,11 @@ def why_invalid(kernel: Kernel) -> str:
     """Say which way the reading is outside the valid range."""
     config = kernel.config
     zero, step = scales(config)[:2]
-    low, high = sorted(zero + step * end for end in (config.valid_low, config.valid_high))
+    digits = 2 - math.floor(math.log10(abs(step) * (config.valid_high - config.valid_low + 1)))
+    ends = (config.valid_low, config.valid_high)
+    low, high = sorted(round(zero + step * end, digits) + 0.0 for end in ends)
     side = "above" if (kernel.words[at.REJECTED] > config.valid_high) == (step > 0) else "below"
-    return (
-        f"the reading is {side} the valid range of {low:.4g} to {high:.4g} {unit(config)}; check the sensor"
-    )
+    return f"the reading is {side} the valid range of {low:g} to {high:g} {unit(config)}; check the sensor"
 
 
 @micropython.viper
