@@ -29,6 +29,6 @@ while True:
             continue
         (counts,) = struct.unpack(">h", bus.readfrom_mem(ADDRESS, RESULT, 2))
     except OSError:
-        continue  # the recoverer times its samples, so a lost one does no harm
+        continue  # the recoverer times its samples, so a lost one does no harm, and nor does a lone wild one
     degc = counts * DEGC_PER_COUNT
     print(f"{degc:.2f},{probe.update(degc):.2f}")

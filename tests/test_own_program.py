@@ -1,6 +1,7 @@
 """A user's own program on the board: main.py beside unlag, and the recovery of samples that it reads."""
 
 import os
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -75,6 +76,77 @@ def test_the_noise_is_the_least_that_the_settling_time_allows(repl):
     assert values[21:].std() == pytest.approx(np.linalg.norm(np.linalg.pinv(modes)[:, 0]), rel=0.15)
 
 
+@pytest.mark.parametrize("interval_s", [0.5, 0.092, 0.03])
+@pytest.mark.parametrize("taus_s", [[10.0], [10.0, 2.0], [10.0, 3.0, 1.0]])
+def test_a_step_is_recovered_from_even_samples_without_overshoot(repl, taus_s, interval_s):
+    time_s = np.arange(1, 9 / interval_s) * interval_s
+    values = recovered(repl, f"Recoverer({taus_s}, 2.0)", time_s, step_response(taus_s, time_s))
+    assert values[time_s > 7 + max(2 * interval_s, 0.1)] == pytest.approx(80, abs=0.05)
+    assert values.min() > 19.99 and values.max() < 80.05
+
+
+def test_jitter_that_counts_as_even_leaves_little_error(repl):
+    time_s = np.arange(1, 120) * 0.1 + np.random.default_rng(3).uniform(0, 2e-4, 119)
+    values = recovered(repl, "Recoverer([10, 2], 2.0)", time_s, step_response([10.0, 2.0], time_s))
+    assert values[time_s > 7.2] == pytest.approx(80, abs=0.003 * 60)
+    assert repl.evaluate("r._window._even_gap > 0")
+
+
+@pytest.mark.parametrize("time_s", [np.arange(1, 600) * 0.2, uneven_times(0.2, 600)], ids=["even", "uneven"])
+@pytest.mark.parametrize(("taus_s", "falling_s"), [([4.0], 16.0), ([8.0, 2.0], 2.0)])
+def test_both_speeds_are_recovered(repl, taus_s, falling_s, time_s):
+    rise = step_response(taus_s, time_s)
+    fall = 100 - step_response([tau_s * falling_s / taus_s[0] for tau_s in taus_s], time_s - 90)
+    lagged = np.where(time_s < 95, rise, fall)
+    values = recovered(repl, f"Recoverer({taus_s}, 2.0, tau_falling_s={falling_s})", time_s, lagged)
+    assert values[(time_s > 7.5) & (time_s < 95)] == pytest.approx(80, abs=0.2)
+    assert values[time_s > 97.5] == pytest.approx(20, abs=0.2)
+
+
+def test_a_time_constant_for_each_update(repl):
+    taus_s = np.geomspace(25, 5, 100)
+    lagged = 80 - 60 * np.exp(-np.cumsum(0.25 / taus_s))
+    repl.run("r = Recoverer(10, 2.0)")
+    values = repl.evaluate(
+        f"[r.update(v, 0.25, tau) for v, tau in {np.column_stack([lagged, taus_s]).tolist()}]"
+    )
+    assert values[9:] == pytest.approx([80] * 91, abs=0.3)
+
+
+@pytest.mark.parametrize("interval_s", [0.75, 0.04])
+@pytest.mark.parametrize("bad", [85, 0, -1e30, "nan"])
+def test_a_lone_impossible_reading_leaves_no_trace(repl, bad, interval_s):
+    time_s = np.arange(1, 15 / interval_s) * interval_s
+    clean = (30 - 10 * np.exp(-np.maximum(time_s - 8, 0) / 8)).round(3)
+    repl.run(f"clean = {clean.tolist()}")
+    at = [0, round(4 / interval_s), round(4 / interval_s) + 3, round(11 / interval_s)]
+    updates = "[r.update(float({!r}) if n in {} else v, {}) for n, v in enumerate(clean)]"
+    runs = []
+    for rows in ([], at):
+        repl.run("r = Recoverer(8.0, 2.0)")
+        runs.append(repl.evaluate(updates.format(bad, rows, interval_s) + "[1:]"))
+    # A reading that is no number is skipped, so the points around a step are not the same ones.
+    compared = (abs(time_s[1:] - 9.3) > 1.3) | (bad != "nan")
+    assert np.array(runs[1])[compared] == pytest.approx(np.array(runs[0])[compared], abs=0.1)
+
+
+@pytest.mark.parametrize(("end", "held"), [(80, 0), (2000, 1)])
+def test_a_true_step_is_not_delayed(repl, end, held):
+    time_s = np.arange(1, 40) * 0.25
+    lagged = end - (end - 20) * np.exp(-np.maximum(time_s - 5, 0) / 8)
+    weights = np.linalg.pinv([np.ones(8), np.exp(-np.arange(8) / 32)])[:, 0]
+    wanted = np.convolve(lagged, weights[::-1], "valid")
+    values = recovered(repl, "Recoverer(8.0, 1.75)", time_s, lagged)[7:]
+    assert np.count_nonzero(abs(values - wanted) > 1e-3) == held
+
+
+def test_a_design_file_gives_both_speeds(machine, repl):
+    write_design(plan(Plant((3.0,), tau_falling_s=9.0), PICO), machine.root / "two.toml")
+    time_s = np.arange(1, 100) * 0.1
+    values = recovered(repl, "Recoverer.from_design('/two.toml')", time_s, 100 - step_response([9.0], time_s))
+    assert values[-1] == pytest.approx(20, abs=0.05)
+
+
 def test_a_design_file_gives_the_sensor_and_the_settling_time(machine, repl):
     design = design_for(3.0, resonances=(Resonance(0.5, 0.2),), delays_s=(0.5,), rate_hz=100)
     write_design(design, machine.root / "design.toml")
@@ -99,6 +171,8 @@ def test_a_design_that_cancels_a_zero_is_refused(machine, repl):
         "Recoverer(-1)",
         "Recoverer(1, 0)",
         "Recoverer(1).update(0, -1)",
+        "Recoverer(1).update(0, 1, 0)",
+        "Recoverer(1, tau_falling_s=0)",
         "Recoverer.from_design('/boot.py')",
     ],
 )
@@ -193,3 +267,12 @@ values = [probe.update(*pair) for pair in {pairs}]
     assert pico_rig.run_until(pico, lambda: b">>>" in pico.from_board, 3.0)
     assert device.repl.evaluate("sample") == pytest.approx((1.0, 1.0), abs=0.01)
     assert device.repl.evaluate("values[-3:]") == pytest.approx([80] * 3, abs=0.1)
+
+
+@pytest.mark.emulator
+def test_on_the_pico_an_update_of_two_poles_takes_at_most_half_a_millisecond():
+    benchmark = runpy.run_path(str(EXAMPLE.parents[1] / "benchmarks" / "recoverer.py"))
+    _, device = pico_rig.power_up(pico_rig.steady(1.0))
+    device.repl.enter()
+    times_us, _ = benchmark["update_times_us"](device.repl, *benchmark["CASES"][benchmark["SLOWEST"]])
+    assert max(times_us) * 125 <= 62_500  # cycles
