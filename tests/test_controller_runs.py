@@ -160,6 +160,16 @@ def test_a_heavy_load_and_a_heater_that_is_off_are_no_runaway():
         assert device.status().running and device.status().drive_v == 0
 
 
+def test_a_reading_that_is_stuck_just_below_the_set_point_is_a_runaway():
+    with holding(thermostat(controller=replace(HOLDING, ki=60.0)), 0) as device:
+        device.set_fault("detached")
+        setpoint(0.52, device)
+        device.wait(5)
+        assert device.status().drive_v > 3.2
+        device.wait(10)
+        assert device.status().problem.startswith("fault: runaway")
+
+
 def test_a_cooler_whose_sensor_falls_off():
     process = Plant((2.0,), gain=-0.5, offset=2.2)
     with holding(thermostat(controller=Controller(1.2, -6.0, -6.0, process=process)), 8, process) as device:

@@ -114,7 +114,7 @@ def _warnings(logged: "Logged") -> list[str]:
     warnings = {
         f"Gaps in the log: {logged.gaps:,}, of {lost} in all. The column gap_s marks them. "
         "A lower --rate bridges longer delays.": logged.gaps,
-        f"The output was at a limit for {logged.clipped:,} samples, and so is the log.": logged.clipped,
+        f"The output was at a limit for {logged.clipped:,} samples, and so is output_v.": logged.clipped,
         f"The input was beyond the ends of the curve for {logged.off_curve:,} samples.": logged.off_curve,
         f"The reading was not valid for {logged.invalid:,} samples, and the output parked.": logged.invalid,
     }
