@@ -1,52 +1,39 @@
-"""A control loop that rings because its sensor is slow, and settles once the sensor's lag is removed.
+"""The board's own controller holds 1.8 V against a load, with the sensor raw and then recovered.
 
-    set point ─▶ controller ─▶ process ─▶ sensor ─▶ board ─▶ output filter ─┐
-                     ▲──────────────────────────────────────────────────────┘
-
-The stimulus pin steps the set point, and each phase margin is worked out from the captured response.
+set point ─▶ controller ─▶ output filter ─▶ load ─▶ process ─▶ sensor ─▶ recovery ─┐
+                 ▲─────────────────────────────────────────────────────────────────┘
 """
 
 from dataclasses import replace
 
-import numpy as np
-
 import unlag
 
-PROCESS_S, SENSOR_S, LOOP_GAIN = 100e-3, 20e-3, 40
-STEP_V = (1.4, 1.9)
-PERIOD_S = 0.6
+SENSOR, PROCESS = unlag.Plant(5e-3), unlag.Plant(20e-3, gain=0.9)
+SETPOINT_V, LOAD_V = 1.8, -0.5
 
-# The bench lags by both time constants. The board removes only the sensor's. The loop runs through
-# the output filter of whichever design is uploaded.
-bench = unlag.Bench(
-    unlag.Plant((PROCESS_S, SENSOR_S)), wave=((1.0, STEP_V[0]),), stimulus_v=STEP_V, feedback=LOOP_GAIN
+specification = unlag.Specification(setpoint=SETPOINT_V, process=PROCESS, rate_hz=20e3)
+recovering = unlag.optimise(SENSOR, "pico", specification)
+loop = unlag.assess(recovering).loop
+
+# With a τ far below T, the stage passes the raw sensor through. The report has the best gains for that.
+passing = replace(
+    recovering,
+    stages=(recovering.stages[0].changed(tau_s=10e-6, delay_samples=1),),
+    average=1,
+    controller=replace(loop.raw.controller, setpoint=SETPOINT_V, process=PROCESS),
 )
-recovering = unlag.optimise(
-    unlag.Plant((SENSOR_S,)), unlag.load_board("pico"), unlag.Specification(rate_hz=4e3), settling_s=2e-3
-)
-rows = round(PERIOD_S * recovering.rate_hz)
 
-# With a τ far below T, the same design passes the raw sensor through.
-passing = replace(recovering, stages=(recovering.stages[0].changed(tau_s=10e-6),))
-
-for name, design in (("raw", passing), ("recovered", recovering)):
-    with unlag.connect("sim", bench=bench, scratch=True) as device:
+for name, design, figures in (("raw", passing, loop.raw), ("recovered", recovering, loop.recovered)):
+    with unlag.connect("sim", bench=unlag.Bench(SENSOR, process=PROCESS), scratch=True) as device:
         unlag.upload(design, device)
-        taken = unlag.capture(device, rows, average=1)
-
-    # From the last sample before the set point rises, as a share of the step.
-    step = (taken.filtered_v[rows // 2 - 1 :] - STEP_V[0]) / (STEP_V[1] - STEP_V[0])
-    time_s = np.arange(len(step)) * design.interval_s
-    settling_s = time_s[np.flatnonzero(abs(step - 1) > 0.05)[-1] + 1]
-
-    # The closed loop's response is the spectrum of the step's changes. The bench feeds the set point
-    # forward as well, which scales it by (1 + gain)/gain.
-    frequency_hz = np.geomspace(5, 200, 1000)
-    spectrum = np.exp(-2j * np.pi * np.outer(frequency_hz, time_s[1:])) @ np.diff(step)
-    closed_loop = spectrum * LOOP_GAIN / (1 + LOOP_GAIN)
-    open_loop = closed_loop / (1 - closed_loop)
-    crossover = np.argmax(abs(open_loop) < 1)
+        device.wait(0.3)
+        device.set_load(LOAD_V)
+        dip_v = 0.0
+        for _ in range(40):
+            device.wait(1e-3)
+            dip_v = max(dip_v, SETPOINT_V - device.process_value())  # only a virtual board knows the truth
+    predicted_v, margins = abs(LOAD_V) * figures.load_peak, figures.margins
     print(
-        f"{name}: overshoot {step.max() - 1:.0%}, within 5% after {1e3 * settling_s:.1f} ms, phase margin "
-        f"{np.angle(-open_loop[crossover], deg=True):.0f}° at {frequency_hz[crossover]:.0f} Hz"
+        f"{name}: dips by {1e3 * dip_v:.0f} mV (predicted {1e3 * predicted_v:.0f} mV), "
+        f"with {margins.phase_deg:.0f}° of margin at {margins.crossover_hz:.0f} Hz"
     )

@@ -10,9 +10,7 @@ import sys
 from contextlib import redirect_stdout
 from pathlib import Path
 
-import numpy as np
 import pytest
-from scipy.optimize import brentq
 
 import unlag
 from helpers import needs_unix
@@ -62,30 +60,21 @@ def test_the_transimpedance_amplifiers_pulse_comes_back_upright_and_whole():
 
 
 @needs_unix
-def test_the_loop_rings_until_the_lag_is_removed():
-    lines, names = printed("feedback.py")
-    design = names["recovering"]
-    (stage,) = design.stages
-    stage_s, window_s = stage.delay_samples * design.interval_s, design.average * design.interval_s
-    gamma = math.exp(-stage_s / 20e-3)
-    boards = {"raw": lambda s: 1, "recovered": lambda s: (1 - gamma * np.exp(-s * stage_s)) / (1 - gamma)}
-    for name, board in boards.items():
+def test_a_load_moves_the_loop_as_predicted_and_less_with_recovery():
+    lines, _ = printed("feedback.py")
+    (raw_mv, raw_predicted_mv, *_), (dip_mv, predicted_mv, *_) = map(numbers, lines.values())
+    assert (raw_mv, dip_mv) == pytest.approx((raw_predicted_mv, predicted_mv), rel=0.15)
+    assert dip_mv < raw_mv / 3
 
-        def open_loop(frequency_hz, board=board):
-            s = 2j * np.pi * frequency_hz
-            averaged_and_held = np.sinc(frequency_hz * window_s) * np.exp(
-                -s * (window_s + design.interval_s) / 2
-            )
-            electronics = board(s) * averaged_and_held * design.output.filter.response(frequency_hz)
-            return 40 * electronics / (1 + s * 0.1) / (1 + s * 0.02)
 
-        crossover_hz = brentq(lambda f, open_loop=open_loop: abs(open_loop(f)) - 1, 1, 300)
-        *_, margin_deg, measured_hz = numbers(lines[name])
-        assert margin_deg == pytest.approx(np.angle(-open_loop(crossover_hz), deg=True), abs=2)
-        assert measured_hz == pytest.approx(crossover_hz, rel=0.05)
-    (raw_percent, _, raw_ms, *_), (percent, _, settling_ms, *_) = map(numbers, lines.values())
-    assert raw_percent > 50 and percent < 5
-    assert settling_ms < raw_ms / 10
+@needs_unix
+def test_the_thermostat_holds_its_block_and_parks_when_the_wire_breaks():
+    lines, names = printed("thermostat.py")
+    assert names["start"].max() <= 0.5 and abs(names["start"][150:]).max() <= 0.1
+    assert numbers(lines["draught"])[0] == pytest.approx(
+        0.5 * unlag.assess(names["design"]).loop.recovered.load_peak, rel=0.25
+    )
+    assert lines["broken wire"] == "the drive is 0 V, and running is False"
 
 
 def test_the_package_exports_what_it_tells_type_checkers_that_it_does():

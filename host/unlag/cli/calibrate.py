@@ -1,5 +1,6 @@
 """`unlag calibrate`."""
 
+import math
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -142,11 +143,12 @@ def _findings(result: "Calibration | LoopCalibration") -> tuple[dict[str, Any], 
         return asdict(result.fit.plant) | rises, rise_rows(result.rise_before_s, result.rise_after_s, 1)
     process, unit = result.process, result.design.unit
     values = {"process": asdict(process), "overshoot": result.overshoot, "error": result.error}
+    overshoot = "" if math.isnan(result.overshoot) else f"overshot by {result.overshoot:.2g} {unit}, and "
     lag = format_quantity(process.mean_delay_s, "s", 3)
     return asdict(result.sensor) | values, [
         (
             "process",
             f"{process.offset:.4g} {unit} at 0 V, {process.gain:.4g} {unit} for each volt, {lag} of lag",
         ),
-        ("trial", f"overshot by {result.overshoot:.2g} {unit}, and ended within {result.error:.2g} {unit}"),
+        ("trial", f"{overshoot}ended within {result.error:.2g} {unit}"),
     ]

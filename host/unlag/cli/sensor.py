@@ -17,8 +17,8 @@ Sensor = Annotated[
     option(
         "--sensor",
         "TAUS|FILE",
-        "Wire this sensor to a virtual board: time constants like 2ms,300us, a plant file, thermostat or "
-        "loopback. Add any of :falling=4ms :process=FILE :load=-0.5V@30s :open@60s :short@60s :detached@60s "
+        "Wire this sensor to a virtual board: time constants like 2ms,300us, a plant file, thermostat, "
+        "loopback or default. Add any of :falling=4ms :process=FILE :load=-0.5V@30s :open@60s :short@60s :detached@60s "
         ":capacitor=1.1 :ideal.",
         group="Virtual boards",
     ),
@@ -40,19 +40,19 @@ def bench_for(sensor: str | None) -> "Bench | None":
     if name == "loopback":
         return loopback_bench(fault or None)
     name, *additions = _ADDITION.split(sensor)
-    bench = _named(name, usual=bool(additions))
+    bench = _named("default" if additions and not name else name)
     for addition in additions:
         bench = bench.ideal() if addition == "ideal" else replace(bench, **_changes(bench, addition))
     return bench
 
 
-def _named(name: str, usual: bool) -> "Bench":
+def _named(name: str) -> "Bench":
     """A plant file gives only the lag and the curve, so that the ADC does not clip."""
     from unlag.linear.plant import Plant
     from unlag.plant_file import read_plant
     from unlag.virtual.bench import Bench, thermostat_bench
 
-    if usual and not name:
+    if name == "default":
         return Bench()
     if name == "thermostat":
         return thermostat_bench()

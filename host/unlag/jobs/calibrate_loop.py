@@ -48,6 +48,7 @@ class LoopCalibration(Brief):
 
     `fit` is of the `process` and the `sensor` together. `overshoot` and `error` are in the design's unit:
     the furthest that the trial went past the set point, and the furthest that it was from it at the end.
+    `overshoot` is NaN if the reading was at the set point by the time that the record began.
     """
 
     process: Plant
@@ -150,11 +151,13 @@ def _separated(
     both: Plant, own: Design | None, curve: Curve | None, interval_s: float
 ) -> tuple[Plant, Plant, str]:
     """Split a fit into the process and the sensor, and say how. The step cannot tell which is which."""
-    taus_s, known_s = list(both.taus_s), own.sensor.taus_s if own else ()
+    taus_s = [tau_s for rank, tau_s in enumerate(both.taus_s) if rank < 2 or tau_s > interval_s]
+    dead_time_s = both.dead_time_s + sum(both.taus_s[len(taus_s) :])  # a pole within one sample is a delay
+    known_s = own.sensor.taus_s if own else ()
     near_s = [t for t in taus_s if any(1 / SAME_SENSOR < t / each_s < SAME_SENSOR for each_s in known_s)]
     sensor_s = near_s[-len(known_s) :]
     reason = "like that of the design on the board"
-    if not 0 < len(sensor_s) < both.order:
+    if not 0 < len(sensor_s) < len(taus_s) + len(both.resonances):
         sensor_s, reason = taus_s[not both.resonances :], "since the process is usually the slower"
     for tau_s in sensor_s:
         taus_s.remove(tau_s)
@@ -162,7 +165,7 @@ def _separated(
     note = f"The sensor's lag is taken to be {shown}, {reason}."
     if not sensor_s:
         sensor_s, note = (
-            [max(interval_s, MIN_TAU_S)],
+            [max(interval_s / 4, MIN_TAU_S)],
             "The sensor has no lag that shows beside the process's.",
         )
     unit, falling_s = curve.unit if curve else "V", max(taus_s, default=0) / both.falling_speed
@@ -172,7 +175,7 @@ def _separated(
         both.zeros_s[: len(taus_s)],
         both.gain,
         both.offset,
-        both.dead_time_s,
+        dead_time_s,
         unit=unit,
         tau_falling_s=falling_s if both.tau_falling_s else None,
     )
@@ -198,11 +201,12 @@ def _try(stepper: stepping.Stepper, design: Design) -> Run:
     lag_s = probing.lag_s(process)
     reaching_s = lag_s * math.log(max((end - start) / (end - setpoint), 1))
     duration_s = 1.5 * reaching_s + 3 * min(report.recovered.load_recovery_s, 3 * lag_s)
+    duration_s = max(duration_s, stepping.SHORTEST_PERIOD_S)
     rows, task = (
-        math.ceil(max(duration_s, stepping.SHORTEST_PERIOD_S) * design.rate_hz),
+        math.ceil(duration_s * design.rate_hz),
         "Trying the controller",
     )
-    if rows <= design.board.capture_rows:  # a log would miss the start of so short a trial
+    if 2 * rows <= design.board.capture_rows:  # a capture is ready ahead of the step, and a log starts late
         margin = 1e-3 * (design.valid[1] - design.valid[0])
         waiting = replace(
             controller, setpoint=min(max(start, design.valid[0] + margin), design.valid[1] - margin)
@@ -228,10 +232,11 @@ def _judge(design: Design, trial: Run) -> tuple[float, float]:
     errors = np.array([block.mean() for block in blocks])
     overshoot = max(float(np.max(-np.sign(errors[0]) * errors)), 0.0)
     error = float(abs(errors[-_SETTLED_BLOCKS:]).max())
-    if error > _MOST_ERROR * max(abs(controller.setpoint - controller.process.offset), abs(errors[0])):
+    allowed = _MOST_ERROR * max(abs(controller.setpoint - controller.process.offset), abs(errors[0]))
+    if error > allowed:
         raise BoardError(
             f"The controller did not hold the set point: at the end it was {error:.3g} {design.unit} off. "
             "The board is back as it was.",
             "Check that nothing else moves the process. For gentler gains, give a smaller `max_noise_v`.",
         )
-    return overshoot, error
+    return overshoot if abs(errors[0]) > allowed else math.nan, error

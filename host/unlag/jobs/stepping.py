@@ -4,6 +4,7 @@ The board makes the step itself, as a proportional controller whose band is so n
 switch. So the step ends where the reading reaches the set point, even if the host is slow or has gone.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from unlag.fitting import Fit, fit_plant
 from unlag.jobs import probing
 from unlag.jobs.capture import Capture, from_sweep
 from unlag.jobs.control import config_for, require_board
+from unlag.linear.plant import Plant
 from unlag.link import scope
 from unlag.link.device import Device
 from unlag.loop import Controller
@@ -52,15 +54,22 @@ class Stepper:
         `sign` is that of the process's gain, or 0 if it is not known.
         """
         searching, period_s = period_s is None, period_s or SILENT_PERIODS_S[0]
+        fit = None
         for _ in range(probing.MOST_TRIES):
             stepped, slope = self._step(period_s, sign)
-            period_s = ROWS * stepped.time_s[1]
+            period_s = len(stepped.time_s) * stepped.time_s[1]
+            if fit and not np.ptp(stepped.output_v):
+                raise BoardError(
+                    "The reading is past the set point already, and the output only moves it further.",
+                    "Change `setpoint`, or let the process come to rest.",
+                )
             self.device.allow_pause()
             fit = _fit(stepped, poles)
             if fit:
                 sign = 1 if fit.plant.gain > 0 else -1
                 wanted_s = max(PERIOD_IN_LAGS * probing.lag_s(fit.plant), SHORTEST_PERIOD_S)
-                if not searching or (sign == slope and 0.6 < period_s / wanted_s < 8):
+                longest = 8 if min(fit.plant.taus_s, default=math.inf) > 2 * stepped.time_s[1] else 2
+                if not searching or (sign == slope and 0.6 < period_s / wanted_s < longest):
                     return stepped, fit
                 period_s = min(wanted_s, _LARGEST_GROWTH * period_s, probing.LONGEST_PERIOD_S)
             elif searching and period_s < 0.9 * SILENT_PERIODS_S[-1]:
@@ -84,7 +93,8 @@ class Stepper:
         assert valid and design.valid
         if reading is None:
             return replace(design, valid=valid)
-        if not design.valid[0] < reading < design.valid[1]:
+        # Plain volts may rest at an end of the ADC's range. A thermistor gets there only by failing.
+        if self.curve and self.curve.bounded and not design.valid[0] < reading < design.valid[1]:
             raise BoardError(
                 f"The sensor reads {reading:.4g} {design.unit}, so it may be open or shorted.",
                 f"Check its wiring. The board can read {format_range(design, *design.valid)}.",
@@ -105,7 +115,10 @@ class Stepper:
         assert design.valid
         idle = design.valid[0] + band / 100 if (slope > 0) == upward else design.valid[1] - band / 100
         kp = slope * (max_v - min_v) * design.output_map.per_pin_v / band
-        return replace(design, controller=Controller(idle, kp))
+        # This process says only where the reading rests. It is too slow for a runaway to be looked for.
+        offset = reading - slope * design.output_map.from_pin(design.output.safe_v)
+        resting = Plant((10 * ROWS / rate_hz,), gain=slope, offset=offset)
+        return replace(design, controller=Controller(idle, kp, process=resting))
 
     def reading(self) -> float:
         """Park the output, and return the reading in the design's unit."""
@@ -134,13 +147,14 @@ class Stepper:
 
     def _step(self, period_s: float, sign: int) -> tuple[Capture, int]:
         """Take one step. Also return the sign of the gain that it was made for."""
-        design = self.switch(ROWS / float(f"{period_s:.2g}"), sign, self.reading())
+        rows = min(ROWS, self.board.capture_rows // 2)  # a controller's rows are twice as large
+        design = self.switch(rows / float(f"{period_s:.2g}"), sign, self.reading())
         config, controller = config_for(design), design.controller
         assert controller and self.spec.setpoint is not None
         self.device.apply_temporary(config)
         moves = dict(zip(STEP_SHARES, (self.spec.setpoint, controller.setpoint), strict=True))
-        task = f"Stepping the output for {format_quantity(ROWS * design.interval_s, 's', 2)}"
-        return self.record(design, config, ROWS, moves, task), controller.direction
+        task = f"Stepping the output for {format_quantity(rows * design.interval_s, 's', 2)}"
+        return self.record(design, config, rows, moves, task), controller.direction
 
 
 def format_range(design: Design, low: float, high: float) -> str:
@@ -150,7 +164,7 @@ def format_range(design: Design, low: float, high: float) -> str:
 def _fit(stepped: Capture, poles: int | None) -> Fit | None:
     """Fit the reading to the drive. Return None unless the one clearly follows the other."""
     assert stepped.filtered_v is not None
-    if np.ptp(stepped.input_code.reshape(40, -1).mean(axis=1)) < _LEAST_ANSWER_CODES:
+    if np.ptp([part.mean() for part in np.array_split(stepped.input_code, 40)]) < _LEAST_ANSWER_CODES:
         return None
     reading = stepped.input_v if stepped.input is None else stepped.input
     try:  # each output is held while the next sample is taken

@@ -33,7 +33,7 @@ def trial_figure(design: Design, measured: Run, trial: Run) -> Figure:
         if run.fitted is not None:
             top.plot(run.time_s * factor, run.fitted, color="black", lw=0.8, label="fit")
         top.set_title(title)
-        top.legend(loc="lower right")
+        top.legend(loc="best")
         bottom.plot(run.time_s * factor, run.drive_v, color=ACCENT, lw=1)
         bottom.set_xlabel(f"time ({unit})")
     grid[0, 0].set_ylabel(design.unit, parse_math=False)

@@ -60,7 +60,7 @@ class Bench(Brief):
     - The input circuit's speed-up capacitor is `speed_up_scale` times as large as it should be.
 
     The design supplies the input and output circuits. A controller's design also supplies the process, unless
-    something else drives the sensor, and then the sensor too, unless one in the design's unit is given.
+    something else drives the sensor, and then the sensor too, unless another is given.
     """
 
     sensor: "Plant" = _USUAL_SENSOR  # in quotes, since whatever `as_plant` takes will do
@@ -137,9 +137,13 @@ def fitted(spec: Spec, design: Design) -> Spec:
     controller = design.controller
     if spec["open_process"] and controller and controller.process:
         spec |= {"process": _process_spec(controller.process), "open_levels": False}
-        if spec["open_sensor"] or spec["unit"] != design.unit:
-            sensor = replace(design.sensor, gain=1.0, offset=0.0, curve=design.stated.curve)
-            spec |= _sensor_spec(sensor, (), _USUAL_V)
+        own = _sensor_spec(
+            replace(design.sensor, gain=1.0, offset=0.0, curve=design.stated.curve), (), _USUAL_V
+        )
+        if spec["open_sensor"]:
+            spec |= own
+        elif not spec["curve_v"]:  # only its lag was chosen
+            spec |= own | {key: spec[key] for key in ("sensor", "dead_time_s")}
     if spec["open_filter"] and (spec["process"] or spec["feedback"]):
         spec["filter_taus_s"] = list(filter_of(design).taus_s)
     if spec["loopback"]:
@@ -188,7 +192,6 @@ def _sensor_spec(sensor: Plant, wave: Wave, stimulus_v: tuple[float, float]) -> 
     slowest_s = max((-1 / real for real, _ in lag["poles"]), default=1e-3) / min(lag["speeds"])
     return {
         "sensor": lag,
-        "unit": curve.unit if curve else "V",
         "gain": gain,
         "offset_v": offset,
         "curve_v": curve_v,

@@ -47,9 +47,7 @@ class VirtualDevice(Device):
                 self._pico.dither_pin = config.dither_pin
         if design := design_in(config):
             before, bench = self.spec, self._bench | {"speed_up_f": self.spec["speed_up_f"]}
-            self.spec = fitted(
-                before | {"open_process": False} if temporary and before["process"] else bench, design
-            )
+            self.spec = fitted(before | {"open_process": False} if temporary else bench, design)
             if changed := {key: value for key, value in self.spec.items() if value != before[key]}:
                 self._call_sensor("refit", changed)
 

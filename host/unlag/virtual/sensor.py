@@ -6,6 +6,8 @@
 A loopback has only the output filter. The dither's triangle is added at the input.
 """
 
+from array import array
+
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
@@ -28,7 +30,10 @@ class Sensor:
         self.loopback: bool = spec["loopback"]
         self._changes: list[tuple[float, str, Any]] = [(NEVER, "", None)]  # yet to reach the sensor, in order
         self._inputs: dict[str, Any] = {"wave": 0, "stimulus": None, "pin": None, "load": 0.0, "fault": None}
-        self._written_s = self._period_starts_s = 0.0
+        # The time and the `_pwm` of each output that is on its way. As tuples, the thousands in a dead time
+        # would break up the heap, which the firmware shares.
+        self._outputs, self._next_output = array("d"), 0
+        self._period_starts_s = 0.0
         self._pwm = (0.0, 0.0, 0.0)
         self._edge_s = NEVER  # a slow PWM's next
         self._dither: PwmFilter | None = None
@@ -54,8 +59,7 @@ class Sensor:
     def set_output(self, time_s: float, mean_v: float, high_v: float = 0.0, period_s: float = 0.0) -> None:
         """Set the output pin. With a `period_s`, it is a PWM wave from 0 to `high_v` that starts now."""
         if self.hears_output:
-            self._written_s = max(time_s, self._written_s)  # of two writes in one period, the later counts
-            self._plan(self._written_s + self._output_delay_s, "output", (mean_v, high_v, period_s))
+            self._outputs.extend(array("d", [time_s + self._output_delay_s, mean_v, high_v, period_s]))
 
     def set_load(self, time_s: float, load_v: float) -> None:
         """From now on, add `load_v` to the volts that drive the process."""
@@ -112,7 +116,10 @@ class Sensor:
 
     def next_change_s(self) -> float:
         """Return when the next known change happens. Times before then may be asked in any order."""
-        return min(self._changes[0][0], self._edge_s)
+        return min(self._changes[0][0], self._edge_s, self._output_s())
+
+    def _output_s(self) -> float:
+        return self._outputs[self._next_output] if self._outputs else NEVER
 
     def _connect(self, time_s: float) -> None:
         spec = self._spec
@@ -161,29 +168,36 @@ class Sensor:
         return offset_v + gain * volts, gain * slope
 
     def _plan(self, time_s: float, name: str, value: object) -> None:
-        place = len(self._changes) - 1
-        while place and self._changes[place - 1][0] > time_s:
-            place -= 1
+        place = sum(change[0] <= time_s for change in self._changes)
         self._changes.insert(place, (time_s, name, value))
 
     def _catch_up(self, time_s: float) -> None:
         while (change_s := self.next_change_s()) <= time_s:
-            if self._edge_s < self._changes[0][0]:
-                name, value = "pin", self._switch_pin(starts=self._edge_s >= self._period_starts_s)
+            if change_s == self._output_s():
+                self._take_output(change_s)
+                if self.loopback:
+                    continue
+            elif change_s == self._edge_s:
+                self._inputs["pin"] = self._switch_pin(starts=change_s >= self._period_starts_s)
             else:
                 _, name, value = self._changes.pop(0)
-            if name == "wave":
-                wave = self._spec["wave"]
-                self._plan(change_s + wave[value % len(wave)][0], "wave", value + 1)
-            elif name == "output":
-                self._pwm, self._period_starts_s, self._edge_s = value, change_s, NEVER
-                if self.loopback:
-                    self._looped.change(change_s, *value)
-                    continue
-                name, value = "pin", self._switch_pin(starts=True) if value[2] >= _SLOW_PWM_S else value[0]
-            self._inputs[name] = value
+                self._inputs[name], wave = value, self._spec["wave"]
+                if name == "wave":
+                    self._plan(change_s + wave[value % len(wave)][0], "wave", value + 1)
             self._couple()
             self._chain.change(change_s)
+
+    def _take_output(self, time_s: float) -> None:
+        outputs, first = self._outputs, self._next_output
+        self._pwm = mean_v, _, period_s = outputs[first + 1], outputs[first + 2], outputs[first + 3]
+        self._next_output += 4
+        if 2 * self._next_output >= len(outputs):
+            self._outputs, self._next_output = outputs[self._next_output :], 0
+        self._period_starts_s, self._edge_s = time_s, NEVER
+        if self.loopback:
+            self._looped.change(time_s, *self._pwm)
+        else:
+            self._inputs["pin"] = self._switch_pin(starts=True) if period_s >= _SLOW_PWM_S else mean_v
 
     def _switch_pin(self, starts: bool) -> float:
         """Return a slow PWM's level from where a period `starts`, or its pulse ends. Plan the next edge."""

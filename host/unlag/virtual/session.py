@@ -104,6 +104,8 @@ def _remembered(device: VirtualDevice, memory: Memory, stored_files: Callable[[]
     live, status = device.config(), device.status()
     files = {path: contents for path, contents in stored_files().items() if not _is_firmware(path)}
     bench = memory.bench | {"speed_up_f": device.spec["speed_up_f"]}
+    if not device.spec["process"]:  # a sensor that was not chosen for a loop gives way to a controller's
+        bench["open_sensor"] = True
     packed, ran_away = live.pack() if live else b"", status.problem.startswith("fault: runaway")
     return Memory(memory.board, bench, files, packed, status.sampling, status.setpoint, ran_away)
 
