@@ -111,6 +111,24 @@ def test_an_adc_may_load_the_filter_with_100_kilohms_but_no_less(filter_ohm, inp
 
 
 @needs_unix
+@pytest.mark.parametrize(
+    ("wanted", "swing"),
+    [
+        ({"input_volts": (-10, 10), "output_volts": (-10, 10), "output": Output(max_v=5)}, "and 2.4"),
+        ({"output": Output(carrier_hz=10.0, filter=OutputFilter()), "valid": (1, 1.2)}, "and 2.8 V"),
+    ],
+    ids=["circuits", "slow PWM"],
+)
+def test_the_loopback_is_measured_at_the_pins_whatever_the_design(wanted, swing):
+    wired, asked = OutputFilter.with_time_constant(1e-4), []
+    with unlag.connect("sim", bench=loopback_bench(None, wired.taus_s), scratch=True) as device:
+        unlag.upload(design_for(0.01, **wanted), device)
+        tested = unlag.selftest(device, wired=wired, confirm=lambda question: not asked.append(question))
+    assert [by_name(tested)[name].result for name in ANALOG] == ["passed"] * len(ANALOG), tested.table()
+    assert swing in asked[0]
+
+
+@needs_unix
 def test_a_broken_wire_fails_the_command_and_is_in_the_report(tmp_path):
     report = tmp_path / "report.txt"
     result = unlag_json(

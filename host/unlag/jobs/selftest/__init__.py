@@ -58,13 +58,14 @@ def selftest(
         device.load("selftest")
 
         kernels = kernels_of(device, board)
+        looped = _with_standard_carrier(parked) if parked.output.slow else parked  # no filter smooths that
         leased: dict[str, _Check] = {
             "firmware": partial(unwired.firmware, device, board),
             "storage": partial(unwired.storage, device),
             **{f"{name} kernel": partial(unwired.kernel, device, parked, name) for name in kernels},
             "timing": partial(unwired.timing, device, parked, kernels[-1]),
             "missed samples": partial(unwired.missed_samples, device),
-            "loopback": partial(loopback.measure, device, parked, wired),
+            "loopback": partial(loopback.measure, device, looped, wired),
         }
         if refusal:
             leased["loopback"] = partial(skipped, "loopback", refusal)
@@ -84,12 +85,18 @@ def selftest(
 
 
 def _parked(board: Board, own: Design | None) -> Design:
-    """Return a light design with the user's output, pins and watchdog, from which the others are made."""
-    specification = own_specification(own)
-    if own is None and board.adc.clock_hz:
-        output = replace(specification.output, carrier_hz=_STANDARD_CARRIER_HZ)
-        specification = replace(specification, output=output)
-    return sampling_design(board, specification, 10.0)
+    """Return a light design with the user's output, pins and watchdog, from which the others are made.
+
+    It speaks of the pins' own volts, since the loopback leaves the input and output circuits out.
+    """
+    design = sampling_design(board, own_specification(own), 10.0)
+    design = replace(design, input_circuit=None, output_circuit=None)
+    return design if own else _with_standard_carrier(design)
+
+
+def _with_standard_carrier(design: Design) -> Design:
+    carrier_hz = _STANDARD_CARRIER_HZ if design.board.adc.clock_hz else None
+    return replace(design, output=replace(design.output, carrier_hz=carrier_hz))
 
 
 def _usual_filter(board: Board, own: Design | None) -> OutputFilter:
