@@ -50,18 +50,16 @@ def selftest(
       unlag selftest --port sim --sensor loopback
     """
     from unlag.atomic import require_writable
-    from unlag.board_file import load_board
     from unlag.jobs.connect import connect
     from unlag.jobs.selftest import selftest as test_board
 
     require_writable(output)
     wired = parse_filter(filter) if filter else None
-    named = load_board(board) if board else None
     if loopback is None and sensor:
         loopback = sensor.startswith("loopback")
-    with Dialogue(loopback) as dialogue, connect(port, board=named, bench=bench_for(sensor)) as device:
+    with Dialogue(loopback) as dialogue, connect(port, board=board, bench=bench_for(sensor)) as device:
         tested = test_board(
-            device, board=named, wired=wired, confirm=dialogue.confirm, progress=dialogue.progress
+            device, board=board, wired=wired, confirm=dialogue.confirm, progress=dialogue.progress
         )
     tested.save(output)
     if json:

@@ -10,6 +10,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from unlag.errors import BoardError, InputError
@@ -99,26 +100,14 @@ class Esptool:
         """Read the whole flash. The board stays in its bootloader, which may have taken a button to reach."""
         with tempfile.TemporaryDirectory() as folder:
             copy = Path(folder, "flash.bin")
-            _run(
-                [
-                    *self._command,
-                    "--after",
-                    f"no{self._joiner}reset",
-                    f"read{self._joiner}flash",
-                    "0",
-                    "ALL",
-                    str(copy),
-                ],
-                lambda fraction: self._progress("Copying the board's flash", fraction),
-            )
+            reading = ["--after", f"no{self._joiner}reset", f"read{self._joiner}flash", "0", "ALL", str(copy)]
+            _run(self._command + reading, partial(self._progress, "Copying the board's flash"))
             return copy.read_bytes()
 
     def write_image(self, erase: bool) -> None:
         place = [hex(self._image.offset), str(self._image.path.resolve())]
-        _run(
-            [*self._command, f"write{self._joiner}flash", *(["--erase-all"] if erase else []), *place],
-            lambda fraction: self._progress("Writing MicroPython", fraction),
-        )
+        writing = [f"write{self._joiner}flash", *(["--erase-all"] if erase else []), *place]
+        _run(self._command + writing, partial(self._progress, "Writing MicroPython"))
 
 
 def _esptool() -> tuple[list[str], str]:
@@ -132,11 +121,7 @@ def _run(command: list[str], report: Callable[[float], None] = lambda _: None) -
     """Run esptool, `report` the share that it has done, and return the end of what it printed."""
     output = b""
     with subprocess.Popen(
-        command,
-        bufsize=0,
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
+        command, bufsize=0, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
     ) as process:
         assert process.stdout
         try:

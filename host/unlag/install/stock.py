@@ -58,11 +58,8 @@ def _defect(path: Path, board: Board) -> str:
     """
     assert board.image
     if board.image.sha256:
-        return (
-            ""
-            if hashlib.sha256(path.read_bytes()).hexdigest() == board.image.sha256
-            else "has the wrong SHA-256"
-        )
+        sound = hashlib.sha256(path.read_bytes()).hexdigest() == board.image.sha256
+        return "" if sound else "has the wrong SHA-256"
     try:
         found = read_uf2(path) if board.family == "rp2" else read_esp32_image(path)
     except InputError as error:

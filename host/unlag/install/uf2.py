@@ -57,19 +57,9 @@ class Uf2:
             for offset, data in [(0, self.program), *sorted(sectors.items())]
             for start in range(0, len(data), _PAGE_BYTES)
         ]
-        family = _FAMILY_IDS[self.chip]
+        head, count, family = (_MAGIC_START, _FAMILY_ID_PRESENT), len(pages), _FAMILY_IDS[self.chip]
         return preamble + b"".join(
-            _BLOCK.pack(
-                _MAGIC_START,
-                _FAMILY_ID_PRESENT,
-                address,
-                _PAGE_BYTES,
-                number,
-                len(pages),
-                family,
-                page,
-                _MAGIC_END,
-            )
+            _BLOCK.pack(*head, address, _PAGE_BYTES, number, count, family, page, _MAGIC_END)
             for number, (address, page) in enumerate(pages)
         )
 

@@ -74,9 +74,8 @@ def measure(device: Device, parked: Design, wired: OutputFilter) -> Iterator[Out
         )
         return
     yield judged("loopback", "the input follows the output")
-    kernel_s = (
-        0.0 if device.virtual == "sim" else latency_s(sampling, schedule(sampling))
-    )  # sim has no timing
+    has_timing = device.virtual != "sim"
+    kernel_s = latency_s(sampling, schedule(sampling)) if has_timing else 0.0
     yield from _transfer(sampling, wired, swing, kernel_s)
     yield from _noise_and_ripple(device, sampling, wired, (low_v + high_v) / 2)
 
@@ -216,9 +215,8 @@ def _noise_and_ripple(
     if design.oversample == 1:  # the PWM is not locked to the ADC, so its ripple looks like noise
         volts = _inputs_v(device, design, _SLOW_SAMPLES)
         found_v, both_v = float(volts.std(ddof=1)), math.hypot(noise_v, ripple_v)
-        yield _compared(
-            "noise and ripple", found_v, both_v, "V", noisy if found_v > 3 * both_v + spare_v else ""
-        )
+        cause = noisy if found_v > 3 * both_v + spare_v else ""
+        yield _compared("noise and ripple", found_v, both_v, "V", cause)
         return
 
     reads = []

@@ -26,9 +26,7 @@ class _Rp2Driver:
     def resume_in_background() -> bool:
         return False
 
-    @staticmethod
-    def park_early() -> None:
-        pass
+    park_early = resume_in_background  # neither has anything to do
 
 
 class _Altered:
