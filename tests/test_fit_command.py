@@ -68,17 +68,17 @@ def test_channels(write, columns, flags, chosen):
 
 def test_a_guess_among_several_responses_is_flagged(write):
     report = fit(write(a=lagged(2e-4), b=lagged(4e-4), c=lagged(3e-4)))
-    assert report.warnings == ("a was taken as the response. For b, c, give --column.",)
+    assert report.warnings == ("a was taken as the response. For b, c, give `column`.",)
 
 
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        ({"poles": 5}, "--poles"),
+        ({"poles": 5}, "`poles`"),
         ({"column": "a", "input_column": 1}, "both a"),
         ({"input_column": 1}, "only signal"),
-        ({"window_s": (1.0, 2.0)}, "--window"),
-        ({"output": "scope.csv"}, "both the recording and -o"),
+        ({"window_s": (1.0, 2.0)}, "`window_s`"),
+        ({"output": "scope.csv"}, "both the recording and `output`"),
     ],
 )
 def test_bad_requests(write, flags, words):

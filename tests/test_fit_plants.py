@@ -233,8 +233,8 @@ def test_a_record_with_no_step_is_refused(response, reason):
     [
         ((TIME_S[:5], STEP[:5]), "5 usable samples"),
         ((TIME_S, STEP * np.nan), "0 usable samples"),
-        ((TIME_S[::-1], STEP), "rising"),
-        ((TIME_S, STEP[1:]), "799 samples"),
+        ((TIME_S[::-1], STEP), "goes back"),
+        ((TIME_S, STEP[1:]), "799 rows"),
         ((TIME_S, record(TWO_POLES), np.ones(800)), "input never changes"),
     ],
 )

@@ -155,7 +155,7 @@ def test_steps_that_disagree_are_listed_with_a_window_that_works(fit_columns):
         (pytest.approx(10, rel=0.03), True),
         (pytest.approx(30, rel=0.03), False),
     ]
-    window_s = tuple(map(float, re.search(r"--window (\S+) (\S+)\.", said(report, "disagree")[0]).groups()))
+    window_s = tuple(map(float, re.search(r"`window_s=(\S+) (\S+)`", said(report, "disagree")[0]).groups()))
     assert fit_columns(columns, window_s=window_s).plant.taus_s == pytest.approx([30], rel=0.03)
 
 
@@ -184,7 +184,7 @@ def test_the_clearest_step_is_the_response_and_another_sensor_is_not_its_input(f
         {"room": room, "probe": lagged(after(100)), "pump": signal.sawtooth(TIME_S / 40, 0.5)}
     )
     assert (report.column, report.input_column) == ("probe", None)
-    assert said(report, "For room, pump, give --column")
+    assert said(report, "For room, pump, give `column`")
     report = fit_columns({"quick": lagged(after(100), Plant((5.0,))), "probe": lagged(after(100))})
     assert (report.column, report.input_column, report.plant.zeros_s) == ("probe", None, ())
 

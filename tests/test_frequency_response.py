@@ -226,7 +226,7 @@ def test_refusal_writes_no_plant(save, tmp_path):
 
 
 def test_window_and_band_are_not_mixed_up(save):
-    with pytest.raises(InputError, match="--band"):
+    with pytest.raises(InputError, match="`band_hz`"):
         unlag.fit(save(FILES["plain"]), window_s=(0, 1))
-    with pytest.raises(InputError, match="--window"):
+    with pytest.raises(InputError, match="`window_s`"):
         unlag.fit(save(table("Time (s),y", "{n},{gain}")), band_hz=(1, 2))

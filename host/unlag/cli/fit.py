@@ -11,12 +11,11 @@ import typer
 from unlag.cli import reading
 from unlag.cli.common import Json, plot_beside, print_json, print_table, print_warnings
 from unlag.cli.curves import CURVE_FLAGS, CurveFlags
-from unlag.cli.flags import option, output_option
+from unlag.cli.flags import option, output_option, with_flags
 from unlag.quantity import format_quantity, parse_quantity
 
 if TYPE_CHECKING:
-    from unlag.jobs.fit import FitReport
-    from unlag.jobs.fit_frequency import FrequencyReport
+    from unlag.jobs.fit import FitReport, FrequencyReport
     from unlag.linear.plant import Plant
     from unlag.recordings import ReadOptions
 
@@ -61,8 +60,8 @@ def fit(
       unlag fit bode.csv --band 10 50k
     """
     from unlag.atomic import require_distinct
+    from unlag.jobs.fit import FrequencyReport
     from unlag.jobs.fit import fit as fit_file
-    from unlag.jobs.fit_frequency import FrequencyReport
 
     plot = plot or plot_beside(output, "--plot")
     require_distinct({"--curve": curve.path, "-o": output, "--plot": plot})
@@ -85,7 +84,7 @@ def fit(
     if json:
         print_json({**_as_json(report), **fields, "plant_file": str(output), "plot_file": str(plot)})
     else:
-        print(source, *report.notes, "", sep="\n")
+        print(source, *map(with_flags, report.notes), "", sep="\n")
         print_table(rows, ("", "value", "95% interval"))
         plant, design = shlex.quote(str(output)), f"unlag design {shlex.quote(str(output))}"
         if isinstance(report, FrequencyReport):
@@ -102,7 +101,8 @@ def _pair(texts: tuple[str, str] | None, unit: str, flag: str) -> tuple[float, f
 
 def _as_json(report: "FitReport | FrequencyReport") -> dict[str, Any]:
     """Return the keys that both kinds of fit have."""
-    source = {key: getattr(report, key) for key in ("rows", "column", "input_column", "warnings", "notes")}
+    source = {key: getattr(report, key) for key in ("rows", "column", "input_column")}
+    source |= {key: list(map(with_flags, getattr(report, key))) for key in ("warnings", "notes")}
     return (
         asdict(report.plant) | source | {"residual_rms": report.fit.residual_rms, "misfit": report.fit.misfit}
     )

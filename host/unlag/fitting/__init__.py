@@ -1,15 +1,13 @@
-"""Fitting a plant to a recording. docs/fitting.md describes the method.
+"""Fitting a plant to a recording or a frequency response. docs/methods.md describes the method.
 
-The work flows through the modules in this order:
+    channels    which signal is the response, and which is its input
+    prepare     leaves out what is no reading, and averages the rest (samples)
+    windows     proposes stretches of the record and their edges (edges), and scores the fit of each
+    search      picks among models (model) for an experiment (stimulus, sweep), from starts (guesses, solver)
+    estimate    the plant and its intervals, without the surroundings (sensor)
+    check       recovers the record with the plant, and refuses one that does not help
 
-    channels   which signal is the response, and which is its input
-    prepare    leaves out spikes (signals) and clipping (clipping), and averages the rest (samples)
-    stimulus   the recorded input, or the steps that the response implies (edges)
-    search     picks among models (model), each solved (solver) from a start (guesses)
-    estimate   the plant and its intervals, given the residual's spectrum (noise)
-    verdict    refusals and warnings
-
-A frequency response takes a shorter way: `frequency` searches among the forms in `transfer`.
+Every tuned number is in `thresholds`.
 """
 
 import lazy_loader

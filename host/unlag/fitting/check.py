@@ -1,69 +1,63 @@
 """Checking a fit by using it: recover the recording as `unlag recover` would, and measure the step."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from unlag.fitting.fit import Fit
+from unlag.errors import InputError
+from unlag.fitting import thresholds
 from unlag.fitting.prepare import present
-from unlag.linear.modes import Modes
+from unlag.fitting.remarks import plant_summary
+from unlag.fitting.result import Check, Fit
+from unlag.fitting.search import MAX_REAL_POLES
 from unlag.recording import Floats
-from unlag.recovery.methods import Figures, Method, least_noise_method
+from unlag.recovery.methods import Method, least_noise_method
 from unlag.recovery.regridding import Piece, find_grid, regrid
 from unlag.recovery.settling import JUDGED_LAGS, lag_s
 
-_HELPS = 0.9  # the most error after recovery, as a share of that before
-_HOPELESS = 0.25  # of the step
-_SETTLED = 0.02  # of the step
-# A slower filter is preferred if it leaves less than this share of an error above `_FLAT`.
-_MUCH_FLATTER, _FLAT = 0.7, 0.015
-_MARGIN_LAGS = 10
 
-
-@dataclass(frozen=True, eq=False)
-class Check:
-    """A stretch of the recording, before and after recovery.
-
-    The errors are rms, as a share of the step. They are distances from the level after the step, from
-    `start_s` to `end_s`, or else from the recorded input. `least_settling_s` is above 0 if the plant's own
-    error, and not noise, is what limits the speed.
-    """
-
-    time_s: Floats
-    measured: Floats
-    recovered: Floats
-    start_s: float
-    end_s: float
-    error_before: float
-    error_after: float
-    figures: Figures
-    least_settling_s: float = 0.0
-
-    @property
-    def helps(self) -> bool:
-        return self.error_after < min(_HELPS * self.error_before, _HOPELESS)
+def accepted(fit: Fit, time_s: Floats, response: Floats, drive: Floats | None, poles: int | None) -> Fit:
+    """Return `fit` with its check. Refuse a plant that does not help, or only warn if `poles` were given."""
+    check, plant = check_fit(fit, time_s, response, drive), fit.plant
+    steps_s = np.diff(time_s)
+    lag = lag_s(plant) / np.median(steps_s[steps_s > 0])  # in samples
+    # A plant that ties an input to the response is sound, even if that input is too fast to recover.
+    is_sound = drive is not None and not fit.is_poor and lag > 2
+    if lag < thresholds.LEAST_LAG or not (check.helps or is_sound):
+        cause = (
+            f"The best plant ({plant_summary(plant)}) does not help: the response is off by "
+            f"{check.error_before:.1%} of the step as recorded, and by {check.error_after:.1%} once recovered."
+        )
+        if poles is None:
+            remedy = "Record a larger and cleaner step."
+            remedy = remedy if lag > 2 else "The sensor settles within a few samples, so sample faster."
+            anyway = f"To keep a plant all the same, give `poles={min(plant.order, MAX_REAL_POLES)}`."
+            raise InputError(cause, f"{remedy} {anyway}")
+        fit = replace(fit, warnings=(*fit.warnings, cause))
+    return replace(fit, plant=replace(plant, least_settling_s=check.least_settling_s), check=check)
 
 
 def check_fit(fit: Fit, time_s: Floats, response: Floats, drive: Floats | None) -> Check:
     """Recover the arrays that `fit` came from, around its clearest step or wherever it followed `drive`."""
     known, lag = [present(time_s, response, "response")], lag_s(fit.plant)
-    grid = find_grid(lambda: known, 5 * lag)
+    grid = find_grid(lambda: known, JUDGED_LAGS[1] * lag)
     pieces = list(regrid(known, grid))
     method = least_noise_method(pieces, grid.rows, fit.plant, grid.interval_s)
     if drive is not None:
         nearby = _between(pieces, *fit.time_s[[0, -1]])
         return _against_the_input(fit, method, nearby, *present(time_s, drive, "input"))
     step, usual_s = fit.steps[0], method.figures.settling_s
-    nearby = _between(pieces, step.start_s - _MARGIN_LAGS * lag, step.end_s)
+    nearby = _between(pieces, step.start_s - 2 * JUDGED_LAGS[1] * lag, step.end_s)
     judged_s = _judged_s(fit, usual_s)
     best = _against_the_level(fit, method, nearby, judged_s)
     # A lag of a sample or two still leaves room for one more tap than the fewest.
     slowest_s = max(lag, (fit.plant.order + 1) * grid.interval_s)
-    for settling_s in slowest_s * np.geomspace(0.1, 1.0, 8):
-        if best.error_after > _FLAT and settling_s > best.figures.settling_s + 0.99 * grid.interval_s:
+    for settling_s in slowest_s * np.geomspace(thresholds.DISTURBING, 1, thresholds.SETTLING_TRIES):
+        is_slower = round((settling_s - best.figures.settling_s) / grid.interval_s) > 0
+        if best.error_after > thresholds.POOR_MISFIT and is_slower:
             method = least_noise_method(nearby, grid.rows, fit.plant, grid.interval_s, settling_s=settling_s)
             slower = _against_the_level(fit, method, nearby, judged_s)
-            if slower.error_after < _MUCH_FLATTER * best.error_after:
+            if slower.error_after < thresholds.MUCH_FLATTER * best.error_after:
                 best = replace(slower, least_settling_s=method.figures.settling_s)
     return best
 
@@ -77,11 +71,14 @@ def _judged_s(fit: Fit, settling_s: float) -> tuple[float, float]:
     """Return the span to judge: from when recovery should settle, until the sensor has or the step ends."""
     step, plant = fit.steps[0], fit.plant
     lag, edge_s = lag_s(plant), max(step.edge_s + fit.ramp_s, step.start_s)
-    since_s = lag * np.geomspace(JUDGED_LAGS[1], 1000, 500)
-    error = np.abs(1 - Modes(plant.taus_s, plant.resonances, plant.zeros_s).step_response(since_s))
+    since_s = lag * np.geomspace(JUDGED_LAGS[1], thresholds.REACH**2, thresholds.WINDOW_POINTS)
+    error = np.abs(1 - plant.modes().step_response(since_s))
     wait_s = max(JUDGED_LAGS[0] * lag, settling_s)
-    end_s = min(edge_s + since_s[error > _SETTLED].max(initial=max(since_s[0], 2 * wait_s)), step.end_s)
-    return min(edge_s + wait_s, (edge_s + 3 * end_s) / 4), end_s
+    end_s = min(
+        edge_s + since_s[error > thresholds.SMALLEST_MOVE].max(initial=max(since_s[0], 2 * wait_s)),
+        step.end_s,
+    )
+    return min(edge_s + wait_s, edge_s + thresholds.NEARLY * (end_s - edge_s)), end_s
 
 
 def _against_the_level(fit: Fit, method: Method, pieces: list[Piece], judged_s: tuple[float, float]) -> Check:

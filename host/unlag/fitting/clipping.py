@@ -3,10 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
+from unlag.fitting import thresholds
 from unlag.recording import Floats
 from unlag.recovery.measures import Mask, quantum, white_noise
-
-_SHORTEST_RUN = 5
 
 
 def find_clipping(values: Floats) -> Mask:
@@ -17,9 +16,9 @@ def find_clipping(values: Floats) -> Mask:
 def _stuck_at_top(values: Floats) -> Mask:
     """Find long runs at the maximum that lack the signal's noise, or that the signal runs into."""
     at_top = values == values.max()
-    if np.count_nonzero(at_top) < _SHORTEST_RUN:
+    if np.count_nonzero(at_top) < thresholds.FEW_SAMPLES:
         return np.zeros(len(values), dtype=bool)
-    runs: Mask = ndimage.binary_opening(at_top, np.ones(_SHORTEST_RUN))
+    runs: Mask = ndimage.binary_opening(at_top, np.ones(thresholds.FEW_SAMPLES))
     if runs.any() and (_is_noisy(values) or _arrives_abruptly(values, runs)):
         return runs
     return np.zeros_like(runs)
@@ -28,11 +27,11 @@ def _stuck_at_top(values: Floats) -> Mask:
 def _is_noisy(values: Floats) -> bool:
     """Whether, away from its extremes, the signal jitters too much ever to repeat a value for long."""
     free = values[(values > values.min()) & (values < values.max())]
-    if len(free) < 4 * _SHORTEST_RUN:
+    if len(free) < 2 * thresholds.FEWEST_SAMPLES:
         return False
     # Noise reverses the curvature at three samples in four; a clean curve hardly ever does.
     curvature = np.diff(free, 2)
-    jitters = np.mean(curvature[1:] * curvature[:-1] < 0) > 0.5
+    jitters = np.mean(curvature[1:] * curvature[:-1] < 0) > 1 / 2
     return bool(jitters and white_noise(free) > 2 * quantum(free))
 
 
@@ -46,7 +45,7 @@ def _arrives_abruptly(values: Floats, runs: Mask) -> bool:
     if not len(arrivals):
         return False
     start, end = arrivals[np.argmax(arrivals[:, 1] - arrivals[:, 0])]
-    band = max(0.04 * np.ptp(values), 4.5 * quantum(values))
+    band = max(thresholds.ARRIVAL * np.ptp(values), (thresholds.FEW_SAMPLES - 1 / 2) * quantum(values))
     depth_backwards = values.max() - values[start - 1 :: -1]
     in_one_band, in_two_bands = np.argmax(depth_backwards > band), np.argmax(depth_backwards > 2 * band)
     return bool(2 <= in_two_bands < end - start and in_one_band < 2 * (in_two_bands - in_one_band))

@@ -1,46 +1,125 @@
-"""Finding the edges of an unrecorded input from the response alone.
+"""Finding where a response moves, with no model of it.
 
-The response is cut into legs, from each turning point to the next. A leg may be an edge, several edges
-in one direction, or the ringing of an earlier edge. Shape alone cannot always tell, so this module offers
-each reading, and the fit decides. The times are rough: the fit refines them too.
+The response is cut into legs, from each turning point to the next, and each leg into bursts of speed. A burst
+may be a step, but also a drift, a knock or one swing of ringing. So this module only proposes edges, and the
+fit decides. Their times are rough: the fit refines them too.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 import numpy as np
 from scipy import ndimage
 
+from unlag.fitting import thresholds
 from unlag.fitting.samples import Samples
-from unlag.fitting.signals import Outline
 from unlag.recording import Floats
-
-# Each edge adds a parameter and a column to every iteration, and more of them teach little.
-MAX_EDGES = 12
+from unlag.recovery.measures import quantum
 
 
 @dataclass(frozen=True)
 class Edge:
-    """A step of the input near `time_s`, which moved the response by about `height`."""
+    """A step of the input near `time_s`, which moved the response by about `height` in `duration_s`."""
 
     time_s: float
     height: float
+    duration_s: float = 0.0
+
+    @property
+    def end_s(self) -> float:
+        return self.time_s + self.duration_s
+
+    def worth(self, interval_s: float = 0.0) -> float:
+        """Rate what it tells of the sensor. The surroundings can slow a step, but never speed it up."""
+        return float(abs(self.height) / (self.duration_s + interval_s) ** thresholds.WORTH_OF_SPEED)
 
 
 @dataclass(frozen=True, eq=False)
-class Leg:
+class Edges:
+    """The moves of a response, each list in order.
+
+    `legs` are its large rises and falls. `bursts` are its quick moves of any size, except for those in
+    `rings`, which are runs of swings that die away.
+    """
+
+    legs: list[Edge]
+    bursts: list[Edge]
+    rings: list[list[Edge]]
+
+    @cached_property
+    def calm(self) -> list[Edge]:
+        """The legs that are not ringing."""
+        spans_s = [(ring[0].time_s - ring[0].duration_s / 2, ring[-1].end_s) for ring in self.rings]
+        return [
+            leg for leg in self.legs if not any(first_s < leg.time_s < last_s for first_s, last_s in spans_s)
+        ]
+
+    def accounts(self) -> list[tuple[Edge, ...]]:
+        """Return the sets of edges that could have caused the whole response, the plainest first."""
+        distinct: dict[tuple[bool, ...], tuple[Edge, ...]] = {}
+        for edges, share in ((self.calm, 0.0), (self.calm, 1 / 2), (self.bursts, thresholds.MINOR)):
+            least = share * max((edge.worth() for edge in edges), default=0.0)
+            if main := tuple(edge for edge in edges if edge.worth() > least):
+                distinct.setdefault(tuple(edge.height > 0 for edge in main), main)
+        return list(distinct.values())
+
+    def quiet_until_s(self, edge: Edge) -> float:
+        """Return when the next burst that would disturb the response to `edge` is about to begin."""
+        for burst in self._disturbing(edge):
+            if burst.time_s >= edge.end_s:
+                margin_s = thresholds.DISTURBING * min(burst.duration_s, edge.duration_s)
+                return max(burst.time_s - margin_s, edge.end_s)
+        return np.inf
+
+    def quiet_since_s(self, edge: Edge, durations: float) -> float:
+        """Return the time that is so many of its own `durations` past each disturbing burst before `edge`."""
+        earlier = (burst for burst in self._disturbing(edge) if burst.end_s < edge.time_s)
+        return max((burst.end_s + durations * burst.duration_s for burst in earlier), default=-np.inf)
+
+    def unfinished_s(self, last: Edge, end_s: float) -> float:
+        """Return when a move begins that follows `last`, and that the record's end at `end_s` cuts short."""
+        since_s = max(last.end_s, end_s - last.duration_s)
+        cut = (burst for burst in self.bursts if burst.time_s > since_s and burst.height * last.height < 0)
+        return min((burst.time_s - thresholds.DISTURBING * last.duration_s for burst in cut), default=np.inf)
+
+    def _disturbing(self, edge: Edge) -> list[Edge]:
+        return [burst for burst in self.bursts if abs(burst.height / edge.height) >= thresholds.DISTURBING]
+
+
+def find_edges(samples: Samples) -> Edges:
+    values, noise = _smoothed(samples)
+    swing = float(np.ptp(values))
+    resolution = max(thresholds.SIGNIFICANT * noise, 2 * thresholds.NEARLY * quantum(values))
+    large = thresholds.MINOR * swing
+    small = min(max(thresholds.SMALLEST_MOVE * swing, thresholds.NOISE_SPAN * noise, resolution), large)
+    edges = Edges([leg.as_edge(resolution) for leg in _find_legs(samples.time_s, values, large)], [], [])
+    legs = _find_legs(samples.time_s, values, small)
+    swings, index = [leg.swing() for leg in legs], 0
+    while index < len(legs):
+        bursts = (burst for burst in legs[index].bursts(resolution) if abs(burst.height) > small / 2)
+        edges.bursts.extend(sorted(bursts, key=lambda burst: burst.time_s))
+        # The last swing is cut short by the end of the record.
+        ring = [later for _, later in takewhile(lambda pair: _rebounds(*pair), pairwise(swings[index:-1]))]
+        # One rebound may be the end of a pulse, and a wave that keeps its size is being driven.
+        if len(ring) > 1 and abs(ring[-1].height) < thresholds.NEARLY * abs(ring[0].height):
+            edges.rings.append(ring)
+            index += len(ring)
+        index += 1
+    return edges
+
+
+@dataclass(frozen=True, eq=False)
+class _Leg:
+    """The response from one turning point to the next."""
+
     time_s: Floats
     values: Floats
 
     @property
     def height(self) -> float:
         return float(self.values[-1] - self.values[0])
-
-    @cached_property
-    def marks_s(self) -> Floats:
-        """When the leg first passes each twentieth of its height."""
-        return self.passing_s(np.arange(0.025, 1, 0.05))
 
     def passing_s(self, shares: Floats) -> Floats:
         """Return when the leg first passes each of `shares` of its height."""
@@ -50,91 +129,64 @@ class Leg:
         marks_s: Floats = self.time_s[after] - overshoot * (self.time_s[after] - self.time_s[after - 1])
         return marks_s
 
-    @property
-    def quickest_s(self) -> float:
-        """The time that a twentieth takes where the leg is steepest, averaged over four of them."""
-        return float(np.min(self.marks_s[4:] - self.marks_s[:-4]) / 4)
+    def swing(self) -> Edge:
+        """Return the leg without its slow ends."""
+        start_s, end_s = self.passing_s(np.array([thresholds.DISTURBING, 1 - thresholds.DISTURBING])).tolist()
+        return Edge(start_s, self.height, end_s - start_s)
 
-    def edge(self) -> Edge:
-        """Return the leg as an edge.
-
-        The edge is where the steepest part begins. A leg may start earlier, with an old overshoot.
-        """
-        mark = int(np.argmin(self.marks_s[4:] - self.marks_s[:-4]))
-        while mark and self.marks_s[mark] - self.marks_s[mark - 1] <= 4 * self.quickest_s:
-            mark -= 1
-        return Edge(max(float(self.marks_s[mark] - self.quickest_s), float(self.time_s[0])), self.height)
-
-    def stairs(self) -> list["Leg"]:
-        """Cut the leg at each landing: a twentieth of its height that is far slower than those around."""
-        spent_s = np.diff(self.marks_s)
-        landings = [
-            int(np.searchsorted(self.time_s, self.marks_s[k : k + 2].mean()))
-            for k in range(1, len(spent_s) - 1)
-            if spent_s[k] == spent_s[max(k - 2, 0) : k + 3].max()
-            and spent_s[k] > 5 * max(spent_s[:k].min(), spent_s[k + 1 : k + 4].min())
+    def as_edge(self, resolution: float) -> Edge:
+        """Return the leg as one edge, from its first large burst. It may start with an old overshoot."""
+        bursts, swing = list(self.bursts(resolution)), self.swing()
+        large = [
+            burst
+            for burst in bursts
+            if burst is bursts[0] or burst.height / self.height > thresholds.DISTURBING
         ]
-        cuts = sorted({0, *landings, len(self.values) - 1})
-        stairs = [Leg(self.time_s[a : b + 1], self.values[a : b + 1]) for a, b in pairwise(cuts)]
-        return [stair for stair in stairs if stair.height / self.height > 0.05]
+        if bursts[0].height / self.height > thresholds.MOST_OF:
+            return bursts[0]
+        start_s = min(swing.time_s, *(burst.time_s for burst in large))
+        return replace(swing, time_s=start_s, duration_s=swing.end_s - start_s)
+
+    def bursts(self, resolution: float) -> Iterator[Edge]:
+        """Cut the leg into levels, and gather those around each quickest one. The quickest burst is first."""
+        count = int(np.clip(abs(self.height) / resolution, thresholds.NOISE_SPAN, thresholds.QUICK_POINTS))
+        marks_s = self.passing_s((np.arange(count + 1) + 1 / 2) / (count + 1))
+        spent_s = np.diff(marks_s)
+        pace_s = ndimage.uniform_filter1d(spent_s, 3)
+        free = np.ones(count, dtype=bool)
+        for quickest in np.argsort(pace_s):
+            if not free[quickest]:
+                continue
+            stops = np.flatnonzero(~free | (spent_s > thresholds.SLOWING * pace_s[quickest]))
+            first = stops[stops < quickest].max(initial=-1) + 1
+            after = stops[stops > quickest].min(initial=count)
+            # What joins on to a quicker burst is only its tail.
+            is_tail = first > 0 and not free[first - 1] and spent_s[first] > spent_s[first - 1] / 2
+            free[first:after] = False
+            if not is_tail:
+                height = self.height * (after - first + 1) / (count + 1)
+                yield Edge(float(marks_s[first]), float(height), float(marks_s[after] - marks_s[first]))
 
 
-def readings(samples: Samples) -> list[tuple[Edge, ...]]:
-    """Return the sets of edges that could have caused the response, the plainest first."""
-    values, noise = smoothed(samples)
-    swing = float(np.ptp(values))
-    bold = find_legs(samples.time_s, values, 0.25 * swing)
-    faint = find_legs(samples.time_s, values, min(max(0.06 * swing, 8 * noise), 0.25 * swing))
-    stairs = [stair for leg in bold for stair in leg.stairs()]
-    plain, *others = (
-        tuple(leg.edge() for leg in legs) for legs in (_without_echoes(bold), bold, faint, stairs)
+def _smoothed(samples: Samples) -> tuple[Floats, float]:
+    """Return the response with its noise brought under the smallest move, if it can be, and that noise."""
+    noise = samples.noise / float(np.sqrt(np.quantile(samples.counts, thresholds.DISTURBING)))
+    wanted = (noise / (thresholds.POOR_MISFIT * samples.swing)) ** 2
+    width = 2 * round(min(wanted, len(samples) / thresholds.REACH) / 2) + 1
+    counts = samples.counts
+    values = ndimage.uniform_filter1d(samples.values * counts, width) / ndimage.uniform_filter1d(
+        counts, width
     )
-    distinct: dict[tuple[bool, ...], tuple[Edge, ...]] = {}
-    for edges in (plain, _continued(plain, samples.time_s[-1]), *others):
-        if 0 < len(edges) <= 2 * MAX_EDGES:
-            distinct.setdefault(tuple(edge.height > 0 for edge in edges), edges)
-    return list(distinct.values())
+    # In a long record, a spike too small to have been left out would still cut a slow leg in two.
+    return ndimage.median_filter(values, 3) if len(
+        values
+    ) > thresholds.MOST_POINTS else values, noise / np.sqrt(width)
 
 
-def unfinished_edge(outline: Outline) -> int:
-    """Return where an edge begins that the end of the record cuts too short to be found; else the length."""
-    length = len(outline.values)
-    first, last = outline.crossings()
-    direction = np.sign(outline.values[last[-1]] - outline.values[first[-1]])
-    tail = direction * outline.values[max(last[-1], int(0.85 * length)) :]
-    retreat = tail.max() - tail
-    if retreat[-1] < max(7 * outline.noise, 0.005 * outline.swing):
-        return length
-    leaving = int(np.argmax(retreat[::-1] <= retreat[-1] / 2))
-    return max(length - 4 * leaving - outline.width, length - len(tail))
-
-
-def _continued(edges: tuple[Edge, ...], end_s: float) -> tuple[Edge, ...]:
-    """Add a square wave's next edge if it is due near the end, where a slow response may not have turned."""
-    if len(edges) < 3:
-        return edges
-    first, second, last = edges[-3:]
-    interval_s = second.time_s - first.time_s
-    due_s = last.time_s + interval_s
-    if not -0.3 * interval_s < end_s - due_s < interval_s:
-        return edges
-    return (*edges, Edge(min(due_s, end_s - 0.1 * interval_s), second.height))
-
-
-def smoothed(samples: Samples) -> tuple[Floats, float]:
-    """Return the response with its noise brought under 1.5% of its swing, if it can be, and that noise."""
-    noise = samples.noise / float(np.sqrt(np.quantile(samples.counts, 0.1)))
-    width = 2 * round(min((noise / (0.015 * samples.swing)) ** 2, len(samples) / 20) / 2) + 1
-    counts = samples.counts.astype(float)
-    sums = ndimage.uniform_filter1d(samples.values * counts, width)
-    return sums / ndimage.uniform_filter1d(counts, width), noise / width**0.5
-
-
-def find_legs(time_s: Floats, values: Floats, smallest: float) -> list[Leg]:
+def _find_legs(time_s: Floats, values: Floats, smallest: float) -> list[_Leg]:
     """Cut at every extreme from which the signal comes back by more than `smallest`."""
     turns: list[int] = []
-    lowest = highest = 0
-    direction = 0
+    lowest = highest = direction = 0
     for index, value in enumerate(values):
         lowest = index if value <= values[lowest] else lowest
         highest = index if value >= values[highest] else highest
@@ -145,16 +197,13 @@ def find_legs(time_s: Floats, values: Floats, smallest: float) -> list[Leg]:
             turns.append(highest)
             direction, lowest = -1, index
     turns.append(highest if direction > 0 else lowest)
-    return [Leg(time_s[a : b + 1], values[a : b + 1]) for a, b in pairwise(turns)]
+    return [_Leg(time_s[a : b + 1], values[a : b + 1]) for a, b in pairwise(turns)]
 
 
-def _without_echoes(legs: list[Leg]) -> list[Leg]:
-    """Leave out the legs that are only the ringing of an earlier edge, or the decay of its overshoot."""
-    sizes = [abs(leg.height) for leg in legs]
-    whole = sizes[1:-1]
-    if len(whole) < 3 or min(whole) < 0.85 * max(whole):
-        # Ringing only ever shrinks, so a leg that outgrows the one before it is a new edge.
-        limits = [0.5 * max(sizes, default=0.0), *(1.12 * size for size in sizes)]
-        legs = [leg for leg, limit in zip(legs, limits, strict=False) if abs(leg.height) > limit]
-    paces = [leg.quickest_s / abs(leg.height) for leg in legs]
-    return [leg for leg, pace in zip(legs, paces, strict=True) if pace <= 4 * min(paces)]
+def _rebounds(earlier: Edge, later: Edge) -> bool:
+    """Return whether `later` turns straight back from `earlier`, no further and at much the same pace."""
+    return (
+        thresholds.NEARLY * abs(later.height) < abs(earlier.height)
+        and thresholds.NEARLY * (later.time_s - earlier.end_s) < max(earlier.duration_s, later.duration_s)
+        and thresholds.NEARLY * later.duration_s < 2 * earlier.duration_s
+    )

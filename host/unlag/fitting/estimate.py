@@ -5,110 +5,138 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from unlag.fitting.intervals import allow_for_close_poles, as_shares, held_apart, influence_of
-from unlag.fitting.sensor import slow_pair
+from unlag.fitting import thresholds
+from unlag.fitting.sensor import slow_pair, step_heights
 from unlag.fitting.solver import Solution, evaluate, regress
-from unlag.fitting.stimulus import InferredEdges, RecordedInput
+from unlag.fitting.stimulus import InferredEdges, InTime, RecordedInput
 from unlag.linear.plant import Plant, Uncertainty
 from unlag.recording import Floats
 
-_LEAST_DEAD_TIME = 1e-3  # samples; less is the optimiser stopping just short of zero
+_UPPER_TAIL = 0.975
 
 
 def estimate(solution: Solution) -> Plant:
     """Estimate the plant of the sensor alone, without any slow pair that belongs to its surroundings."""
-    model, stimulus = solution.model, solution.stimulus
+    model, stimulus, noise = solution.model, solution.stimulus, solution.noise
     taus_s, zeros_s = (tuple(sorted(each, reverse=True)) for each in (model.taus_s, model.zeros_s))
-    model, pair = replace(model, taus_s=taus_s, zeros_s=zeros_s), slow_pair(solution)
-    apart = evaluate(replace(model, taus_s=held_apart(model.taus_s)), stimulus)
-    jacobian, slack = _holding_a_jump(apart)
-    influence = influence_of(jacobian)
-    shape, linear = len(model.logarithms()), len(solution.coefficients)
+    model = replace(
+        model,
+        taus_s=taus_s,
+        zeros_s=zeros_s,
+        resonances=tuple(sorted(model.resonances, key=lambda r: r.frequency_hz)),
+    )
+    apart = evaluate(replace(model, taus_s=_held_apart(taus_s)), stimulus)
+    influence, slack = _influence(apart)
+    shape = len(model.logarithms())
 
     def half_widths(influences: Floats) -> Floats:
-        noise = solution.noise
-        widths: Floats = special.stdtrit(noise.freedom, 0.975) * np.sqrt(noise.variance_of(influences))
+        widths: Floats = special.stdtrit(noise.freedom, _UPPER_TAIL) * np.sqrt(noise.variance_of(influences))
         return widths
 
-    log_widths = half_widths(influence[:, :shape])
-    if slack is not None:
-        log_widths = np.hypot(log_widths, slack @ influence[:, :shape])
-    log_widths[: len(model.taus_s)] = allow_for_close_poles(log_widths, apart.model.taus_s)
-    widths = model.with_values(np.exp(model.logarithms()) * as_shares(log_widths))
+    log_widths = np.hypot(half_widths(influence[:, :shape]), slack[:shape])
+    log_widths[: len(taus_s)] = _allow_for_close_poles(log_widths, apart.model.taus_s)
+    # The upper half of an interval is the wider one.
+    shares = np.expm1(np.minimum(log_widths, np.log(thresholds.REACH)))
+    widths = model.with_values(np.exp(model.logarithms()) * shares)
 
-    levels = _gain_and_offset(solution, 1.0 if pair is None else pair.step_over_final)
-    gain, offset = (solution.coefficients @ levels).tolist()
-    level_influence = influence[:, -linear:] @ levels
-    if pair is not None:
-        by_pair = gain * (influence[:, model.order] - influence[:, 0])
-        level_influence[:, 0] += by_pair
-        if isinstance(stimulus, InferredEdges) and max(solution.heights, key=abs) < 0:
-            level_influence[:, 1] -= by_pair
-    level_widths = half_widths(level_influence)
     dead_time_s = dead_time_width_s = 0.0
+    if model.timing_s.size and not isinstance(stimulus, InferredEdges):
+        # A tiny one is the optimiser stopping just short of zero.
+        is_seen = model.timing_s[0] > thresholds.SLIGHT_EFFECT * solution.samples.interval_s
+        dead_time_s = float(model.timing_s[0]) * is_seen
+        width_s = np.hypot(half_widths(influence[:, shape]), slack[shape])
+        dead_time_width_s = min(float(width_s), solution.samples.duration_s)
+
+    (gain, offset), level_influence = _levels(solution, influence)
+    level_widths = half_widths(level_influence)
     if isinstance(stimulus, RecordedInput):
-        if model.timing_s[0] > _LEAST_DEAD_TIME * stimulus.samples.interval_s:
-            dead_time_s = float(model.timing_s[0])
-        dead_time_width_s = stimulus.samples.interval_s
-        if slack is None:
-            dead_time_width_s = min(float(half_widths(influence[:, shape])), stimulus.latest_s)
         # The input's levels are means of noisy samples too, and their error leaves no residual.
-        input_noise = abs(gain) * stimulus.removed_noise / stimulus.samples.swing
-        from_input = special.ndtri(0.975) * input_noise * np.linalg.norm(level_influence, axis=0)
-        level_widths = np.hypot(level_widths, from_input)
-    gain_width, offset_width = level_widths.tolist()
-    own = slice(0 if pair is None else 1, None)
-    return Plant(
-        model.taus_s[own],
-        model.resonances,
-        model.zeros_s[own],
-        gain,
-        offset,
-        dead_time_s,
-        Uncertainty(
-            widths.taus_s[own],
-            widths.resonances,
-            widths.zeros_s[own],
-            gain_width,
-            offset_width,
-            dead_time_width_s,
-        ),
+        input_noise = special.ndtri(_UPPER_TAIL) * gain * stimulus.removed_noise / solution.samples.swing
+        level_widths = np.hypot(level_widths, input_noise * np.linalg.norm(level_influence, axis=0))
+    own = slice(1 if slow_pair(model, stimulus) else 0, None)
+    uncertainty = Uncertainty(
+        widths.taus_s[own], widths.resonances, widths.zeros_s[own], *level_widths.tolist(), dead_time_width_s
     )
+    return Plant(taus_s[own], model.resonances, zeros_s[own], gain, offset, dead_time_s, uncertainty)
 
 
-def _holding_a_jump(solution: Solution) -> tuple[Floats, Floats | None]:
-    """Return the Jacobian without the time of a jump, and what moving that by one sample does to the fit.
+def _influence(solution: Solution) -> tuple[Floats, Floats]:
+    """Return J·(JᵀJ)⁻¹, and a further error for each parameter. Its main error is its column times the noise.
 
     With as many zeros as poles, the response jumps at an edge. A later edge with a larger zero then fits
     just as well, and what limits both is not in the Jacobian: the jump must stay between its two samples.
     """
-    model, samples = solution.model, solution.stimulus.samples
-    seen = isinstance(solution.stimulus, RecordedInput) or model.timing_s[-1] > samples.time_s[0]
-    if seen and len(model.zeros_s) == model.order:
+    model, samples, jacobian = solution.model, solution.samples, solution.jacobian.copy()
+    slack = np.zeros(jacobian.shape[1])
+    is_seen = (
+        isinstance(solution.stimulus, RecordedInput)
+        or model.timing_s.max(initial=-np.inf) > samples.time_s[0]
+    )
+    if is_seen and len(model.zeros_s) == model.order:
         column = solution.derivatives.shape[1] - 1
-        by_time, others = solution.jacobian[:, column], np.delete(solution.jacobian, column, axis=1)
-        if np.linalg.norm(by_time - others @ regress(others, by_time)) < 1e-3 * np.linalg.norm(by_time):
-            return others, by_time * samples.interval_s
-    return solution.jacobian, None
+        by_time, jacobian[:, column] = jacobian[:, column].copy(), 0.0
+        slack = regress(jacobian, by_time)
+        if np.linalg.norm(by_time - jacobian @ slack) > thresholds.SLIGHT_EFFECT * np.linalg.norm(by_time):
+            jacobian, slack = solution.jacobian, np.zeros_like(slack)
+        else:
+            slack[column] = 1.0
+    norms = np.linalg.norm(jacobian, axis=0)
+    used, influence = norms > 0, np.zeros_like(jacobian)
+    left, singular, right = np.linalg.svd(jacobian[:, used] / norms[used], full_matrices=False)
+    influence[:, used] = (left / np.maximum(singular, thresholds.SINGULAR)) @ right / norms[used]
+    return influence, slack * samples.interval_s
 
 
-def _gain_and_offset(solution: Solution, step_over_final: float) -> Floats:
-    """Return two columns that turn the linear coefficients into the gain and the offset.
+def _levels(solution: Solution, influence: Floats) -> tuple[list[float], Floats]:
+    """Return the gain and the offset, and the influence of the noise on each.
 
     An unrecorded input is taken to go between 0 and 1, and the plant not to invert. The gain is then the
     height of the largest edge, and the offset is the level at the foot of it.
     """
-    stimulus, model = solution.stimulus, solution.model
-    unit = np.eye(len(solution.coefficients))
+    stimulus, model, coefficients = solution.stimulus, solution.model, solution.coefficients
+    if not isinstance(stimulus, InTime):  # the one coefficient is the logarithm of the gain
+        gain = float(np.exp(coefficients[0]))
+        return [gain, 0.0], influence[:, -1:] * [gain, 0.0]
+    unit, pair = np.eye(len(coefficients)), slow_pair(model, stimulus)
+    step_over_final, falls = pair.step_over_final if pair else 1.0, False
     if isinstance(stimulus, RecordedInput):
-        return np.column_stack([step_over_final * unit[1], unit[0] - stimulus.level * unit[1]])
-    parts = range(len(model.timing_s))
-    steps = stimulus.directions[:, None] * unit[[1 + part * model.unequal for part in parts]]
-    largest = int(np.argmax(np.abs(solution.heights)))
-    before = unit[0] + steps[:largest].sum(axis=0)
-    after = before + step_over_final * steps[largest]
-    if len(parts) == 1 and model.timing_s[0] < stimulus.samples.time_s[0]:
-        # The level before the edge was never seen, so the first sample stands in for it.
-        before = solution.basis[0]
-    low, high = sorted((before, after), key=lambda level: float(level @ solution.coefficients))
-    return np.column_stack([high - low, low])
+        levels = np.column_stack([step_over_final * unit[1], unit[0] - stimulus.level * unit[1]])
+    else:
+        parts, heights = range(len(model.timing_s)), step_heights(solution)
+        steps = stimulus.directions[:, None] * unit[[1 + part * model.unequal for part in parts]]
+        largest = int(np.argmax(np.abs(heights)))
+        before, falls = unit[0] + steps[:largest].sum(axis=0), heights[largest] < 0
+        after = before + step_over_final * steps[largest]
+        if len(parts) == 1 and model.timing_s[0] < solution.samples.time_s[0]:
+            # The level before the edge was never seen, so the first sample stands in for it.
+            before = solution.basis[0]
+        low, high = sorted((before, after), key=lambda level: float(level @ coefficients))
+        levels = np.column_stack([high - low, low])
+    gain, offset = (coefficients @ levels).tolist()
+    level_influence = influence[:, -len(coefficients) :] @ levels
+    if pair:
+        level_influence += np.outer(gain * (influence[:, model.order] - influence[:, 0]), [1, -1 * falls])
+    return [gain, offset], level_influence
+
+
+def _held_apart(taus_s: tuple[float, ...]) -> tuple[float, ...]:
+    """Return `taus_s`, which are longest first, with any that are nearly equal moved apart."""
+    apart_s = list(taus_s[:1])
+    for tau_s in taus_s[1:]:
+        apart_s.append(min(tau_s, apart_s[-1] / thresholds.LEAST_POLE_RATIO))
+    return tuple(apart_s)
+
+
+def _allow_for_close_poles(log_widths: Floats, taus_s: tuple[float, ...]) -> list[float]:
+    """Correct the linearised widths of poles whose intervals reach a neighbour.
+
+    The response depends on the square of the half gap d between two close poles, so a linearised width w
+    grows without limit as they meet. What the data fixes is d², to within 2·d·w, which lets a pole move
+    outwards by √(d² + 2·d·w) − d, and inwards by d.
+    """
+    corrected = []
+    for index, width in enumerate(log_widths[: len(taus_s)]):
+        gaps = [abs(np.log(taus_s[index] / other_s)) / 2 for other_s in taus_s[:index] + taus_s[index + 1 :]]
+        gap = min(gaps, default=np.inf)
+        corrected.append(width if width <= gap else max(gap, np.sqrt(gap**2 + 2 * gap * width) - gap))
+    return corrected

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unlag.linear.modes import Modes
-from unlag.linear.plant import Resonance
+from unlag.fitting import thresholds
+from unlag.linear.modes import Modes, Resonance
 from unlag.recording import Floats
 
 
@@ -13,6 +13,7 @@ from unlag.recording import Floats
 class Model:
     """Poles and zeros, the stimulus's times, and switches for what else the record may hold.
 
+    `timing_s` holds the time of each edge, or else the dead time.
     `unsettled`: the record starts mid-transient, so each mode starts with an amplitude of its own.
     `drifting`: the baseline is a sloping line.
     `unequal`: each edge has a height of its own, where a square wave has one for all.
@@ -42,16 +43,15 @@ class Model:
 
     @property
     def complexity(self) -> float:
-        """Roughly the number of parameters. The rarer terms count extra, so real poles win ties."""
+        """The number of parameters. The rarer kinds count extra, so that real poles win ties."""
         edges = len(self.timing_s)
-        plant = len(self.taus_s) + 3.25 * len(self.resonances) + 1.5 * len(self.zeros_s)
-        start = (1 + self.order / 2) * self.unsettled
-        stimulus = edges + edges / 2 * self.unequal + 1.9 * (self.ramp_s > 0) - self.prompt
-        return plant + start + 1.5 * self.drifting + stimulus
+        usual = len(self.taus_s) + edges + (edges - 1) * self.unequal - self.prompt
+        rare = 2 * len(self.resonances) + len(self.zeros_s) + self.drifting + (self.ramp_s > 0)
+        return usual + thresholds.RARE_TERM * rare + (1 + self.order / 2) * self.unsettled
 
     @property
     def time_scales_s(self) -> list[float]:
-        return [*self.taus_s, *(1 / (2 * np.pi * resonance.frequency_hz) for resonance in self.resonances)]
+        return [*self.taus_s, *(1 / abs(resonance.pole) for resonance in self.resonances)]
 
     def modes(self) -> Modes:
         return Modes(self.taus_s, self.resonances, self.zeros_s)
@@ -63,10 +63,6 @@ class Model:
         """
         pairs = [value for pair in self.resonances for value in (pair.frequency_hz, pair.damping)]
         return np.log([*self.taus_s, *pairs, *self.zeros_s, *[self.ramp_s] * (self.ramp_s > 0)])
-
-    def with_logarithms(self, logarithms: Floats) -> "Model":
-        """Return the same structure with the values that have these `logarithms`."""
-        return self.with_values(np.exp(logarithms))
 
     def with_values(self, values: Floats) -> "Model":
         """Return the same structure with `values`, which are in the order of `logarithms`."""

@@ -11,12 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage, special
 
+from unlag.fitting import thresholds
 from unlag.recording import Floats
-
-# The fit absorbs several of the lowest frequencies, and some must be left to measure.
-_LOWEST_BAND = 12
-# The chance that a band of white noise is taken for coloured.
-_FALSE_ALARM = 0.001
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +32,13 @@ class NoiseSpectrum:
         orthonormal, _ = np.linalg.qr(jacobian)
         # The share of each coefficient's noise that the fit could not absorb.
         surviving = 1 - np.sum(_transform(orthonormal) ** 2, axis=1)
-        octaves = int(np.log2(max(count / _LOWEST_BAND, 1)))
-        starts = np.array([0, *(_LOWEST_BAND * 2**octave for octave in range(octaves))])
+        octaves = int(np.log2(max(count / thresholds.LOWEST_BAND, 1)))
+        starts = np.array([0, *(thresholds.LOWEST_BAND * 2**octave for octave in range(octaves))])
         power = np.add.reduceat(_transform(residual) ** 2, starts)
         freedom = np.maximum(np.add.reduceat(surviving, starts), 1.0)
         overall = max(power.sum() / freedom.sum(), np.finfo(float).eps ** 2)
-        if np.all(power / overall < special.chdtri(freedom, _FALSE_ALARM)):
-            return cls(np.full(count, overall), np.ones(count), float(freedom.sum()), is_white=True)
+        if np.all(power / overall < special.chdtri(freedom, special.ndtr(-thresholds.SIGNIFICANT))):
+            return cls(np.full(count, overall), _envelope(residual), float(freedom.sum()), is_white=True)
         # A slower band is taken to be no quieter than the next: it is measured from fewer coefficients.
         bands = power / freedom
         bands[:-1] = np.maximum(bands[:-1], bands[1:])
@@ -56,8 +52,8 @@ class NoiseSpectrum:
 
 def _envelope(residual: Floats) -> Floats:
     """Return the residual's local loudness. A model's error gathers at the edges, where it matters most."""
-    local_power = ndimage.uniform_filter1d(residual**2, 1 + len(residual) // 12)
-    envelope: Floats = np.sqrt(np.maximum(local_power / local_power.mean(), 1.0))
+    local_power = ndimage.uniform_filter1d(residual**2, 1 + len(residual) // thresholds.LOWEST_BAND)
+    envelope: Floats = np.sqrt(np.maximum(local_power / max(local_power.mean(), np.finfo(float).tiny), 1.0))
     return envelope
 
 

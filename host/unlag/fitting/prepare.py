@@ -1,26 +1,19 @@
 """From raw arrays to the samples worth fitting, with a word on everything that was left out."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from unlag.errors import InputError
+from unlag.fitting import thresholds
 from unlag.fitting.clipping import find_clipping
-from unlag.fitting.edges import MAX_EDGES, unfinished_edge
-from unlag.fitting.samples import BIN_BUDGET, Samples
+from unlag.fitting.samples import Samples
 from unlag.fitting.signals import Outline, whitening_width
 from unlag.fitting.verdict import no_step
 from unlag.recording import Floats
-from unlag.recovery.measures import block_means, find_spikes, quantum, white_noise
-
-MIN_SAMPLES = 12
-# Enough points for each edge of a long driven record to keep its shape.
-_MAX_DRIVEN_SWINGS = 24
-_MAX_MAGNITUDE = 1e100
-# In fewer samples, the corners of an edge would be measured as noise.
-_FEWEST_FOR_NOISE = 100
-_FIRST_QUARTILE = 0.319  # of the magnitude of a normal variable, in standard deviations
+from unlag.recovery.measures import block_means, find_spikes, quantum
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,20 +32,22 @@ class Record:
         """Return how many different times there are from `start_s` to `end_s`."""
         return int(np.count_nonzero(np.diff(self.time_s[self._within(start_s, end_s)], prepend=-np.inf)))
 
-    def samples(self, start_s: float = -np.inf, end_s: float = np.inf, most: int = BIN_BUDGET) -> Samples:
+    def samples(
+        self, start_s: float = -np.inf, end_s: float = np.inf, most: int = thresholds.MOST_POINTS
+    ) -> Samples:
         within = self._within(start_s, end_s)
         values = self.values[within]
-        samples = Samples.of(self.time_s[within], values, Outline.of(values).swing or 1.0, most)
-        if (margin := (_FEWEST_FOR_NOISE - len(values)) // 2) > 0:
-            around = self.values[max(within.start - margin, 0) : within.stop + margin]
-            samples = replace(samples, noise=min(samples.noise, white_noise(around)))
-        return samples
+        return Samples.of(self.time_s[within], values, Outline.of(values).swing or 1.0, most)
 
     def noise_over(self, duration_s: float) -> float:
-        """Return the rms noise of a mean over `duration_s`, from the quietest quarter of the record."""
-        width = max(min(round(duration_s / self.interval_s), len(self.values) // MIN_SAMPLES), 1)
+        """Return the rms noise of a mean over `duration_s`, from the quietest fifth of the record."""
+        width = max(
+            min(round(duration_s / self.interval_s), len(self.values) // thresholds.FEWEST_SAMPLES), 1
+        )
         bends = np.abs(np.diff(block_means(self.values, width), 2))
-        return float(np.quantile(bends, 0.25) / (_FIRST_QUARTILE * 6**0.5))
+        return float(
+            np.quantile(bends, thresholds.MINOR) / (special.ndtri((1 + thresholds.MINOR) / 2) * np.sqrt(6))
+        )
 
     def _within(self, start_s: float, end_s: float) -> slice:
         return slice(np.searchsorted(self.time_s, start_s), np.searchsorted(self.time_s, end_s, "right"))
@@ -60,18 +55,17 @@ class Record:
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """`samples` is as much of `record` as can be fitted in one piece. `cut_notes` says if that is not all."""
+    """`samples` is `record`, binned."""
 
     samples: Samples
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     record: Record = field(default_factory=lambda: Record(np.empty(0), np.empty(0)))
-    cut_notes: tuple[str, ...] = ()
 
 
 def present(time_s: Floats, values: Floats, name: str) -> tuple[Floats, Floats]:
     """Return the samples that have a value. `name` is for the error when there are too few."""
-    known = np.abs(values) < _MAX_MAGNITUDE
+    known = np.abs(values) < thresholds.LARGEST_READING
     time_s, values = time_s[known], values[known]
     _require_enough(time_s, f"The {name} has")
     return time_s, values
@@ -79,7 +73,7 @@ def present(time_s: Floats, values: Floats, name: str) -> tuple[Floats, Floats]:
 
 def prepare(time_s: Floats, response: Floats, *, driven: bool) -> Prepared:
     """Drop missing, spiking and clipped samples, average smooth noise, cut a long train of edges, and bin."""
-    warnings, notes, cut_notes = [], [], []
+    warnings, notes = [], []
     time_s, response = present(time_s, response, "response")
 
     spikes = find_spikes(response)
@@ -90,7 +84,10 @@ def prepare(time_s: Floats, response: Floats, *, driven: bool) -> Prepared:
     outline = Outline.of(response)
     if outline.is_only_noise:
         raise no_step("it holds only noise" if outline.swing else "it is flat")
-    if np.ptp(response) < 3.5 * quantum(response) and np.count_nonzero(np.diff(response)) > 2 * MAX_EDGES:
+    if (
+        np.ptp(response) < thresholds.FEWEST_LEVELS * quantum(response)
+        and np.count_nonzero(np.diff(response)) > 2 * thresholds.MOST_EDGES
+    ):
         raise no_step("it only flickers between a few levels of the converter")
 
     kept = ~find_clipping(response)
@@ -106,24 +103,23 @@ def prepare(time_s: Floats, response: Floats, *, driven: bool) -> Prepared:
         time_s, response = block_means(time_s, width), block_means(response, width)
         kept, outline = block_means(kept.astype(float), width) == 1, Outline.of(response)
 
-    record = Record(time_s[kept], response[kept])
     passages, _ = outline.crossings()
-    most = _MAX_DRIVEN_SWINGS if driven else MAX_EDGES
-    if len(passages) > most and (not driven or len(response) > BIN_BUDGET):
-        kept[max((passages[most - 1] + passages[most]) // 2, BIN_BUDGET if driven else 0) :] = False
-        cut_notes.append(f"The response swings {len(passages):,} times; only the start of it was fitted.")
-    elif not driven:
-        kept[unfinished_edge(outline) :] = False
+    points = thresholds.MOST_POINTS if driven else thresholds.OVERVIEW_POINTS
+    if len(passages) > (most := points // thresholds.POINTS_IN_A_SWING) and len(response) > 2 * points:
+        kept[max((passages[most - 1] + passages[most]) // 2, 2 * points) :] = False
+        notes.append(f"The response swings {len(passages):,} times; only the start of it was fitted.")
 
     _require_enough(time_s[kept], "Without its spikes and clipping, the response has")
-    samples = Samples.of(time_s[kept], response[kept], outline.swing)
-    return Prepared(samples, tuple(warnings), tuple(notes), record, tuple(cut_notes))
+    record = Record(time_s[kept], response[kept])
+    return Prepared(
+        Samples.of(record.time_s, record.values, outline.swing), tuple(warnings), tuple(notes), record
+    )
 
 
 def _require_enough(time_s: Floats, subject: str) -> None:
     count = int(np.count_nonzero(np.diff(time_s, prepend=-np.inf)))
-    if count < MIN_SAMPLES:
+    if count < thresholds.FEWEST_SAMPLES:
         raise InputError(
-            f"{subject} {count} usable samples, and a fit needs {MIN_SAMPLES}.",
-            "Record for longer or faster, or widen --window.",
+            f"{subject} {count} usable samples, and a fit needs {thresholds.FEWEST_SAMPLES}.",
+            "Record for longer or faster, or widen `window_s`.",
         )

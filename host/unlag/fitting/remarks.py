@@ -3,25 +3,21 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from unlag.fitting.samples import Samples
-from unlag.fitting.sensor import slow_pair
-from unlag.fitting.solver import POOR_MISFIT
+from unlag.fitting import thresholds
+from unlag.fitting.result import Step
+from unlag.fitting.sensor import followed_s, slow_pair
 from unlag.fitting.stimulus import InferredEdges
-from unlag.fitting.unrecorded import Finding, Step
+from unlag.fitting.unrecorded import Selection
 from unlag.linear.plant import Plant
 from unlag.quantity import format_quantity
 
-_UNCERTAIN = "is uncertain by more than half. Use a larger step, or average repeats."
-_ENDED_TAUS = 3
-_DISAGREEING = 1.15  # the longest τ over the shortest
 
-
-def warnings_for(found: Finding, plant: Plant, steps: Sequence[Step]) -> Iterator[str]:
-    """Yield the warnings about a fit. `steps` are the finding's, on the file's own time axis."""
+def warnings_for(found: Selection, plant: Plant, steps: Sequence[Step]) -> Iterator[str]:
+    """Yield the warnings about a fit. `steps` are the selection's, on the file's own time axis."""
     solution = found.solution
-    model, samples = solution.model, solution.stimulus.samples
-    if solution.misfit > POOR_MISFIT:
-        advice = f" For one edge alone, give {window_flag(steps[0])}." if len(steps) > 1 else ""
+    model, samples = solution.model, solution.samples
+    if solution.misfit > thresholds.POOR_MISFIT:
+        advice = f" For one edge alone, give {_window(steps[0])}." if len(steps) > 1 else ""
         yield (
             f"The fit is poor: it misses the data by {solution.misfit:.1%} of the swing, beyond the noise. "
             f"This may not be a linear lag. Look at the residual.{advice}"
@@ -43,10 +39,16 @@ def warnings_for(found: Finding, plant: Plant, steps: Sequence[Step]) -> Iterato
             "The record does not show the level before the edge, so the gain is only the part that was seen "
             "and fast poles may be missing. Start recording before the step."
         )
-    yield from _on_the_values(plant, samples)
+    for number, (name, scale_s, is_uncertain) in enumerate(terms_of(plant)):
+        if number < len(plant.taus_s) and scale_s < samples.interval_s:
+            yield f"{name} is shorter than one sample, so it is a rough figure. Sample faster."
+        elif number < len(plant.taus_s) and scale_s > samples.duration_s:
+            yield f"{name} is longer than the record, so it is an extrapolation. Record for longer."
+        elif is_uncertain:
+            yield f"{name} is uncertain by more than half. Use a larger step, or average repeats."
 
 
-def notes_for(found: Finding, steps: Sequence[Step]) -> Iterator[str]:
+def notes_for(found: Selection, steps: Sequence[Step]) -> Iterator[str]:
     used = sorted((step for step in steps if step.used), key=lambda step: step.edge_s)
     spans = "; ".join(f"{_time(step.start_s, step)} s to {_time(step.end_s, step)} s" for step in used)
     if found.is_ring_down:
@@ -60,17 +62,17 @@ def notes_for(found: Finding, steps: Sequence[Step]) -> Iterator[str]:
 
 def plant_summary(plant: Plant) -> str:
     """Return the plant's terms on one line, for a title."""
-    terms = [f"τ = {format_quantity(tau_s, 's', 3)}" for tau_s in plant.taus_s]
+    terms = [f"τ = {_seconds(tau_s)}" for tau_s in plant.taus_s]
     terms += [
         f"resonance at {format_quantity(resonance.frequency_hz, 'Hz', 3)}, ζ = {resonance.damping:.2g}"
         for resonance in plant.resonances
     ]
-    terms += [f"zero = {format_quantity(zero_s, 's', 3)}" for zero_s in plant.zeros_s]
+    terms += [f"zero = {_seconds(zero_s)}" for zero_s in plant.zeros_s]
     return ";  ".join(terms)
 
 
-def window_flag(step: Step) -> str:
-    return f"--window {_time(step.start_s, step)} {_time(step.end_s, step)}"
+def _window(step: Step) -> str:
+    return f"`window_s={_time(step.start_s, step)} {_time(step.end_s, step)}`"
 
 
 def _time(time_s: float, step: Step) -> str:
@@ -79,12 +81,12 @@ def _time(time_s: float, step: Step) -> str:
     return f"{round(time_s, decimals):.15g}"
 
 
-def _on_the_surroundings(found: Finding) -> Iterator[str]:
+def _on_the_surroundings(found: Selection) -> Iterator[str]:
     solution = found.levels
     if solution.model.drifting and not found.is_ring_down:
-        drift = abs(solution.coefficients[-1]) / solution.stimulus.samples.swing
+        drift = abs(solution.coefficients[-1]) / solution.samples.swing
         yield f"The baseline drifts by {drift:.1%} of the swing. That was fitted as a straight line."
-    if pair := slow_pair(solution):
+    if pair := slow_pair(solution.model, solution.stimulus):
         tau = format_quantity(pair.tau_s, "s", 2)
         if pair.is_droop:
             yield (
@@ -98,19 +100,20 @@ def _on_the_surroundings(found: Finding) -> Iterator[str]:
             )
     if echo := found.echo:
         yield (
-            f"The edge has an echo of about {echo.share:.0%}, {format_quantity(echo.delay_s, 's', 3)} "
+            f"The edge has an echo of about {echo.share:.0%}, {_seconds(echo.delay_s)} "
             "later. No pole describes an echo, so unlag cannot remove it. Terminate the line."
         )
 
 
-def _on_the_tail(found: Finding, plant: Plant) -> Iterator[str]:
+def _on_the_tail(found: Selection, plant: Plant) -> Iterator[str]:
     """Warn of a tail that is in the plant although it was still moving when its window ended."""
     stimulus = found.solution.stimulus
     if not (isinstance(stimulus, InferredEdges) and plant.zeros_s and plant.order > 1 and plant.taus_s):
         return
-    tail_s, followed_s = max(plant.taus_s), stimulus.followed_s(found.solution.model.timing_s)
-    if followed_s < _ENDED_TAUS * tail_s:
-        tail, needed = (format_quantity(time_s, "s", 2) for time_s in (tail_s, 5 * tail_s))
+    if followed_s(found.solution.model, stimulus) < thresholds.SEEN_TAUS * (tail_s := max(plant.taus_s)):
+        tail, needed = (
+            format_quantity(time_s, "s", 2) for time_s in (tail_s, 2 * thresholds.SEEN_TAUS * tail_s)
+        )
         yield (
             f"The tail (τ about {tail}) is in the plant, but is not seen to end. If part of it is a drift, "
             f"the recovered step overshoots. To be sure, hold the step for {needed}."
@@ -119,33 +122,38 @@ def _on_the_tail(found: Finding, plant: Plant) -> Iterator[str]:
 
 def _on_disagreement(steps: Sequence[Step]) -> Iterator[str]:
     taus_s = [step.tau_s for step in steps]
-    if not steps or max(taus_s) <= _DISAGREEING * min(taus_s):
+    if not steps or max(taus_s) <= thresholds.DIFFERENT_SPEEDS * min(taus_s):
         return
     listed = "; ".join(
-        f"{format_quantity(step.tau_s, 's', 3)} {'rising' if step.height > 0 else 'falling'} at "
+        f"{_seconds(step.tau_s)} {'rising' if step.height > 0 else 'falling'} at "
         f"{_time(step.edge_s, step)} s" + " (not used)" * (not step.used)
         for step in sorted(steps, key=lambda step: step.edge_s)
     )
     odd = max(steps, key=lambda step: abs(math.log(step.tau_s / steps[0].tau_s)))
     yield (
         f"The steps disagree. Their τ is {listed}. For the one at {_time(odd.edge_s, odd)} s alone, give "
-        f"{window_flag(odd)}."
+        f"{_window(odd)}."
     )
 
 
-def _on_the_values(plant: Plant, samples: Samples) -> Iterator[str]:
-    assert plant.uncertainty is not None
-    for tau_s, width_s in zip(plant.taus_s, plant.uncertainty.taus_s, strict=True):
-        subject = f"The time constant of {format_quantity(tau_s, 's', 3)}"
-        if tau_s < samples.interval_s:
-            yield f"{subject} is shorter than one sample, so it is a rough figure. Sample faster."
-        elif tau_s > samples.duration_s:
-            yield f"{subject} is longer than the record, so it is an extrapolation. Record for longer."
-        elif width_s > 0.5 * tau_s:
-            yield f"{subject} {_UNCERTAIN}"
-    for zero_s, width_s in zip(plant.zeros_s, plant.uncertainty.zeros_s, strict=True):
-        if width_s > 0.5 * zero_s:
-            yield f"The zero of {format_quantity(zero_s, 's', 3)} {_UNCERTAIN}"
-    for found, width in zip(plant.resonances, plant.uncertainty.resonances, strict=True):
-        if width.frequency_hz > 0.5 * found.frequency_hz or width.damping > 0.5 * found.damping:
-            yield f"The resonance at {format_quantity(found.frequency_hz, 'Hz', 3)} {_UNCERTAIN}"
+def terms_of(plant: Plant) -> Iterator[tuple[str, float, bool]]:
+    """Yield each term's name, its time scale, and whether it is uncertain by more than half."""
+    widths = plant.uncertainty
+    assert widths is not None
+    for kind, values_s, widths_s in (
+        ("time constant", plant.taus_s, widths.taus_s),
+        ("zero", plant.zeros_s, widths.zeros_s),
+    ):
+        for value_s, width_s in zip(values_s, widths_s, strict=True):
+            yield f"The {kind} of {_seconds(value_s)}", value_s, 2 * width_s > value_s
+    for found, width in zip(plant.resonances, widths.resonances, strict=True):
+        is_uncertain = 2 * width.frequency_hz > found.frequency_hz or 2 * width.damping > found.damping
+        yield (
+            f"The resonance at {format_quantity(found.frequency_hz, 'Hz', 3)}",
+            1 / abs(found.pole),
+            is_uncertain,
+        )
+
+
+def _seconds(time_s: float) -> str:
+    return format_quantity(time_s, "s", 3)

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import fft
 
+from unlag.fitting import thresholds
 from unlag.recording import Floats
 from unlag.recovery.measures import Indices, white_noise
-
-BIN_BUDGET = 1500
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,23 +23,25 @@ class Samples:
 
     time_s: Floats
     values: Floats
-    counts: Indices
+    counts: Floats
     noise: float
     swing: float
     interval_s: float
     windows: Floats | None = None
 
     @classmethod
-    def of(cls, time_s: Floats, values: Floats, swing: float, most: int = BIN_BUDGET) -> "Samples":
+    def of(
+        cls, time_s: Floats, values: Floats, swing: float, most: int = thresholds.MOST_POINTS
+    ) -> "Samples":
         starts = bin_starts(values, most)
         steps_s = np.diff(time_s)
         return cls(
             time_s=bin_means(time_s, starts),
             values=bin_means(values, starts),
-            counts=np.diff(starts, append=len(values)),
+            counts=np.diff(starts, append=len(values)).astype(float),
             noise=white_noise(values),
             swing=swing,
-            interval_s=float(np.quantile(steps_s[steps_s > 0], 0.25)),
+            interval_s=float(np.quantile(steps_s[steps_s > 0], thresholds.MINOR)),
         )
 
     @classmethod
@@ -69,9 +71,46 @@ class Samples:
         """Factors that give every point the same white noise, as a fraction of the swing."""
         return np.sqrt(self.counts) / self.swing
 
-    @property
+    def weighted(self, columns: Floats) -> Floats:
+        return (columns.T * self.weights).T
+
+    @cached_property
     def duration_s(self) -> float:
-        return float(self.time_s[-1] - self.time_s[0])
+        return float(np.ptp(self.time_s))
+
+    @cached_property
+    def time_scales_s(self) -> list[float]:
+        """Time constants about a factor of e apart, across those that the samples can show."""
+        count = 2 + int(np.log(self.duration_s / self.interval_s))
+        return list(np.geomspace(self.interval_s, self.duration_s, count).tolist())
+
+    @cached_property
+    def membership(self) -> Floats:
+        """`windows`, or else one column of ones."""
+        return np.ones((len(self), 1)) if self.windows is None else self.windows
+
+    @cached_property
+    def elapsed_s(self) -> Floats:
+        """The time since the start of each sample's window."""
+        return self.time_s - self.membership @ self.time_s[np.argmax(self.membership, axis=0)]
+
+
+def on_even_grid(samples: Samples, values: Floats) -> tuple[Floats, float]:
+    """Return `values` resampled for a Fourier transform, and the grid's step."""
+    count = int(
+        np.clip(samples.duration_s / samples.interval_s + 1, len(samples), thresholds.REACH * len(samples))
+    )
+    grid_s, step_s = np.linspace(
+        samples.time_s[0], samples.time_s[-1], fft.next_fast_len(count), retstep=True
+    )
+    return np.interp(grid_s, samples.time_s, values), float(step_s)
+
+
+def strongest_hz(samples: Samples, values: Floats) -> float:
+    """Return the frequency of the highest peak in the spectrum of `values`."""
+    even, step_s = on_even_grid(samples, values)
+    padded = 4 * len(even)
+    return float(1 + np.argmax(np.abs(fft.rfft(even - even.mean(), padded)[1:]))) / (padded * step_s)
 
 
 def bin_means(values: Floats, starts: Indices) -> Floats:
@@ -91,14 +130,15 @@ def bin_starts(values: Floats, most: int) -> Indices:
     levels = int(np.ceil(np.log2(len(values) / (most // 2))))
     means = np.pad(values, (0, -len(values) % 2**levels), mode="reflect")
     noise = white_noise(values)
+    margin = thresholds.MOST_OF * thresholds.NOISE_SPAN * noise
     urgency = np.zeros(len(means))
     cuts, urgencies = [], []
     for level in range(levels):
         half = 2**level
-        within = np.abs(means[1::2] - means[::2]) - 5 * noise * np.sqrt(2 / half)
+        within = np.abs(means[1::2] - means[::2]) - margin * np.sqrt(2 / half)
         means = (means[::2] + means[1::2]) / 2
         # A bin's two neighbours are four half-bins apart, so they show a slope that noise hides within it.
-        across = (np.abs(2 * np.gradient(means)) - 4 * noise * np.sqrt(1 / half)) / 4
+        across = np.abs(np.gradient(means)) / 2 - noise / np.sqrt(half)
         # A bin must be halved before its halves can be, so it is at least as urgent as they are.
         urgency = np.maximum.reduce([within, across, urgency[::2], urgency[1::2]])
         needed = np.flatnonzero(urgency > 0)

@@ -8,24 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from unlag.fitting import thresholds
 from unlag.fitting.model import Model
 from unlag.fitting.solver import Solution
-from unlag.fitting.stimulus import InferredEdges, Stimulus
+from unlag.fitting.stimulus import InferredEdges, InTime, Stimulus
+from unlag.linear.plant import Plant
 from unlag.recording import Floats
-
-# A pair's zero over its pole is the height of the step over the level that it ends at.
-_DROOP = 5.0
-_LEAK = 1.5
-_CANCELLING = 0.01
-_MINOR_TAIL = 0.6
-# A leak is at least this many times slower than the sensor. Anything faster is the sensor's overshoot.
-_LEAK_SLOWNESS = 12
-# A tail is determined once the record has followed it for this many time constants. Fewer will do if a flat
-# baseline before the edge shows that the surroundings are still.
-_SEEN_TAUS, _SEEN_TAUS_IF_FLAT = 2.5, 1.4
-_LONGEST_RAMP = 4  # time constants for each pole
-# Behind a pole this much slower, a resonance this well damped never shows any ringing.
-_MASKING_SLOWNESS, _MASKED_DAMPING = 1.5, 0.35
 
 
 @dataclass(frozen=True)
@@ -41,16 +29,12 @@ class SlowPair:
 
     @property
     def is_droop(self) -> bool:
-        return self.step_over_final > _DROOP
+        return self.step_over_final > thresholds.DROOP
 
 
-def slow_pair(solution: Solution) -> SlowPair | None:
+def slow_pair(model: Model, stimulus: Stimulus) -> SlowPair | None:
     """Find any pair that belongs to the surroundings. With a recorded input, only a droop can be one."""
-    return _slow_pair_in(solution.model, solution.stimulus)
-
-
-def _slow_pair_in(model: Model, stimulus: Stimulus) -> SlowPair | None:
-    if not model.taus_s or not model.zeros_s:
+    if not (model.taus_s and model.zeros_s and isinstance(stimulus, InTime)):
         return None
     pair = SlowPair(max(model.taus_s), max(model.zeros_s))
     next_s = max(_without_slowest(model).time_scales_s, default=0.0)
@@ -60,55 +44,73 @@ def _slow_pair_in(model: Model, stimulus: Stimulus) -> SlowPair | None:
         return pair
     if not isinstance(stimulus, InferredEdges) or not next_s:
         return None
-    seen_taus = stimulus.followed_s(model.timing_s) / pair.tau_s
-    is_flat_before = stimulus.rested_s(model.timing_s) > pair.tau_s and not (
+    # A tail that is most of the step, or that follows a long and flat rest, is believed sooner.
+    is_flat_before = -stimulus.since_s(model).max(axis=0).min() > pair.tau_s and not (
         model.drifting or model.unsettled
     )
-    enough = _SEEN_TAUS_IF_FLAT if is_flat_before and pair.step_over_final < 1 else _SEEN_TAUS
-    undetermined = seen_taus < (enough if pair.step_over_final > _MINOR_TAIL else 1.0)
-    leaks = pair.step_over_final > _LEAK and pair.tau_s > _LEAK_SLOWNESS * next_s
-    return pair if undetermined or leaks else None
+    is_credible = pair.step_over_final < (1 if is_flat_before else thresholds.MOST_OF)
+    is_seen = followed_s(model, stimulus) > pair.tau_s * thresholds.SEEN_TAUS / (1 + is_credible)
+    leaks = pair.step_over_final > thresholds.LEAK and pair.tau_s > thresholds.LEAK_SLOWNESS * next_s
+    return None if is_seen and not leaks else pair
+
+
+def followed_s(model: Model, stimulus: InferredEdges) -> float:
+    """Return the longest time for which the samples follow an edge."""
+    return min(float(stimulus.since_s(model).max()), stimulus.samples.duration_s)
 
 
 def sensor_of(solution: Solution) -> Model:
     """Return the solution's model without its `slow_pair`."""
-    pair = slow_pair(solution)
-    return solution.model if pair is None else _without_slowest(solution.model)
+    model = solution.model
+    return _without_slowest(model) if slow_pair(model, solution.stimulus) else model
 
 
 def is_only_a_droop(solution: Solution) -> bool:
     """Whether the response jumps at once, and all that is slow about it is its droop."""
-    pair, slowest_s = slow_pair(solution), max(sensor_of(solution).time_scales_s, default=0.0)
-    return pair is not None and pair.is_droop and slowest_s < solution.stimulus.samples.interval_s / 2
+    pair = slow_pair(solution.model, solution.stimulus)
+    is_instant = max(sensor_of(solution).time_scales_s, default=0.0) < solution.samples.interval_s / 2
+    return pair is not None and pair.is_droop and is_instant
 
 
-def is_plausible(solution: Solution) -> bool:
-    """Reject a second zero that is no slow tail, and a term that a hand's movement more likely caused."""
-    model = solution.model
-    tails_s = (min(model.time_scales_s) / 2, solution.stimulus.samples.duration_s)
-    if not all(tails_s[0] <= zero_s <= tails_s[1] for zero_s in sorted(model.zeros_s)[:-1]):
+def shows_a_lag(solution: Solution) -> bool:
+    return max(solution.model.time_scales_s) > thresholds.LEAST_LAG * solution.samples.interval_s
+
+
+def is_plausible(solution: Solution, must_resolve: bool = True) -> bool:
+    """Reject a term that the data cannot place, or that a hand's movement more likely caused."""
+    model, stimulus, sensor = solution.model, solution.stimulus, sensor_of(solution)
+    # Where one edge alone must place a second pole, that takes a whole sample.
+    is_one_edge = isinstance(stimulus, InferredEdges) and len(model.timing_s) == 1 and model.taus_s
+    shortest_s = solution.samples.interval_s / (1 if is_one_edge else 2)
+    if must_resolve and sensor.order > 1 and min(sensor.time_scales_s) < shortest_s:
+        return False
+    # A second zero must be a slow tail.
+    if not all(
+        min(model.time_scales_s) / 2 <= z <= stimulus.samples.duration_s for z in sorted(model.zeros_s)[:-1]
+    ):
         return False
     # A pole that its zero cancels is there only to lend the starting transient another shape.
-    if model.unsettled and any(abs(z / tau - 1) < _CANCELLING for z in model.zeros_s for tau in model.taus_s):
+    if model.unsettled and any(
+        abs(z / tau - 1) < thresholds.POOR_MISFIT for z in model.zeros_s for tau in model.taus_s
+    ):
         return False
-    if not isinstance(solution.stimulus, InferredEdges):
+    if not isinstance(stimulus, InferredEdges):
         return True
-    sensor = sensor_of(solution)
-    if _slow_pair_in(sensor, solution.stimulus):  # a second one would stay in the plant
+    # A second slow pair, or an overshoot that makes up for the first, would stay in the plant.
+    overshoots = max(sensor.zeros_s, default=0.0) > max(sensor.time_scales_s, default=0.0)
+    if slow_pair(sensor, stimulus) or (overshoots and sensor is not model):
         return False
-    # An edge that is nearly all ramp is a slew limit, and shows no lag.
-    if model.ramp_s > _LONGEST_RAMP * sensor.order * max(sensor.time_scales_s, default=0.0):
-        return False
-    # A zero that is shorter than the ramp only changes the ramp's shape.
-    if min(sensor.zeros_s, default=np.inf) < model.ramp_s:
+    # An edge that is nearly all ramp is a slew limit. A zero shorter than the ramp only changes its shape.
+    longest_ramp_s = thresholds.LONGEST_RAMP * sensor.order * max(sensor.time_scales_s, default=0.0)
+    if model.ramp_s > min([longest_ramp_s, *sensor.zeros_s]):
         return False
     for resonance in sensor.resonances:
-        scale_s = 1 / (2 * np.pi * resonance.frequency_hz)
-        slowest_s = max(sensor.taus_s, default=0.0)
-        if resonance.damping > _MASKED_DAMPING and slowest_s > _MASKING_SLOWNESS * scale_s:
+        scale_s, slowest_s = 1 / abs(resonance.pole), max(sensor.taus_s, default=0.0)
+        # Behind a slower pole, it would never show any ringing.
+        if resonance.damping > thresholds.RINGING_DAMPING and slowest_s > scale_s:
             return False
         # A resonance with a long zero is the answer to a blow, and not to a step.
-        if max(sensor.zeros_s, default=0.0) > max(_DROOP * slowest_s, scale_s):
+        if max(sensor.zeros_s, default=0.0) > max(thresholds.DROOP * slowest_s, scale_s):
             return False
     return True
 
@@ -118,25 +120,18 @@ def rise_s(solution: Solution) -> float:
     sensor = sensor_of(solution)
     if not sensor.order:
         return 0.0
-    time_s = np.geomspace(min(sensor.time_scales_s) / 100, 5 * sum(sensor.time_scales_s), 300)
-    reached = np.maximum.accumulate(sensor.modes().step_response(time_s))
+    scales_s = sensor.time_scales_s
+    time_s = np.geomspace(min(scales_s) / thresholds.REACH, 2 * sum(scales_s), thresholds.WINDOW_POINTS)
+    reached = np.maximum.accumulate(Plant(sensor.taus_s, sensor.resonances, sensor.zeros_s).step(time_s))
     return float(np.interp(1 - 1 / np.e, reached, time_s))
-
-
-def tail_difference(one: Solution, other: Solution) -> float:
-    """Return how far apart two sensors' responses to a unit step come, each timed from its own `rise_s`."""
-    sensors, rises_s = (sensor_of(one), sensor_of(other)), (rise_s(one), rise_s(other))
-    since_s = max(rises_s) * np.geomspace(0.05, 20, 60)
-    first, second = (
-        sensor.modes().step_response(rise + since_s) for sensor, rise in zip(sensors, rises_s, strict=True)
-    )
-    return float(np.abs(first - second).max())
 
 
 def step_heights(solution: Solution) -> Floats:
     """Return the signed height of each edge, before any leak or droop."""
-    pair = slow_pair(solution)
-    return solution.heights * (1.0 if pair is None else pair.step_over_final)
+    model, stimulus = solution.model, solution.stimulus
+    assert isinstance(stimulus, InTime)
+    pair = slow_pair(model, stimulus)
+    return stimulus.heights(model, solution.coefficients) * (pair.step_over_final if pair else 1.0)
 
 
 def _without_slowest(model: Model) -> Model:

@@ -5,19 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from unlag.fitting import thresholds
 from unlag.recording import Floats
 from unlag.recovery.measures import Indices, block_means, white_noise
-from unlag.recovery.measures import find_spikes as find_spikes
-from unlag.recovery.measures import quantum as quantum
-
-# Smoothing stops once the swing is this many times the noise that is left.
-_CLEAR_SWING = 60
-# Smoothed white noise spans 4 to 7 of its standard deviations.
-_NOISE_SWING = 9
-_FEWEST_MEANS, _LEAST_WIDTH = 200, 4
-# Noise is correlated if long means are this many times noisier than its sample-to-sample part predicts.
-_CORRELATED = 3
-_MOST_NOISE = 0.1  # of the swing
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +22,10 @@ class Outline:
     def of(cls, values: Floats) -> "Outline":
         noise = white_noise(values)
         outline = cls(values, noise, 1)
-        while outline.swing < _CLEAR_SWING * outline.noise and outline.width < len(values) / 30:
+        while (
+            thresholds.POOR_MISFIT * outline.swing < outline.noise
+            and thresholds.REACH * outline.width < len(values)
+        ):
             width = 2 * outline.width + 1
             outline = cls(ndimage.uniform_filter1d(values, width), noise / width**0.5, width)
         return outline
@@ -43,13 +36,13 @@ class Outline:
 
     @property
     def is_only_noise(self) -> bool:
-        return self.swing <= _NOISE_SWING * self.noise
+        return self.swing <= thresholds.NOISE_SPAN * self.noise
 
     def crossings(self) -> tuple[Indices, Indices]:
         """Find the first and last sample of each passage through the middle 40% of the swing."""
         share = (self.values - self.values.min()) / self.swing
-        outside = np.flatnonzero(np.abs(share - 0.5) > 0.2)
-        turns = np.flatnonzero(np.diff(share[outside] > 0.5))
+        outside = np.flatnonzero(np.abs(share - 1 / 2) > thresholds.MINOR)
+        turns = np.flatnonzero(np.diff(share[outside] > 1 / 2))
         return outside[turns], outside[turns + 1]
 
 
@@ -61,19 +54,19 @@ def whitening_width(values: Floats) -> int:
     result is 1 if the noise is white already, or if averaging would blur an edge.
     """
     widths, noises, means = [1], [white_noise(values)], values
-    while len(means) >= 2 * _FEWEST_MEANS:
+    while len(means) >= 2 * thresholds.QUICK_POINTS:
         means = block_means(means, 2)
         widths.append(2 * widths[-1])
         noises.append(white_noise(means))
     # Longer means have less noise. Beyond the last width at which they do, the signal's curvature shows.
     last = max((k for k in range(1, len(noises)) if noises[k] < noises[k - 1]), default=0)
     densities = (np.sqrt(widths) * noises)[: last + 1]
-    if densities[-1] <= _CORRELATED * densities[0]:
+    if densities[-1] <= thresholds.CORRELATED * densities[0]:
         return 1
-    width = widths[int(np.argmax(densities > 0.8 * densities[-1]))]
-    while width >= _LEAST_WIDTH and not _loses_only_noise(values, width):
+    width = widths[int(np.argmax(densities > thresholds.NEARLY * densities[-1]))]
+    while width > 2 and not _loses_only_noise(values, width):
         width //= 2
-    return width if width >= _LEAST_WIDTH else 1
+    return width if width > 2 else 1
 
 
 def _loses_only_noise(values: Floats, width: int) -> bool:
@@ -82,4 +75,7 @@ def _loses_only_noise(values: Floats, width: int) -> bool:
     rows = np.arange(width // 2, len(means) * width - width // 2)
     lost = np.abs(values[rows] - np.interp(rows, width * np.arange(len(means)) + (width - 1) / 2, means))
     rms, swing = np.sqrt(np.mean(lost**2)), np.ptp(means)
-    return bool(rms < _MOST_NOISE * swing and lost.max() < 6 * rms + 0.02 * swing)
+    return bool(
+        rms < thresholds.DISTURBING * swing
+        and lost.max() < 2 * thresholds.SIGNIFICANT * rms + thresholds.SMALLEST_MOVE * swing
+    )

@@ -1,41 +1,43 @@
-"""`unlag fit`: from a recording to a plant file and a plot."""
+"""`unlag fit`: from a recording or a frequency response to a plant file and a plot."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
+from unlag.arguments import checked
 from unlag.atomic import require_distinct
-from unlag.curve import Curve
+from unlag.curve import Conversion, Curve
 from unlag.errors import InputError
-from unlag.fitting import Fit
 from unlag.fitting.channels import Channels, fit_recording
-from unlag.fitting.check import Check, check_fit
+from unlag.fitting.check import accepted
 from unlag.fitting.fit import require_valid_poles
-from unlag.fitting.remarks import plant_summary
-from unlag.fitting.search import MAX_REAL_POLES
+from unlag.fitting.frequency import FrequencyFit, fit_frequency_response
+from unlag.fitting.result import Check, Fit
 from unlag.frequency_response import FrequencyResponse
-from unlag.jobs.fit_frequency import FrequencyReport, fit_sweep
 from unlag.linear.plant import Plant
 from unlag.plant_file import require_plant_path, write_plant
 from unlag.quantity import format_quantity
-from unlag.recording import Recording
+from unlag.recording import Floats, Recording
 from unlag.recordings import ReadOptions, read_measurement, select_column
-from unlag.recordings.curves import Conversion
-from unlag.recovery.settling import lag_s
+from unlag.recovery.measures import Mask
+from unlag.result import Plottable
 
 NO_INPUT = "none"
-_LEAST_LAG = 0.4  # samples; noise alone can fake a shorter one
+_MOST_NAMES = 8
 
 
 @dataclass(frozen=True)
-class FitReport:
+class FitReport(Plottable):
     """A fit, and where it came from. `rows` and `sample_interval_s` are of the whole file.
 
     `check` is the recording, recovered with the plant.
     """
 
-    fit: Fit
+    drawn_by = "fit.report_figure"
+    headline = ("plant",)
+
+    fit: Fit = field(repr=False)
     column: str
     unit: str
     input_column: str | None
@@ -43,13 +45,33 @@ class FitReport:
     sample_interval_s: float
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
-    check: Check | None = None
+    check: Check | None = field(default=None, repr=False)
 
     @property
     def plant(self) -> Plant:
         return self.fit.plant
 
 
+@dataclass(frozen=True)
+class FrequencyReport(Plottable):
+    """A fit to a frequency response, and where it came from. `rows` is of the whole file."""
+
+    drawn_by = "bode.report_figure"
+    headline = ("plant",)
+
+    fit: FrequencyFit = field(repr=False)
+    column: str
+    input_column: str | None
+    rows: int
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def plant(self) -> Plant:
+        return self.fit.plant
+
+
+@checked
 def fit(
     path: Path | str,
     *,
@@ -72,123 +94,116 @@ def fit(
     If the file is a frequency response, the report is a `FrequencyReport`, and `band_hz` picks a part of it.
     """
     require_valid_poles(poles)
-    require_distinct({"the recording": path, "-o": output, "--plot": plot})
+    require_distinct({"the recording": path, "`output`": output, "`plot`": plot})
     if output is not None:
         require_plant_path(output)
-    whole = read_measurement(path, options or ReadOptions(), column, input_column)
-    if isinstance(whole, FrequencyResponse):
+    measured = read_measurement(path, options or ReadOptions(), column, input_column)
+    report: FitReport | FrequencyReport
+    if isinstance(measured, FrequencyResponse):
         if window_s is not None or curve is not None:
             raise InputError(
-                f"{path} is a frequency response, so --window and a curve do not apply.",
-                "Leave them out. To fit a part of the sweep, give --band.",
+                f"{path} is a frequency response, so `window_s` and a curve do not apply.",
+                "Leave them out. To fit a part of the sweep, give `band_hz`.",
             )
-        return fit_sweep(whole, poles, band_hz, output, plot)
-    if band_hz is not None:
+        report = _fit_sweep(measured, poles, band_hz)
+    elif band_hz is not None:
         raise InputError(
-            f"--band: {path} is not a frequency response.", "To fit a part of it, give --window."
+            f"`band_hz`: {path} is not a frequency response.", "To fit a part of it, give `window_s`."
         )
-    recording = whole if window_s is None else _within(whole, *window_s)
-    response = None if column is None else select_column(recording, column, "--column")
+    else:
+        report = _fit_recording(measured, column, input_column, poles, window_s, curve)
+    if plot is not None:
+        report.plot(plot)
+    if output is not None:
+        write_plant(report.plant, output)
+    return report
+
+
+def _fit_sweep(
+    response: FrequencyResponse, poles: int | None, band_hz: tuple[float, float] | None
+) -> FrequencyReport:
+    inside = _inside(response.frequency_hz, band_hz, "`band_hz`", "Hz")
+    phase_rad = None if response.phase_rad is None else response.phase_rad[inside]
+    result = fit_frequency_response(
+        response.frequency_hz[inside], response.gain[inside], phase_rad, poles=poles
+    )
+    notes, rows = (*response.notes, *result.notes), len(response.frequency_hz)
+    return FrequencyReport(result, response.column, response.input_column, rows, result.warnings, notes)
+
+
+def _fit_recording(
+    whole: Recording,
+    column: str | int | None,
+    input_column: str | int | None,
+    poles: int | None,
+    window_s: tuple[float, float] | None,
+    curve: Curve | None,
+) -> FitReport:
+    inside, names = _inside(whole.time_s, window_s, "`window_s`", "s"), whole.names
+    recording = replace(whole, time_s=whole.time_s[inside], signals=whole.signals[:, inside])
+    response = None if column is None else select_column(recording, column, "`column`")
     drive = _select_input(recording, input_column)
     if response is not None and response == drive:
         raise InputError(
-            f"--column and --input-column are both {recording.names[response]}.",
-            "Name two different columns.",
+            f"`column` and `input_column` are both {names[response]}.", "Name two different columns."
         )
-    result, channels = fit_recording(recording, response, drive, poles, curve)
-    check = _checked(result, recording, channels)
-    # A plant that ties a recorded input to the response is sound, even if that input is too fast to recover.
-    is_sound = channels.drive is not None and not result.is_poor and not _is_too_fast(result, recording)
-    is_seen = lag_s(result.plant) > _LEAST_LAG * recording.sample_interval_s
-    if not (is_seen and (check.helps or is_sound)):
-        doubt = _doubt(result, check, recording, channels)
-        if poles is None:
-            raise doubt
-        result = replace(result, warnings=(*result.warnings, doubt.cause))
-    result = replace(result, plant=replace(result.plant, least_settling_s=check.least_settling_s))
-    guesses = _guesses(recording, channels, column is None, input_column is None, result)
-    report = FitReport(
+
+    def converted(index: int) -> tuple[Floats, Conversion]:
+        convert = Conversion(curve, names[index], recording.units[index])
+        return convert(recording.signals[index]), convert
+
+    result, channels = fit_recording(recording, response, drive, poles, lambda index: converted(index)[0])
+    name, (values, convert) = names[channels.response], converted(channels.response)
+    guesses = list(_guesses(names, channels, column is None, input_column is None, result))
+    try:
+        drive_values = None if channels.drive is None else recording.signals[channels.drive]
+        result = accepted(result, recording.time_s, values, drive_values, poles)
+    except InputError as error:
+        raise InputError(error.cause, " ".join([*guesses, error.remedy])) from None
+    plant = replace(result.plant, column=name, unit=convert.unit, curve=curve)
+    result = replace(result, plant=plant, warnings=(*convert.warnings, *result.warnings))
+    return FitReport(
         fit=result,
-        column=result.plant.column,
-        unit=result.plant.unit,
-        input_column=None if channels.drive is None else recording.names[channels.drive],
+        column=name,
+        unit=plant.unit,
+        input_column=None if channels.drive is None else names[channels.drive],
         rows=whole.rows,
         sample_interval_s=whole.sample_interval_s,
         warnings=(*guesses, *result.warnings),
         notes=(*whole.notes, *result.notes),
-        check=check,
+        check=result.check,
     )
-    if plot is not None:
-        # Matplotlib takes longer to import than most fits take to run.
-        from unlag.plots.figure import save_figure
-        from unlag.plots.fit import plot_fit
-
-        save_figure(plot_fit(result, report.column, report.unit, check), plot)
-    if output is not None:
-        write_plant(result.plant, output)
-    return report
 
 
-def _within(recording: Recording, start_s: float, end_s: float) -> Recording:
-    inside = (recording.time_s >= start_s) & (recording.time_s <= end_s)
-    if not inside.any():
+def _inside(axis: Floats, ends: tuple[float, float] | None, name: str, unit: str) -> Mask | slice:
+    """Return the rows in which `axis` lies between `ends`, which the argument `name` gave."""
+    if ends is None:
+        return slice(None)
+    if not (inside := (axis >= ends[0]) & (axis <= ends[1])).any():
         start, end, first, last = (
-            format_quantity(time_s, "s", 10) for time_s in (start_s, end_s, *recording.time_s[[0, -1]])
+            format_quantity(each, unit, 10) for each in (*ends, axis.min(), axis.max())
         )
         raise InputError(
-            f"--window: there are no samples from {start} to {end}.",
+            f"{name}: there are no rows from {start} to {end}.",
             f"Give a start and then an end, within {first} to {last}.",
         )
-    return replace(recording, time_s=recording.time_s[inside], signals=recording.signals[:, inside])
+    return inside
 
 
 def _select_input(recording: Recording, spec: str | int | None) -> int | Literal["auto"] | None:
     if spec is None:
         return "auto"
-    return None if str(spec).lower() == NO_INPUT else select_column(recording, spec, "--input-column")
-
-
-def _checked(result: Fit, recording: Recording, channels: Channels) -> Check:
-    convert = Conversion(result.plant.curve, result.plant.column, recording.units[channels.response])
-    drive = None if channels.drive is None else recording.signals[channels.drive]
-    return check_fit(result, recording.time_s, convert(recording.signals[channels.response]), drive)
-
-
-def _is_too_fast(result: Fit, recording: Recording) -> bool:
-    return lag_s(result.plant) < 2 * recording.sample_interval_s
-
-
-def _doubt(result: Fit, check: Check, recording: Recording, channels: Channels) -> InputError:
-    """Return why the plant does not help, and what to try."""
-    cause = (
-        f"The best plant ({plant_summary(result.plant)}) does not help: {result.plant.column} is off by "
-        f"{check.error_before:.1%} of the step as recorded, and by {check.error_after:.1%} once recovered."
-    )
-    if _is_too_fast(result, recording):
-        remedy = "The sensor settles within a few samples, so sample faster."
-    else:
-        remedy = "Record a larger and cleaner step."
-    if others := _others(recording, channels):
-        remedy += f" For {others}, give --column."
-    return InputError(
-        cause,
-        f"{remedy} To keep a plant all the same, give --poles {min(result.plant.order, MAX_REAL_POLES)}.",
-    )
+    return None if str(spec).lower() == NO_INPUT else select_column(recording, spec, "`input_column`")
 
 
 def _guesses(
-    recording: Recording, channels: Channels, response: bool, drive: bool, result: Fit
+    names: tuple[str, ...], channels: Channels, response: bool, drive: bool, result: Fit
 ) -> Iterator[str]:
     """Warn of a `response` or a `drive` that was guessed, where another may have been meant."""
-    if response and (others := _others(recording, channels)):
-        yield f"{recording.names[channels.response]} was taken as the response. For {others}, give --column."
+    others = [name for index, name in enumerate(names) if index not in (channels.response, channels.drive)]
+    if response and others:
+        listed = ", ".join(others[:_MOST_NAMES] + ["…"] * (len(others) > _MOST_NAMES))
+        yield f"{names[channels.response]} was taken as the response. For {listed}, give `column`."
     if drive and channels.drive is not None and (result.is_poor or not channels.is_stimulus):
-        yield (
-            f"{recording.names[channels.drive]} was taken as the input. If it is only another sensor, give "
-            "--input-column none."
-        )
-
-
-def _others(recording: Recording, channels: Channels) -> str:
-    others = [name for k, name in enumerate(recording.names) if k not in (channels.response, channels.drive)]
-    return ", ".join(others[:8]) + (", …" if len(others) > 8 else "")
+        name = names[channels.drive]
+        yield f"{name} was taken as the input. If it is only another sensor, give `input_column=none`."

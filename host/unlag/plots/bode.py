@@ -1,5 +1,7 @@
 """A Bode plot of a fit over its data, and the residual beneath."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
@@ -9,6 +11,10 @@ from unlag.fitting.remarks import plant_summary
 from unlag.plots.figure import ACCENT, LAGGED, RECOVERED, SOURCE, new_figure
 
 _DB_PER_NEPER = 20 / np.log(10)
+
+
+def report_figure(report: Any) -> Figure:
+    return plot_bode(report.fit, report.column)
 
 
 def plot_bode(fit: FrequencyFit, name: str = "gain") -> Figure:

@@ -1,18 +1,24 @@
 """A fit over its data, the residual beneath, and the step as the plant recovers it."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from unlag.fitting import Fit
-from unlag.fitting.check import Check
 from unlag.fitting.remarks import plant_summary
+from unlag.fitting.result import Check, Fit
 from unlag.plots.figure import ACCENT, LAGGED, RECOVERED, SOURCE, new_figure, time_unit
 from unlag.plots.recovery import draw_recovery
 from unlag.recovery.sketch import Sketch
 
 
-def plot_fit(fit: Fit, name: str = "response", unit: str = "", check: Check | None = None) -> Figure:
+def report_figure(report: Any) -> Figure:
+    return plot_fit(report.fit)
+
+
+def plot_fit(fit: Fit, name: str = "", unit: str = "", check: Check | None = None) -> Figure:
+    name, unit, check = name or fit.plant.column or "response", unit or fit.plant.unit, check or fit.check
     heights = (3.0, 1.0) if check is None else (3.0, 1.0, 2.5)
     figure = new_figure(height_in=1.5 + sum(heights))
     curves, residual, *below = figure.subplots(len(heights), height_ratios=heights)

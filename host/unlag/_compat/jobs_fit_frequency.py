@@ -1,0 +1,1 @@
+from unlag.jobs.fit import FrequencyReport as FrequencyReport
