@@ -84,6 +84,9 @@ def test_a_controller_holds_its_set_point_and_follows_a_new_one(name, release):
         assert device.process_value() == pytest.approx(1.8, abs=0.01)
         device.restart()
         assert status(device).setpoint == pytest.approx(1.8, abs=0.001)
+        with pytest.raises(BoardError, match="was lost"):
+            on_board(device, "esp32_chip.reset(machine.WDT_RESET)")
+        on_board(device, "assert api.status()['setpoint'] == 1.8")
 
 
 @pytest.mark.parametrize(("name", "release"), PACINGS)

@@ -9,6 +9,7 @@ import pytest
 
 from flash_rig import Cable, device_on, unix_board
 from helpers import PICO, SOAK, design_for, needs_unix, unlag, unlag_json
+from test_link import noisy
 from unlag.board_file import load_board
 from unlag.errors import BoardError, InputError
 from unlag.install import bundle
@@ -257,6 +258,13 @@ def test_the_status_tells_a_flash_that_was_cut_short_from_a_stop(monkeypatch, cu
             flash(device_on(machine))
         assert "`unlag flash` was cut short" in status(device_on(machine)).problem
         assert flash(device_on(machine)).status.running and not stop(device_on(machine)).problem
+
+
+@pytest.mark.parametrize("seed", range(20 if SOAK else 1))
+def test_the_users_program_is_copied_whole_over_a_link_that_drops_and_changes_bytes(seed):
+    with noisy(FIRMWARE | STORED | {"main.py": MINE * 600}, seed) as (device, machine):
+        (copy,) = flash(device, confirm=always).changes.copies
+        assert copy.on_computer.read_bytes() == machine.files()[copy.on_board] == MINE * 600
 
 
 def test_an_esp32_that_would_miscompile_the_source_is_refused():

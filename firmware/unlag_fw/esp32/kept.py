@@ -26,7 +26,7 @@ _LAYOUT = "<4sIBBBBBBBi"  # it grows at its end, so that an update reads what th
 
 
 class _Record:
-    """The pins outlast every reset. The other fields outlast only a soft one."""
+    """The pins outlast every reset, and the set point all but power-up. The rest outlasts only a soft one."""
 
     def __init__(self) -> None:
         self.soft = machine.reset_cause() == machine.SOFT_RESET
@@ -39,7 +39,8 @@ class _Record:
         self.token: int = token if self.soft else 0
         self.watchdog = bool(watchdog and self.soft)  # whether it has been started
         self.resets: int = min(resets + 1, 255) if self.soft else 0
-        self.setpoint: int | None = setpoint if has_setpoint and self.soft else None
+        powered = machine.reset_cause() != machine.PWRON_RESET
+        self.setpoint: int | None = setpoint if has_setpoint and powered else None
 
     def save(self) -> None:
         stimulus, pwm, dac, led = [pin - _NO_PIN for pin in self._pins]
