@@ -13,6 +13,7 @@ CASES = {
     "one pole, 8 samples in the settling time": ("10, 2", "0.25"),
     "two poles, 16 samples": ("[10, 2], 2", "0.135"),
     SLOWEST: ("[10, 2], 2", "0.092"),
+    "two poles, 23 samples timed by the board": ("[10, 2], 2", "None"),
     "two poles, 100 samples": ("[10, 2], 2", "0.02"),
     "two poles, two speeds and tau_s, 23 samples": ("[10, 2], 2, (), 4", "0.092, 12.0"),
     "two poles, 10 samples at uneven times": ("[10, 2], 2", "0.1 + 0.1 * (n % 3)"),
@@ -22,9 +23,14 @@ import gc, time
 from unlag_fw.recoverer import Recoverer
 def times_us(probe, spent):
     n = ready = 0
+    due = time.ticks_us()
     while ready < 6 + len(spent):
         n += 1
         value = 20 + n * 7 % 11 / 100
+        due += 92_000
+        if {is_paced}:
+            time.sleep_ms(time.ticks_diff(due, time.ticks_us()) // 1000 - 1)
+            time.sleep_us(time.ticks_diff(due, time.ticks_us()))
         start = time.ticks_us()
         probe.update(value, {arguments})
         spent[n % len(spent)] = time.ticks_diff(time.ticks_us(), start)
@@ -39,7 +45,7 @@ def times_us(probe, spent):
 
 def update_times_us(repl: Repl, sensor: str, arguments: str, count: int = 15) -> tuple[list[int], float]:
     """Time `count` updates, once the weights are known. Also return the bytes that each leaves as garbage."""
-    repl.run(PROGRAM.format(arguments=arguments))
+    repl.run(PROGRAM.format(arguments=arguments, is_paced=arguments == "None"))
     times_us, garbage_bytes = repl.evaluate(f"gc.collect() or times_us(Recoverer({sensor}), [0] * {count})")
     return times_us, garbage_bytes
 

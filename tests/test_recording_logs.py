@@ -183,6 +183,7 @@ DAMAGE = [
     "1.65,2S",
     "1..65,25",
     "#REF!,25",
+    "about 1.65,25",
 ]
 
 
@@ -271,3 +272,9 @@ def test_a_recording_gives_columns_a_data_frame_and_a_plot(save, tmp_path):
     assert len(repr(recording)) < 200
     with pytest.raises(InputError, match=r"1 \(Probe\)"):
         recording["heater"]
+
+
+@pytest.mark.parametrize("first", ["about 2.9,-10", "TBD,-10", '2.9,"a\nb",-10'])
+def test_a_first_row_with_words_in_it_is_reported(save, first):
+    with pytest.raises(InputError, match=r"line 2\b"):
+        read_curve(save("volts,T (°C)", first, *CURVE))

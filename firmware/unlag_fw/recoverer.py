@@ -23,6 +23,7 @@ _SETTLING = const(1 << 24)  # in ticks
 _POINT = const(_SETTLING // 21)  # samples that come faster than this are averaged into points
 _MARGIN = const(_POINT // 20)  # keeps jitter from changing the number of samples in a point
 _MOST_WEIGHTS = const(8)  # of more points than this, two or three share a weight
+_NAN = float("nan")
 _LONG_MS = const(100_000)  # well before ticks_us wraps
 _USUAL_SETTLING = 0.2  # of the sum of the time constants
 _APART = 1.02  # equal time constants are spread by this factor, so that their modes can be told apart
@@ -57,7 +58,8 @@ class Recoverer:
         if not settling_s > 0:
             raise ValueError("settling_s must be above 0")
         self.settling_s = settling_s
-        self._ticks_per_s = per_s = _SETTLING / settling_s
+        per_s = _SETTLING / settling_s
+        self._ticks_per_us = per_s / 1e6
         self._slowest_s = taus[-1] if taus else 1 / (2 * math.pi * min(resonances)[0])
         self._sensor = _Sensor(
             [tau_s * per_s for tau_s in _spread(taus)],
@@ -95,10 +97,10 @@ class Recoverer:
         """Forget every sample."""
         self.ready = False  # whether the samples span a settling time
         self._ms, self._us = time.ticks_ms(), time.ticks_us()
-        self._set_interval(0.0, None)
+        self._set_interval(0.0)
         self._window = _Window(self._sensor)
         # The window holds differences from the first sample, which keeps their precision in 32 bits.
-        self._origin = self._latest = self._output = float("nan")
+        self._origin = self._latest = self._output = _NAN
         self._samples = self._usual_ticks = 0
         self._odd_change = 0.0
         self._is_wary = True  # whether the next sample needs a closer look
@@ -114,29 +116,35 @@ class Recoverer:
         `tau_s` is the slowest time constant during that time, if it is not the usual one.
         """
         if interval_s is None:
-            interval_s = self._elapsed_s()
+            self._read_clock()
         else:
             self._ms, self._us = time.ticks_ms(), time.ticks_us()
-        if interval_s != self._interval_s or tau_s != self._tau_s:
-            self._set_interval(interval_s, tau_s)
+            if interval_s != self._interval_s:
+                self._set_interval(interval_s)
+        scaled = self._ticks if tau_s is None else self._scaled(tau_s)
         if self._is_wary or not abs(value - self._latest) <= self._odd_change:
-            return self._update_warily(value, self._ticks, self._scaled)
-        return self._add(value, self._ticks, self._scaled)
+            return self._update_warily(value, self._ticks, scaled)
+        return self._add(value, self._ticks, scaled)
 
-    def _set_interval(self, interval_s: float, tau_s: "float | None") -> None:
+    def _read_clock(self) -> None:
+        ms, us = self._ms, self._us
+        self._ms, self._us, self._interval_s = time.ticks_ms(), time.ticks_us(), _NAN
+        if time.ticks_diff(self._ms, ms) > _LONG_MS:
+            self._set_interval(time.ticks_diff(self._ms, ms) / 1e3)
+        else:
+            self._ticks = int(time.ticks_diff(self._us, us) * self._ticks_per_us)
+
+    def _set_interval(self, interval_s: float) -> None:
         if not interval_s >= 0:
             raise ValueError("interval_s must not be negative")
-        if tau_s is not None and not tau_s > 0:
-            raise ValueError("tau_s must be above 0")
-        self._interval_s, self._tau_s, self._ticks = interval_s, tau_s, int(interval_s * self._ticks_per_s)
-        # Scaled ticks run faster when the sensor does.
-        self._scaled = self._ticks if tau_s is None else int(self._ticks * self._slowest_s / tau_s)
+        self._interval_s = interval_s
+        self._ticks = int(interval_s * 1e6 * self._ticks_per_us)
 
-    def _elapsed_s(self) -> float:
-        ms, us = self._ms, self._us
-        self._ms, self._us = time.ticks_ms(), time.ticks_us()
-        ms = time.ticks_diff(self._ms, ms)
-        return ms / 1e3 if ms > _LONG_MS else time.ticks_diff(self._us, us) / 1e6
+    def _scaled(self, tau_s: float) -> int:
+        """Return the last interval in scaled ticks, which run faster when the sensor does."""
+        if not tau_s > 0:
+            raise ValueError("tau_s must be above 0")
+        return int(self._ticks * self._slowest_s / tau_s)
 
     def _add(self, value: float, ticks: int, scaled: int) -> float:
         self._samples += 1

@@ -44,7 +44,7 @@ def without_missing(
             known[index] = table.scratch(signal.label)
             for values in signal.blocks():
                 known[index].append(np.where(_is_among(values, texts), np.nan, values))
-    if max(signal.count for signal in known) < 2:
+    if numbers and max((signal.count for signal in known), default=2) < 2:
         raise InputError("it holds fewer than two readings.", "Check `missing`, or record it again.")
     if numbers and all(after.count == before.count for after, before in zip(known, signals, strict=True)):
         table.notes.append(

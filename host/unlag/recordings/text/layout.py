@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import groupby, pairwise, takewhile
 
 from unlag.errors import InputError
-from unlag.labels import Label, is_unit, printable
+from unlag.labels import Label, is_unit, parse_label, printable
 from unlag.recordings.text.cells import VALUE_KINDS, Kind, kind_of, parse_quantity_cell
 from unlag.recordings.text.dialect import Dialect
 from unlag.recordings.text.header import find_labels
@@ -71,8 +71,7 @@ def find_layout(lines: Sequence[str], dialect: Dialect) -> Layout:
     start = _first_data_row(rows, pattern)
     data = [row for row in rows[start:] if _is_data_row(row, pattern)]
     usual_width = Counter(map(len, data)).most_common(1)[0][0]
-    above = (index for index in reversed(range(start)) if any(rows[index]) or COMMENT.match(lines[index]))
-    damaged = sorted(takewhile(lambda index: _is_damaged_row(rows[index], pattern, data[-1]), above))
+    damaged = _damaged_above(lines[:start], rows, pattern, data[-1])
     labels = find_labels(lines[: min(damaged, default=start)], dialect, pattern, usual_width)
     if dialect.separator == ",":
         _check_commas_are_separators(data, labels, pattern)
@@ -115,6 +114,28 @@ def _are_captions(cells: Sequence[str]) -> bool:
     return is_marked and not 0 < changes < 2 * len(set(cells))
 
 
+def _damaged_above(lines: Sequence[str], rows: Sequence[Row], pattern: _Pattern, model: Row) -> list[int]:
+    """Return the last of `lines` if they look like data, or hold values and follow a clear heading."""
+    above = [
+        index for index in reversed(range(len(lines))) if any(rows[index]) or COMMENT.match(lines[index])
+    ]
+    damaged = list(takewhile(lambda index: _is_damaged_row(rows[index], pattern, model), above))
+    valued = len(list(takewhile(lambda index: _has_value(rows[index][: max(pattern) + 1]), above)))
+    for count in range(len(damaged) + 1, min(valued + 1, len(above))):
+        if _is_clear_heading(rows[above[count]], pattern):
+            return sorted(above[:count])
+    return sorted(damaged)
+
+
+def _has_value(row: Row) -> bool:
+    return any(kind_of(cell) in VALUE_KINDS for cell in row)
+
+
+def _is_clear_heading(row: Row, pattern: _Pattern) -> bool:
+    are_words = all(kind_of(_column([row], position)[0]) is Kind.TEXT for position in pattern)
+    return are_words and any(label.unit or label.says_time for label in map(parse_label, row))
+
+
 def _is_damaged_row(row: Row, pattern: _Pattern, model: Row) -> bool:
     """Return whether a row above the table was meant as data. `model` is a row that is whole."""
     filled, line = list(filter(None, row)), " ".join(row).strip()
@@ -122,9 +143,12 @@ def _is_damaged_row(row: Row, pattern: _Pattern, model: Row) -> bool:
     if not filled or (is_date and Kind.STAMP not in pattern.values()):
         return False
     if kind_of(model[0]) is Kind.TEXT and row[0] == model[0]:
-        return any(kind_of(cell) in VALUE_KINDS for cell in row)
+        return _has_value(row)
     are_names = all(kind_of(cell) is Kind.TEXT and sum(map(str.isalpha, cell)) > 1 for cell in filled)
-    return looks_like_data(line) and not are_names
+    # A word may stand before a number, as in `about 2.5,10`.
+    last_words = [kind_of(_column([row], position)[0].rpartition(" ")[2]) for position in pattern]
+    is_worded = len(pattern) > 1 and last_words == list(pattern.values()) and _has_value(row)
+    return is_worded or (looks_like_data(line) and not are_names)
 
 
 def _column(rows: Sequence[Row], position: int) -> list[str]:
