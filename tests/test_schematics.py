@@ -1,5 +1,6 @@
 """Every circuit that unlag draws does in ngspice what docs/wiring.md says of it."""
 
+import re
 import runpy
 from dataclasses import replace
 from pathlib import Path
@@ -11,18 +12,20 @@ from matplotlib.image import imread
 
 from helpers import PICO, design_for
 from sheet_rig import needs_ngspice, simulate
-from unlag import InputError, Output, load_board
+from unlag import InputError, Output, Plant, load_board
 from unlag.adc import dither
+from unlag.circuits.input import divider
+from unlag.circuits.output import amplifier
 from unlag.design.output_choice import filter_of
+from unlag.design.spice import netlist
 from unlag.plots.schematic import design_sheet, draw_schematic
+from unlag.plots.sheet import Sheet
 
 DOCS = Path(__file__).parents[1] / "docs"
 PAGE = (DOCS / "wiring.md").read_text(encoding="utf-8")
 circuits = SimpleNamespace(**runpy.run_path(str(DOCS / "schematics.py")))
-
-
-def kilohms(values_ohm):
-    return " | ".join(f"{value_ohm / 1e3:g} kΩ" for value_ohm in values_ohm)
+SPED_UP = circuits.AMPLIFIER_DESIGN.input_circuit
+PLAIN = replace(SPED_UP, speed_up_f=0.0)
 
 
 @needs_ngspice
@@ -33,47 +36,84 @@ def test_the_first_experiment_is_one_pole_between_1_1_v_and_2_2_v():
 
 
 @needs_ngspice
-@pytest.mark.parametrize("range_v", [5, 10])
-def test_the_level_shift_is_as_the_manual_s_table_says(range_v):
-    sheet = circuits.level_shift(range_v)
-    in_v, pin_v = simulate(sheet, "Vin in 0 0", f"dc Vin -{range_v} {range_v} 0.5", "v(GP26)")
-    gain, offset_v = np.polyfit(in_v, pin_v, 1)
-    formula = f"{gain:.3f}·Vin + {offset_v:.2f} V | {pin_v[0]:.2f} to {pin_v[-1]:.2f} V"
-    assert f"| ±{range_v} V | {kilohms(circuits.LEVEL_SHIFTS[range_v])} | {formula} |" in PAGE
-    assert pin_v == pytest.approx(gain * in_v + offset_v, abs=PICO.adc.lsb_v)
+@pytest.mark.parametrize("volts", [(-10, 10), (-5, 5), (0, 10), (-1, 1), (-12, 0), (2, 24), (0, 3.3)])
+def test_an_input_circuit_fits_its_range_into_the_adc_s(volts):
+    circuit = divider(volts, PICO.adc.linear_v)
+    sweep = f"dc Vin {volts[0]} {volts[1]} {np.ptp(volts) / 20}"
+    in_v, pin_v = simulate(circuits.input_circuit(circuit), "Vin in 0 0", sweep, "v(GP26)")
+    assert pin_v == pytest.approx(circuit.gain * in_v + circuit.offset_v, abs=PICO.adc.lsb_v)
+    assert pin_v.min() >= 0.099 * circuit.divides - 1e-3
+    assert pin_v.max() <= (3.201 if circuit.divides else 3.3)
 
 
 @needs_ngspice
-def test_the_level_shift_keeps_the_rail_s_ripple_out_and_adds_no_tail():
-    sheet = circuits.level_shift()
+@pytest.mark.parametrize("circuit", [SPED_UP, PLAIN])
+def test_an_input_circuit_has_its_poles_and_its_zero_and_keeps_the_rail_s_ripple_out(circuit):
+    sheet = circuits.input_circuit(circuit)
+    frequency_hz, real, imaginary = simulate(sheet, "Vin in 0 0 AC 1", "ac dec 4 1 100k", "v(GP26)")
+    model = Plant(circuit.taus_s, zeros_s=circuit.zeros_s, gain=circuit.gain)
+    assert real + 1j * imaginary == pytest.approx(model.frequency_response(frequency_hz), rel=0.01)
     _, ripple = simulate(sheet, "Vin in 0 0\nVrail rail 0 3.3 AC 1", "ac dec 1 1k 100k", "vm(GP26)")
     assert (ripple < [0.08, 0.008, 0.008]).all()
-    time_s, pin_v = simulate(sheet, "Vin in 0 PWL(0 -4 10n 4)", "tran 1u 10m", "v(GP26)")
-    lacking = (pin_v[-1] - pin_v) / (pin_v[-1] - pin_v[0])
-    assert np.interp(6.7e-6, time_s, lacking) == pytest.approx(1 / np.e, rel=0.02)
-    assert abs(lacking[time_s > 80e-6]).max() < 0.001
 
 
 @needs_ngspice
-def test_the_diodes_hold_the_pin_through_a_fault_of_24_v():
-    sweep = (circuits.level_shift(), "Vin in 0 0", "dc Vin -24 24 48")
-    assert simulate(*sweep, "v(GP26)")[1] == pytest.approx([-0.25, 3.55], abs=0.05)
-    assert abs(simulate(*sweep, "i(Vin)")[1]).max() < 2.5e-3
+@pytest.mark.parametrize(("circuit", "column"), [(PLAIN, 1), (SPED_UP, 2)])
+def test_the_load_the_aliasing_and_a_fault_are_as_the_manual_says(circuit, column):
+    def stated(row):
+        cell = re.search(rf"^\| {row}.*", PAGE, re.MULTILINE)[0].split(" | ")[column]
+        return pytest.approx(float(re.search(r"[\d.]+", cell)[0]), rel=0.05)
+
+    sheet = circuits.input_circuit(circuit)
+    _, amps = simulate(sheet, "Vin in 0 0 AC 1", "ac dec 1 0.1 1meg", "mag(i(Vin))")
+    assert (1 / amps[0], 1 / amps[-1]) == pytest.approx((circuit.load_ohm, circuit.least_load_ohm), rel=0.02)
+    assert 1e-3 / amps[-1] == stated("the load at high")
+    _, alias = simulate(sheet, "Vin in 0 0 AC 1", "ac lin 1 500k 500k", "vm(GP26)")
+    assert alias[0] / circuit.gain == stated("1 V at 500 kHz")
+
+    swing = "Vs signal 0 PWL(0 -10 1n 10)\nRa signal lag 1k\nCa lag 0 300n\nEa made 0 lag 0 1\nVin made in 0"
+    assert 1e3 * abs(simulate(sheet, swing, "tran 1u 2m", "i(Vin)")[1]).max() == stated("the most current")
+    for sign in (1, -1):
+        fault = (sheet, f"Vin in 0 PWL(0 0 10n {24 * sign})", "tran 20n 200u")
+        assert abs(simulate(*fault, "v(GP26)")[1] - 1.65).max() < 1.65 + 0.4  # the chip allows 0.5 V beyond
+    assert 1e3 * abs(simulate(*fault, "i(Vin)")[1]).max() == stated("a sudden fault")
 
 
 @needs_ngspice
-@pytest.mark.parametrize("range_v", [5, 10])
-def test_the_output_stage_is_bipolar_quiet_and_quick_into_a_cable(range_v):
-    sheet, gain = circuits.output_stage(range_v), 0.6 * range_v
-    assert f"| {kilohms(circuits.OUTPUT_STAGES[range_v])} | {gain:g}·(V − 1.65 V) |" in PAGE
+@pytest.mark.parametrize("volts", [(-10, 10), (-5, 5), (0, 10), (-5, 12), (0, 3.3)])
+def test_an_output_circuit_covers_its_range_and_is_quiet_and_quick_into_a_cable(volts):
+    circuit = amplifier(volts)
+    sheet, gain = circuits.output_circuit(circuit), circuit.gain
     filter_v, out_v = simulate(sheet, "Vf filter 0 0", "dc Vf 0 3.3 0.33", "v(out)")
-    assert out_v == pytest.approx(gain * (filter_v - 1.65), abs=0.002 * range_v)
+    assert out_v == pytest.approx(gain * filter_v + circuit.offset_v, abs=1e-3)
+    assert volts[0] - 0.1 * np.ptp(volts) < out_v[0] <= volts[0] + 1e-3
+    assert volts[1] - 1e-3 <= out_v[-1] < volts[1] + 0.1 * np.ptp(volts)
 
     _, ripple = simulate(sheet, "Vf filter 0 1\nVrail rail 0 3.3 AC 1", "ac lin 1 10k 10k", "vm(out)")
     assert ripple < 0.01 * gain
     sources = "Vf filter 0 PWL(0 1 10n 2)\nCcable out 0 200p"
     time_s, out_v = simulate(sheet, sources, "tran 5n 5u", "v(out)")
-    assert out_v[time_s > 1.5e-6] == pytest.approx(gain * 0.35, abs=0.01 * gain)
+    assert out_v[time_s > 1.5e-6] == pytest.approx(2 * gain + circuit.offset_v, abs=0.01 * gain)
+
+
+@needs_ngspice
+def test_the_exported_circuits_are_the_drawn_ones():
+    design, sweep = circuits.AMPLIFIER_DESIGN, "ac dec 2 10 1meg"
+    sources = "Vin in 0 0 AC 1\nVo output 0 1.65 AC 1\n"
+    sources_and_parts = (
+        f"{sources}{netlist(design)}Xi in input rail unlag_input\n"
+        "Xf output 0 between unlag_output\nXa between out rail unlag_amplifier"
+    )
+    for probe in ("v(input)", "v(out)"):
+        drawn = simulate(design_sheet(design), sources, sweep, probe)
+        assert simulate(Sheet(), sources_and_parts, sweep, probe) == pytest.approx(drawn, abs=1e-5)
+
+
+@needs_ngspice
+@pytest.mark.parametrize("volts", [(-10, 10), (-5, 12), (0, 10)])
+def test_an_undriven_pin_leaves_an_output_circuit_at_0_v(volts):
+    sheet = design_sheet(design_for(1e-3, output_volts=volts))
+    assert simulate(sheet, "", "dc Vrail 3.3 3.3 1", "v(out)")[1] == pytest.approx(0, abs=0.2)
 
 
 @needs_ngspice
@@ -91,10 +131,10 @@ def test_the_fine_pin_and_the_dither_have_their_weights():
     design, sheet = circuits.FULL_DESIGN, design_sheet(circuits.FULL_DESIGN)
     parts = dither.dither_parts(design)
     period_s = 1 / parts.frequency_hz
-    sources = "Vo output 0 0\nVf fine 0 3.3\nVs sensor 0 2\n"
+    sources = "Ro output 0 40\nVf pad 0 3.3\nRf pad fine 40\nVs sensor 0 2\n"
     sources += f"Vd dither 0 PULSE(0 3.3 0 1n 1n {period_s / 2} {period_s})"
     run = (sheet, sources, f"tran {period_s / 200} {10 * period_s} {8 * period_s}")
-    assert simulate(*run, "v(out)")[1] == pytest.approx(3.3 / (1 + design.output.fine_ratio), rel=0.01)
+    assert simulate(*run, "v(out)")[1] == pytest.approx(3.3 / (1 + design.output.fine_ratio), rel=0.002)
     _, input_v = simulate(*run, "v(input)")
     assert np.ptp(input_v) / 2 == pytest.approx(parts.amplitude_v, rel=0.02)
     middle_v = dither.SENSOR_SHARE * 2 + dither.PIN_SHARE * 1.65

@@ -130,7 +130,6 @@ def test_random_budgets_are_met_or_answered_with_one_that_can_be():
     ("budgets", "key", "unit"),
     [
         ({"max_noise_v": 1e-5}, "max_noise_v", "V"),
-        ({"settling_s": 1e-6}, "settling_s", "s"),
         ({"max_noise_v": 1e-3, "settling_s": 2e-4}, "max_noise_v", "V"),
     ],
 )

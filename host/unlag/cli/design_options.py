@@ -3,14 +3,13 @@
 import inspect
 import itertools
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any
 
 from unlag.board import Board
 from unlag.circuits.output_filter import OutputFilter, Section
 from unlag.cli.flags import FLAG_OF, flag_group, option, with_flags
-from unlag.errors import InputError, UnlagError
+from unlag.errors import InputError
 from unlag.model import options as table
 from unlag.model.options import BUDGETS, BY_FIELD, OPTIONS, Option
 from unlag.quantity import PREFIX_EXPONENTS, parse_quantity
@@ -110,16 +109,6 @@ def specification_from(
 def stated_fields(typed: Mapping[str, Any]) -> list[str]:
     """Return the fields whose flags were given."""
     return [row.field for row in OPTIONS if typed.get(_parameter(row)) not in (None, [], ())]
-
-
-@contextmanager
-def naming_flags() -> Iterator[None]:
-    """Make errors in the block name flags in place of fields. Read no file there: its keys are not flags."""
-    try:
-        yield
-    except UnlagError as error:
-        error.cause, error.remedy = with_flags(error.cause), with_flags(error.remedy)
-        raise
 
 
 def quantities(texts: Repeated, unit: str, flag: str) -> tuple[float, ...]:

@@ -48,9 +48,10 @@ def optimise(
     try:
         return request.design()
     except Impossible as refusal:
-        if isinstance(refusal, Unmet) and request.changed(refusal.settings).works():
+        settings = refusal.settings if isinstance(refusal, Unmet) else {}
+        if settings and request.changed(settings).works():
             raise
-        raise Impossible(refusal.cause, remedy_for(request)) from None
+        raise Impossible(refusal.cause, remedy_for(request, settings.get("rate_hz"))) from None
 
 
 def check_budgets(max_noise_v: float | None, settling_s: float | None) -> None:

@@ -170,9 +170,8 @@ def _least_for_memory_us(plant: Plant, spec: Specification) -> float:
     history_s += 0 if spec.average else mains.cycle_s(spec)
     room = max(config_format.MAX_HISTORY - (spec.average or 1) - 16, 1)
     zeros_s = [zero_s / min(plant.falling_speed, 1) for zero_s in plant.zeros_s]
-    smoothing_s = max(
-        (spec.smoothing_s or 0.0, *zeros_s, *(spec.input_circuit.zeros_s if spec.input_circuit else ()))
-    )
+    zeros_s += spec.input_circuit.zeros_s if spec.input_circuit else ()
+    smoothing_s = max((spec.smoothing_s or 0.0, *zeros_s))
     return 1e6 * max(history_s / room, smoothing_s / MAX_SMOOTHING_SAMPLES)
 
 

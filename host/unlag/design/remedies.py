@@ -56,16 +56,24 @@ class Request:
         )
 
 
-def remedy_for(request: Request) -> str:
-    """Return the smallest change that was found to give a usable design, as a sentence."""
-    found = (sentence for sentence, changed in _candidates(request) if changed.works())
+def remedy_for(request: Request, rate_hz: float | None = None) -> str:
+    """Return the smallest change that was found to give a usable design, as a sentence.
+
+    A `rate_hz` that the board can run is tried first.
+    """
+    found = (sentence for sentence, changed in _candidates(request, rate_hz) if changed.works())
     hopeless = (
         "No settings give a usable design. Widen the output's limits, or use a faster or quieter board."
     )
     return next(found, hopeless)
 
 
-def _candidates(request: Request) -> Iterator[tuple[str, Request]]:
+def _candidates(request: Request, rate_hz: float | None) -> Iterator[tuple[str, Request]]:
+    if rate_hz:
+        yield (
+            f"The nearest design that works: `rate_hz={rate_hz:.10g}`",
+            request.changed({"rate_hz": rate_hz}),
+        )
     if request.settling_s:
         yield from _slower(request)
     defaults = {field: None if field in BUDGETS else attrgetter(field)(UNSPECIFIED) for field in _OPTIONAL}

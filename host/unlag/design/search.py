@@ -110,7 +110,7 @@ def _fastest_clean(plant: Plant, board: Board, spec: Specification) -> Point | N
     frontier = Frontier(plant, board, spec, Goal("delay", "behind"))
     usual_s = usual_delay_s(plant, board, spec)
     noisy: list[tuple[float, Point]] = []
-    skip_to, coarse = 1.0, COARSE * (1 if spec.has_circuits else 2)
+    skip_to = 1.0
     for stretch in STRETCHES:
         if stretch < skip_to:
             continue
@@ -122,8 +122,8 @@ def _fastest_clean(plant: Plant, board: Board, spec: Specification) -> Point | N
             report.analog.noise_v / design.output_map.per_pin_v,
             report.error_bound_lsb * design.lsb_v,
         )
-        if error_v > coarse * board.output.full_scale_v:
-            noise_v = max(noise_v, error_v * SWAMPED / coarse)  # which is no more usable
+        if error_v > 2 * COARSE * board.output.full_scale_v:
+            noise_v = max(noise_v, error_v * SWAMPED / (2 * COARSE))  # which is no more usable
         min_v, max_v = design.limits_v
         excess = noise_v / (max_v - min_v) / (CLEAN if stretch < SLOWEST_FOR_CLEAN else SWAMPED)
         if excess <= 1:

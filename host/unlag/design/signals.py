@@ -92,12 +92,8 @@ def with_controller(spec: Specification) -> Specification:
     if len(pid) > 3 or (pid and not any(pid)):
         raise InputError("`pid` is not a set of gains.", "Give KP, KI and KD, like 2,50,0.")
     kp, ki, kd = (*pid, 0.0, 0.0, 0.0)[:3]
-    return replace(
-        spec,
-        controller=Controller(
-            setpoint, kp, ki, kd, process=None if process is None else as_plant(process, "process")
-        ),
-    )
+    process = None if process is None else as_plant(process, "process")
+    return replace(spec, controller=Controller(setpoint, kp, ki, kd, process=process))
 
 
 def _sped_up(plain: InputCircuit, plant: Plant, spec: Specification) -> InputCircuit:
