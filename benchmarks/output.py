@@ -220,7 +220,7 @@ def main() -> None:
             f"{sensor:16}{1e3 * found.noise_v:23.2f}{1e3 * told.noise_v:8.2f}{1e3 * most_v:6g}"
             f"{1e6 * found.delay_s:22.1f}{1e6 * told.delay_s:8.1f}{1e6 * most_s:6.0f}"
         )
-    print_instrument("300 µs and 20 µs at ±10 V, settling in 140 µs", amplifier_design())
+    print_instrument("300 µs and 20 µs at ±10 V, in 140 µs", amplifier_design())
     print_instrument("the same, with an output of ±10 V", amplifier_design(output_volts=(-10, 10)))
     print_instrument("the same, with no speed-up capacitor", amplifier_design(speed_up=False))
 

@@ -169,7 +169,7 @@ def _output_warnings(
             f"{format_quantity(lag_s, 's', 3)} that the design removes."
         )
     if design.curve and design.span:
-        low, high = measurable(design.curve, design.input_range_v)
+        low, high = measurable(design.curve, design.board.adc.linear_v)
         if min(design.span) < low or max(design.span) > high:
             yield f"`span` goes beyond the {low:g} to {high:g} {design.unit} that can be measured."
         return

@@ -5,6 +5,7 @@ import numpy as np
 from unlag.adc import dither
 from unlag.adc.shapes import CODES, EVEN, SHAPES, centres, code_widths, measured_like_edges
 from unlag.design.computed import noise_response
+from unlag.design.output_choice import filtered
 from unlag.model import Design
 from unlag.recording import Floats
 
@@ -15,8 +16,9 @@ _MARGIN_CODES = 128  # at each end of the range, where noise and dither are clip
 
 
 def worst_glitch_v(design: Design) -> float:
-    """Return the worst error to expect at the output from the ADC's steps, ahead of the output filter.
+    """Return the worst error to expect at the output from the ADC's steps, in the pin's volts.
 
+    That is ahead of the output filter, unless the design has a circuit and so counts on the filter.
     A steady ramp is run over the whole range of a measured-like chip that the table was not made from,
     at the speed that does the most harm. Noise is not included. It is 0 for a chip that is not measured.
     """
@@ -37,6 +39,8 @@ def worst_glitch_v(design: Design) -> float:
         errors *= np.fft.rfft(shares, len(inputs)) / dither.SENSOR_SHARE
 
     step = np.cumsum([0, *noise_response(design)])
+    if design.input_circuit or design.output_circuit:
+        step = filtered(design, np.pad(step, (0, design.history_samples), "edge"))
     worst, gains = 0.0, _gains(design, inputs * adc.lsb_v)
     for travel in _TRAVELS_CODES:
         # The ramp turns the response in time into one along the inputs.

@@ -12,9 +12,9 @@ from unlag.stages.stage import Stage
 def stages_of(plant: Plant, delay_samples: Iterable[int]) -> tuple[Stage, ...]:
     """Return the stages that remove `plant`, given an m for each of its poles and then each resonance.
 
-    With two speeds, each pole and zero switches by its own input. That input moves one way after a step only
-    if the resonances go first and the fastest pole next. A resonance cannot switch, so it gets the faster of
-    its two frequencies, which leaves the other direction slow and not overdriven.
+    With two speeds, every pole and zero switches. A resonance cannot, so it gets the faster of its two
+    frequencies, which leaves the other direction slow and not overdriven. It goes first, so that its ringing
+    does not decide the direction.
     """
     speed, samples = plant.falling_speed, iter(delay_samples)
     faster = speed if speed > 1 else 1

@@ -9,10 +9,7 @@ from unlag.stages.stage import Stage
 
 @dataclass(frozen=True)
 class Pole(Stage):
-    """Removes a real pole: y[t] = (x[t] − γ·x[t−m]) / (1 − γ), with γ = exp(−T/τ) and T = m·Ts.
-
-    γ is that of `tau_falling_s`, if there is one, while x[t] < x[t−m].
-    """
+    """Removes a real pole: y[t] = (x[t] − γ·x[t−m]) / (1 − γ), with γ = exp(−T/τ) and T = m·Ts."""
 
     tau_s: float
     delay_samples: int

@@ -14,7 +14,6 @@ class Smoother(Stage):
     """Adds a real pole: y += (1 − s)·(x − y), with s = exp(−Ts/τ).
 
     It trades speed for noise, unless it `cancels_zero` of the sensor's, which costs no speed.
-    s is that of `tau_falling_s`, if there is one, while x < y.
     """
 
     tau_s: float

@@ -16,7 +16,8 @@ class Stage(Plain):
     """A linear filter, y[t] = Σ taps[k]·x[t − k·m] + feedback·y[t−1], where m is `delay_samples`.
 
     A stage that removes poles has an `order` above 0, and no feedback. One that adds a pole has one tap.
-    A stage with a `tau_falling_s` becomes `falling` while its input falls. The rest describes it on a rise.
+    A stage with a `tau_falling_s` becomes `falling` while the signal falls. The first such stage of a cascade
+    decides that for all, by x[t] < x[t−m]. The methods here describe a rise.
     """
 
     # Its names in a design file. `flag` is true for the second, and `at_input` for the third.
