@@ -106,7 +106,7 @@ def warnings_about(design: Design, report: LoopReport | None) -> Iterator[str]:
     if not low < controller.setpoint < high:
         yield (
             f"The process reaches only {low:.4g} to {high:.4g} {design.unit} within the output's limits, and "
-            f"`setpoint` is {controller.setpoint:g}. Check the process's gain, and its offset: its value at 0 V."
+            f"`setpoint` is {controller.setpoint:g}. Check its gain, and its offset: its value at 0 V."
         )
 
 
