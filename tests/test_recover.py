@@ -2,6 +2,7 @@ import tracemalloc
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from helpers import design_for, unlag, unlag_json
@@ -15,7 +16,7 @@ from unlag.linear.plant import Plant, Resonance
 from unlag.linear.response import respond
 from unlag.recovery.recoverer import PIECE, Recoverer
 from unlag.recovery.regridding import find_grid, regrid
-from unlag.stages import Pole
+from unlag.stages import Pole, stages_of
 
 PLANT = Plant((1e-3, 300e-6))
 PLAIN = design_for(*PLANT.taus_s, rate_hz=100e3, oversample=1)
@@ -238,3 +239,48 @@ def test_a_refusal_leaves_the_output_as_it_was(tmp_path, lag, options, named):
     with pytest.raises(InputError, match="both"):
         recover(source, lag, source)
     assert output.read_text() == "kept"
+
+
+def test_arrays_lists_and_series_give_what_a_file_does(recovered):
+    time_s = np.arange(600) * 1e-5
+    x = 20 + lagged_step(time_s) + 1e-4 * noise(600)
+    x[:20] = x[400:410] = -127
+    done, written_s, y = recovered(time_s, x, PLANT)
+    assert np.abs(y[written_s > 2e-3] - 21).max() < 0.03
+    for from_arrays in (recover(time_s, x, PLANT), recover(list(time_s), list(x), plant=PLANT)):
+        np.testing.assert_array_equal(from_arrays.recovered, y)
+        assert from_arrays.notes == done.notes[-2:] and "(-127), taken as missing: 30" in done.notes[-2]
+    series = pd.Series(x, pd.Timestamp("2024-01-01") + pd.to_timedelta(time_s, "s"))
+    result = recover(series, PLANT).recovered
+    assert result.index.equals(series.index)
+    np.testing.assert_allclose(result, np.append(np.full(20, np.nan), y), atol=1e-3)
+
+
+def test_a_log_of_changes_is_flat_until_it_changes():
+    time_s, sensor = np.arange(0, 20_000, 10.0), Plant(300.0)
+    polled = np.round(21 + 6 * sensor.step(time_s - 7200), 1)
+    written = np.diff(polled, prepend=0) != 0
+    done = recover(time_s[written], polled[written], sensor)
+    assert np.abs(done.recovered[done.time_s <= 7200] - 21).max() < 1e-6
+    assert np.abs(done.recovered[done.time_s > 7500] - 27).max() < 0.4
+    assert not any("spikes" in note for note in done.notes)
+
+
+def test_a_plot_draws_no_line_across_a_gap_and_only_a_restless_signal_is_sent_to_deconvolve():
+    time_s = np.delete(np.arange(3000) * 1e-5, slice(1000, 1050))
+    done = recover(time_s, np.sin(500 * time_s) + 1e-3 * noise(len(time_s)), PLANT)
+    for line in done.plot().axes[0].lines:
+        at_ms, drawn = line.get_data()
+        assert np.nanmax(np.diff(at_ms + 0 * drawn)) < 0.02
+        assert np.isnan(drawn[(at_ms > 10.01) & (at_ms < 10.48)]).all()
+    assert "deconvolve" in done.notes[-1]
+    assert "deconvolve" not in "".join(recover(time_s, lagged_step(time_s) + 1e-3 * noise(2950), PLANT).notes)
+
+
+def test_a_design_with_two_speeds_gives_the_reference_and_may_be_named_by_its_file(tmp_path):
+    stages = stages_of(Plant((1e-3, 2e-4), zeros_s=(5e-4,), tau_falling_s=4e-3), (10, 3))
+    design, x = replace(PLAIN, stages=stages), noise(3000)
+    write_design(design, tmp_path / "design.toml")
+    done = recover(np.arange(3000) * 1e-5, x, tmp_path / "design.toml")
+    np.testing.assert_allclose(done.recovered, reference.recover(design, x), rtol=1e-9)
+    np.testing.assert_allclose(Recoverer.for_design(design).process(x), done.recovered, rtol=1e-9)
