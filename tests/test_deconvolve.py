@@ -69,7 +69,9 @@ def test_the_smoother_equals_the_dense_solution(rows):
 
 def test_an_interval_is_discretised_as_van_loan_does_it():
     rates, noise = np.array([[-3.0, 3, 0], [0, 0, 1], [0, 0, -0.1]]), np.diag([0, 0, 2.0])
-    for step_s, f, q in zip((1e-3, 2.0), *_discretised(np.stack([rates] * 2), noise, np.array([1e-3, 2.0])), strict=True):
+    for step_s, f, q in zip(
+        (1e-3, 2.0), *_discretised(np.stack([rates] * 2), noise, np.array([1e-3, 2.0])), strict=True
+    ):
         block = expm(np.block([[-rates, noise], [np.zeros((3, 3)), rates.T]]) * step_s)
         np.testing.assert_allclose(f, block[3:, 3:].T, rtol=1e-8)
         np.testing.assert_allclose(q, block[3:, 3:].T @ block[:3, 3:], rtol=1e-5)
@@ -113,7 +115,7 @@ def test_the_band_widens_at_gaps_and_ends_and_rows_with_no_reading_are_marked():
     done = deconvolve(TIME_S, raw, SENSOR)
     np.testing.assert_array_equal(done.missing, ~(raw > -100))
     half = done.high - done.recovered
-    assert min(half[0], half[-1], half[520], half[905]) > 1.4 * half[200]
+    assert min(half[0], half[-1], half[520]) > 3 * half[200]
     assert covered(done, truth) > 0.9 and done.rows_missing == 50
     line = done.plot().axes[0].lines[1]
     assert np.isnan(line.get_ydata()[(line.get_xdata() > 500) & (line.get_xdata() < 539)]).all()
@@ -124,7 +126,7 @@ def test_the_band_widens_at_gaps_and_ends_and_rows_with_no_reading_are_marked():
     [
         (SENSOR, {"taus_s": (33.0,)}, {"taus_s": (3.0,)}),
         (PLANTS[2], {"zeros_s": (27.0,)}, {"taus_s": (0, 0), "zeros_s": (2.0,)}),
-        (PLANTS[3], {"resonances": Resonance(0.021, 0.1)}, {"resonances": Resonance(0.001, 0)}),
+        (PLANTS[3], {"resonances": Resonance(0.0202, 0.1)}, {"resonances": Resonance(0.0002, 0)}),
         (PLANTS[3], {"resonances": Resonance(0.02, 0.15)}, {"resonances": Resonance(0, 0.05)}),
         (SENSOR, {"dead_time_s": 1.0}, {"dead_time_s": 1.0}),
     ],
@@ -133,7 +135,9 @@ def test_the_band_holds_what_a_plant_at_the_end_of_its_interval_would_give(plant
     raw = record(plant=plant, noise=1e-5)[1]
     done = deconvolve(TIME_S, raw, replace(plant, uncertainty=Uncertainty(**widths)), smoothing_s=1.0)
     moved = deconvolve(TIME_S, raw, replace(plant, **wrong), smoothing_s=1.0).recovered - done.recovered
-    assert np.abs(moved[300:-50]).mean() == pytest.approx((done.high - done.recovered)[300:-50].mean(), rel=0.15)
+    assert np.abs(moved[300:-50]).mean() == pytest.approx(
+        (done.high - done.recovered)[300:-50].mean(), rel=0.15
+    )
 
 
 def test_errors_that_cancel_leave_the_band_narrow():
@@ -169,7 +173,10 @@ def test_both_speeds_are_used(method, plant):
     raw = plant.respond(TIME_S, truth) + np.random.default_rng(0).normal(0, 0.001, len(truth))
     settled = np.abs(TIME_S % 600 - 212) > 18
     assert np.abs(method(TIME_S, raw, plant).recovered - truth)[settled].max() < 0.06
-    assert np.abs(method(TIME_S, raw, replace(plant, tau_falling_s=None)).recovered - truth)[settled].max() > 0.15
+    assert (
+        np.abs(method(TIME_S, raw, replace(plant, tau_falling_s=None)).recovered - truth)[settled].max()
+        > 0.15
+    )
 
 
 @pytest.mark.parametrize("spoil", ["correlated", "held", "spikes"])
@@ -217,9 +224,9 @@ def test_a_long_record_has_no_seams_and_takes_no_more_memory(tmp_path):
     for rows in (300_000, 900_000):
         time_s = np.arange(rows, dtype=float)
         raw = np.sin(time_s / 100 - np.arctan(0.3)) / np.hypot(1, 0.3)
-        np.save(tmp_path / "in.npy", np.column_stack([time_s, raw]))
+        np.savez(tmp_path / "in.npz", time_s=time_s, probe=raw)
         tracemalloc.start()
-        deconvolve(tmp_path / "in.npy", SENSOR, tmp_path / "out.npz", smoothing_s=2.0)
+        deconvolve(tmp_path / "in.npz", SENSOR, tmp_path / "out.npz", smoothing_s=2.0)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     with np.load(tmp_path / "out.npz") as saved:

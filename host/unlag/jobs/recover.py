@@ -229,9 +229,9 @@ def _with_arrays(done: Recovery, table: Floats, source: Signal | Path) -> Recove
     """Put the result into `done`. A Series gets its own rows back, with NaN where there is no result."""
     time_s, values, recovered = table
     if isinstance(source, Signal) and is_labelled(source.like(source.values)):
-        nearest = np.searchsorted(time_s, source.time_s - done.interval_s).clip(max=len(time_s) - 1)
-        covered = np.abs(time_s[nearest] - source.time_s) <= done.interval_s
-        covered &= source.time_s < time_s[-1] + done.interval_s / 2
+        near_s = 0.501 * done.interval_s
+        nearest = np.searchsorted(time_s, source.time_s - near_s).clip(max=len(time_s) - 1)
+        covered = np.abs(time_s[nearest] - source.time_s) <= near_s
         values, recovered = (
             source.like(np.where(covered, np.interp(source.time_s, time_s, each), np.nan))
             for each in table[1:]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,13 @@ from unlag.recovery.band import NORMAL_95, plant_variance
 from unlag.recovery.cleaning import Cleaner, without_stairs
 from unlag.recovery.inputs import Input
 from unlag.recovery.methods import SpikeFilter, too_fast
-from unlag.recovery.regridding import Block, find_grid, merged, regrid
-from unlag.recovery.settling import lag_s, slower
+from unlag.recovery.regridding import Block, find_grid, merged
+from unlag.recovery.settling import lag_s
 from unlag.recovery.sketch import Sketch, sketched
 from unlag.recovery.smoother import Points, Smoother
 from unlag.recovery.smoothing import FINEST, Evidence, Smoothing
 from unlag.recovery.spool import STRIDE, Spool
-from unlag.recovery.survey import survey
+from unlag.recovery.measures import resting_code
 from unlag.result import Plottable
 
 Write = Callable[[dict[str, Any]], None]
@@ -87,8 +88,8 @@ class Deconvolver(ExitStack):
         readings = ((t, mend(x), speed) for t, x, speed in self._cleaner.readings())
         points = ((*block[:3], np.ones(len(block[0]))) for block in merged(readings))
         self._spools = {1: self.enter_context(closing(Spool(points)))}
-        even = (values for _, values, _ in regrid((p[:2] for p in self._spools[1].blocks()), self._grid))
-        self._survey = survey(even, self._grid.rows, slower(plant), self._interval_s, lag_s(slower(plant)))
+        self._code = resting_code(next(self._cleaner.readings())[1])
+        self._evidence = cache(self._evidence_at)
 
     def smoothing(self, time_s: float | None = None) -> Smoothing:
         """Return the smoothing with `time_s`, or else the plant's own, or else the likeliest."""
@@ -132,7 +133,7 @@ class Deconvolver(ExitStack):
             smoothing_s=smoothing.time_s,
             noise=math.sqrt(noise_variance * width),
             band=float(np.median(curves[3] - curves[2]) / 2),
-            warnings=(*self._signal.warnings, *self._warnings(curves)),
+            warnings=(*self._signal.warnings, *self._warnings(curves, noise_variance)),
             notes=(*self._signal.notes, *self._cleaner.notes, *self._spikes.notes),
             sketches=(sketched(self._cleaner.readings(), self._grid.rows), curves),
             **{name: np.concatenate([each[name] for each in kept]) for name in (kept[0] if kept else ())},
@@ -168,11 +169,11 @@ class Deconvolver(ExitStack):
                     *(np.interp(asked_s, points.time_s, x) for x in (mean, half)),
                 )
 
-    def _warnings(self, curves: Floats) -> Iterator[str]:
+    def _warnings(self, curves: Floats, noise_variance: float) -> Iterator[str]:
         yield from too_fast(self._plant, self._interval_s)
         if lag_s(self._plant) > curves[0, -1] - curves[0, 0]:
             yield "The recording is shorter than the sensor's lag. Check its time unit, or give `rate_hz`."
-        elif np.median(curves[3] - curves[2]) > np.ptp(curves[1]) > 20 * self._survey.noise:
+        elif np.median(curves[3] - curves[2]) > np.ptp(curves[1]) > 20 * noise_variance**0.5:
             yield "The band is wider than the result's swing. Check the plant, or give more `smoothing_s`."
 
     def _possible(self, smoothing: Smoothing) -> Smoothing:
@@ -195,9 +196,8 @@ class Deconvolver(ExitStack):
             self._spools[width] = self.enter_context(closing(Spool(points)))
         return self._spools[width]
 
-    def _evidence(self, width: int) -> Evidence:
-        floor = max(self._survey.floor**2 / width, (1e-9 * self._survey.swing) ** 2, 1e-200)
-        return Evidence(self._spool(width), self._plant, width * self._interval_s, floor)
+    def _evidence_at(self, width: int) -> Evidence:
+        return Evidence(self._spool(width), self._plant, width * self._interval_s, self._code**2 / 12 / width)
 
 
 def _at_usual_speed(signal: Input, plant: Plant) -> Plant:

@@ -51,6 +51,13 @@ def quantum(values: Floats) -> float:
     return float(changes[changes > 0].min()) if changes.any() else 0.0
 
 
+def resting_code(values: Floats) -> float:
+    """Return one step of the converter if the signal mostly rests on single codes, and otherwise 0."""
+    changes = np.abs(np.diff(values))
+    moves = changes[changes > 0]
+    return float(np.quantile(moves, 0.1)) if 8 <= len(moves) < 0.5 * len(changes) else 0.0
+
+
 def find_spikes(values: Floats) -> Mask:
     """Find samples far from the median of their seven, where neither noise nor an edge accounts for it."""
     spikes = np.zeros(len(values), dtype=bool)

@@ -44,8 +44,7 @@ class Recoverer:
     `average` is the length of a moving average ahead of the stages. `taps`, if any, weigh that average at
     delays of whole windows, and must sum to 1. A NaN spoils all that depends on it.
 
-    A stage with two speeds switches by its own input, as on a board. Behind `taps`, all follow the first,
-    which keeps them together when the plant is not exact.
+    Stages with two speeds all take their direction from the first of them.
     """
 
     @checked
@@ -71,9 +70,9 @@ class Recoverer:
             else _Taps(stage.taps(interval_s), stage.delay_samples, stage.falling.taps(interval_s)[1])
             for stage in stages
         ]
-        if taps and (switched := [part for part in self._parts if part.switches]):
-            for part in switched[1:]:
-                part.leader = switched[0]
+        switched = [part for part in self._parts if part.switches]
+        for part in switched[1:]:
+            part.leader = switched[0]
         if not self._parts:
             raise InputError("There is no stage to run.", "Give at least one.")
 

@@ -12,7 +12,9 @@ import numpy as np
 
 from unlag.linear.plant import Plant
 from unlag.recording import Floats
+from unlag.recovery.settling import slower
 from unlag.recovery.smoother import SLOPES, Points, Smoother
+from unlag.recovery.spectrum import noise_limits
 from unlag.recovery.spool import Spool
 
 FINEST = 0.2  # the least smoothing time, in intervals. It leaves the readings as they are
@@ -20,6 +22,7 @@ _WIDEST = 64
 _EXCERPT, _EXCERPTS = 1024, 4
 _COARSE_STEP, _REFINEMENTS, _CLOSE = 4, 6, 0.04
 ROUGH = 0
+_SPECTRUM = 16384  # points
 _SMOOTHER_TIMES = (0.7, 4.0)  # where a smoother shape's time lies, in times of the rough one's
 _CHANCE = 8  # a smoother shape must lower the squared error by this many readings' worth
 
@@ -33,11 +36,23 @@ class Smoothing:
 
 
 class Evidence:
-    """A part of a record that stands for the whole. One point's noise has at least the variance `floor`."""
+    """A part of a record that stands for the whole. One point's noise has at least the variance `least`."""
 
-    def __init__(self, spool: Spool, plant: Plant, interval_s: float, floor: float) -> None:
-        self._plant, self._interval_s, self._floor = plant, interval_s, floor
-        self._own = _excerpts(spool)
+    def __init__(self, spool: Spool, plant: Plant, interval_s: float, least: float) -> None:
+        self._plant, self._interval_s = plant, interval_s
+        moves = np.hstack([_ranges(block) for block in spool.blocks(64 * _EXCERPT)])
+        liveliest = _EXCERPT * int(moves.argmax())
+        start = min(liveliest - _SPECTRUM // 2, spool.count - _SPECTRUM)
+        around = spool.read(start, max(start, 0) + _SPECTRUM)
+        time_s = np.cumsum(np.diff(around.time_s, prepend=around.time_s[0]).clip(max=_WIDEST * interval_s))
+        even = np.interp(np.arange(0, time_s[-1], interval_s)[: 4 * _SPECTRUM], time_s, around.values)
+        floor, self._finest_s = noise_limits(even, slower(plant), interval_s)
+        self._floor = max(floor, least, (1e-9 * moves.max()) ** 2, 1e-200)
+        spread = _EXCERPT * np.linspace(0, len(moves), 2 * _EXCERPTS - 1)[1::2].astype(int)
+        starts = (
+            np.unique([*spread, liveliest]) if len(moves) > _EXCERPTS else _EXCERPT * np.arange(len(moves))
+        )
+        self._own = Points(*np.hstack([spool.read(start, start + _EXCERPT) for start in starts]))
         self._points = self._own._replace(speed=self._own.speed * max(plant.falling_speed, 1))
 
     def likeliest_rough(self, finest: float) -> Smoothing:
@@ -75,7 +90,7 @@ class Evidence:
             variance = max(squares, self._floor)
             return spread + math.log(variance) + squares / variance
 
-        return Smoothing(least_of(misfit, least_s, most_s), shape)
+        return Smoothing(least_of(misfit, min(max(least_s, self._finest_s), most_s / 1.5), most_s), shape)
 
     def _smoother(self, smoothing: Smoothing) -> Smoother:
         return Smoother(self._plant, smoothing.time_s, smoothing.shape, self._interval_s)
@@ -107,16 +122,6 @@ def least_of(cost: Callable[[float], float], least: float, most: float) -> float
             break
         costs[log] = cost(math.exp(log))
     return math.exp(min(costs, key=costs.__getitem__))
-
-
-def _excerpts(spool: Spool) -> Points:
-    """Return all the points, or the stretch that moves most and a few that are spread over the record."""
-    if spool.count <= _EXCERPT * _EXCERPTS:
-        return spool.read(0, spool.count)
-    moves = np.hstack([_ranges(block) for block in spool.blocks(64 * _EXCERPT)])
-    spread = np.linspace(0, len(moves), 2 * _EXCERPTS - 1)[1::2].astype(int)
-    starts = _EXCERPT * np.unique([*spread, moves.argmax()])
-    return Points(*np.hstack([spool.read(start, start + _EXCERPT) for start in starts]))
 
 
 def _ranges(points: Points) -> Floats:

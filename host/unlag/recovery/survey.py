@@ -15,7 +15,7 @@ import numpy as np
 from unlag.linear.plant import Plant
 from unlag.recording import Floats
 from unlag.recovery.least_noise import pole_taps, quietest_shape
-from unlag.recovery.measures import block_means
+from unlag.recovery.measures import block_means, resting_code
 
 _EXCERPT = 65536  # points
 _POINTS_IN_A_LAG = 4096  # a slower sensor's samples are averaged down to between this and twice this
@@ -28,8 +28,6 @@ _LEAST_TONE, _MOSTLY_TONES = 0.1, 0.6  # from peak to peak, as a share of the sw
 # The spectrum has two bins for each cycle in the excerpt. A line stands out from this many on either side.
 _FEWEST_BINS, _LINE_BINS = 4, 24
 _RINGING_GAIN = 3
-_LEVEL = 1.3
-_FLOOR = 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +47,6 @@ class Survey:
     def density(self, length: float) -> float:
         return float(np.interp(np.log(length), np.log(self.lengths), self.densities))
 
-    @property
-    def floor(self) -> float:
-        """The density of what is surely noise: a signal would go on growing with the length."""
-        (level,) = np.nonzero(self.densities[1:] < _LEVEL * self.densities[:-1])
-        loudest = self.densities[level].max(initial=self.code / 12**0.5)
-        return float(loudest) * _FLOOR
-
 
 def survey(blocks: Iterable[Floats], rows: int, plant: Plant, interval_s: float, lag_s: float) -> Survey:
     """Measure about `rows` even samples. The noise comes from the excerpt in which they move most."""
@@ -65,7 +56,7 @@ def survey(blocks: Iterable[Floats], rows: int, plant: Plant, interval_s: float,
         low, high = min(low, piece.min()), max(high, piece.max())
         if len(piece) * np.ptp(piece) >= len(excerpt) * np.ptp(excerpt):
             excerpt = piece
-    code = _resting_code(excerpt) if stride == 1 else 0.0
+    code = resting_code(excerpt) if stride == 1 else 0.0
     lengths, densities = _densities(excerpt - excerpt[0], plant, stride * interval_s, lag_s)
     lengths, densities = stride * lengths, np.maximum(densities * stride**0.5, code / 12**0.5)
     # Correlated noise is louder than its sample-to-sample part. Its mean over any scale is a lower bound.
@@ -86,12 +77,6 @@ def _excerpts(blocks: Iterable[Floats], stride: int) -> Iterator[Floats]:
             yield means
             means = means[-1:]
     yield np.append(means, total / count) if count else means
-
-
-def _resting_code(values: Floats) -> float:
-    changes = np.abs(np.diff(values))
-    moves = changes[changes > 0]
-    return float(np.quantile(moves, 0.1)) if 8 <= len(moves) < 0.5 * len(changes) else 0.0
 
 
 def _densities(values: Floats, plant: Plant, interval_s: float, lag_s: float) -> tuple[Floats, Floats]:
