@@ -102,8 +102,8 @@ def test_most_of_the_error_goes_and_the_band_covers_90_to_99_percent(kind):
 
 @pytest.mark.parametrize(("dead_time_s", "clock_offset_s"), [(12.5, 0.0), (0.0, -7.0)])
 def test_events_stand_at_their_true_times(dead_time_s, clock_offset_s):
-    truth, raw = record()
-    late = np.interp(TIME_S - dead_time_s - clock_offset_s, TIME_S, raw)
+    truth, clean = record(noise=0)
+    late = np.interp(TIME_S - dead_time_s - clock_offset_s, TIME_S, clean) + record()[1] - clean
     done = deconvolve(TIME_S, late, replace(SENSOR, dead_time_s=dead_time_s, clock_offset_s=clock_offset_s))
     assert np.std((done.recovered - truth)[50:-50]) < 0.03
     assert (done.high - done.low)[-1 if dead_time_s else 0] > 10 * done.band
@@ -133,10 +133,13 @@ def test_the_band_widens_at_gaps_and_ends_and_rows_with_no_reading_are_marked():
 )
 def test_the_band_holds_what_a_plant_at_the_end_of_its_interval_would_give(plant, wrong, widths):
     raw = record(plant=plant, noise=1e-5)[1]
-    done = deconvolve(TIME_S, raw, replace(plant, uncertainty=Uncertainty(**widths)), smoothing_s=1.0)
-    moved = deconvolve(TIME_S, raw, replace(plant, **wrong), smoothing_s=1.0).recovered - done.recovered
-    assert np.abs(moved[300:-50]).mean() == pytest.approx(
-        (done.high - done.recovered)[300:-50].mean(), rel=0.15
+    sure, unsure, moved = (
+        deconvolve(TIME_S, raw, replace(plant, smoothing_s=1.0, **changes))
+        for changes in ({}, {"uncertainty": Uncertainty(**widths)}, wrong)
+    )
+    added = np.sqrt((unsure.high - unsure.low) ** 2 - (sure.high - sure.low) ** 2) / 2
+    np.testing.assert_allclose(
+        added[300:-50], np.abs(moved.recovered - sure.recovered)[300:-50], atol=0.1 * added[300:-50].max()
     )
 
 

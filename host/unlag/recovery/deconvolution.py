@@ -16,6 +16,7 @@ from unlag.recording import Floats
 from unlag.recovery.band import NORMAL_95, plant_variance
 from unlag.recovery.cleaning import Cleaner, without_stairs
 from unlag.recovery.inputs import Input
+from unlag.recovery.measures import resting_code
 from unlag.recovery.methods import SpikeFilter, too_fast
 from unlag.recovery.regridding import Block, find_grid, merged
 from unlag.recovery.settling import lag_s
@@ -23,7 +24,6 @@ from unlag.recovery.sketch import Sketch, sketched
 from unlag.recovery.smoother import Points, Smoother
 from unlag.recovery.smoothing import FINEST, Evidence, Smoothing
 from unlag.recovery.spool import STRIDE, Spool
-from unlag.recovery.measures import resting_code
 from unlag.result import Plottable
 
 Write = Callable[[dict[str, Any]], None]

@@ -62,17 +62,19 @@ class Recoverer:
                 f"The stages look back {history:,} samples, and the limit is {MAX_HISTORY:,}.",
                 "Use a shorter T, or a slower sample rate.",
             )
+        if any(stage.switched for stage in stages):  # they do not commute, and a board smooths last
+            stages = sorted(stages, key=lambda stage: not stage.order)
         self._parts: list[_Part] = [_Average(average)] if average > 1 else []
         self._parts += [_Taps(tuple(taps), average)] if len(taps) > 1 else []
-        self._parts += [
-            _Smoothing(stage.gamma(interval_s), stage.falling.gamma(interval_s))
-            if not stage.order
-            else _Taps(stage.taps(interval_s), stage.delay_samples, stage.falling.taps(interval_s)[1])
-            for stage in stages
-        ]
-        switched = [part for part in self._parts if part.switches]
-        for part in switched[1:]:
-            part.leader = switched[0]
+        leader = None
+        for stage in stages:
+            if not stage.order:
+                self._parts.append(_Smoothing(stage, interval_s, leader))
+            elif stage.switched:
+                self._parts.append(pole := _SwitchedPole(stage, interval_s, leader))
+                leader = leader or pole
+            else:
+                self._parts.append(_Taps(stage.taps(interval_s), stage.delay_samples))
         if not self._parts:
             raise InputError("There is no stage to run.", "Give at least one.")
 
@@ -107,10 +109,8 @@ class Recoverer:
 class _Part:
     """Holds a piece of input behind the last `reach` samples, which move only when the buffer is full."""
 
-    def __init__(self, reach: int, switches: bool = False) -> None:
-        self.started, self.switches = False, switches
-        self.leader: _Part | None = None
-        self.falls = np.empty(0, bool)
+    def __init__(self, reach: int) -> None:
+        self.started = False
         self._reach = reach
         # Pieces start on a cache line, so that no vector instruction straddles two.
         size = reach + max(reach, PIECE)
@@ -142,21 +142,30 @@ class _Part:
 
 
 class _Taps(_Part):
-    """`falling_tap` takes the place of the second while the input is below its delayed self."""
-
-    def __init__(self, taps: tuple[float, ...], delay_samples: int, falling_tap: float | None = None) -> None:
-        super().__init__(delay_samples * (len(taps) - 1), falling_tap not in (None, taps[1]))
-        self._taps, self._delay_samples, self._falling_tap = taps, delay_samples, falling_tap or 0.0
+    def __init__(self, taps: tuple[float, ...], delay_samples: int) -> None:
+        super().__init__(delay_samples * (len(taps) - 1))
+        self._taps = taps
+        self._delay_samples = delay_samples
 
     def _compute(self, output: Floats) -> None:
         x = self._input()
         np.subtract(self._input(self._delay_samples), x, out=output)
-        if self.switches:
-            self.falls = self.leader.falls if self.leader else output > 0
-        output *= np.where(self.falls, self._falling_tap, self._taps[1]) if self.switches else self._taps[1]
+        output *= self._taps[1]
         for index, tap in enumerate(self._taps[2:], 2):
             output += tap * (self._input(index * self._delay_samples) - x)
         output += x
+
+
+class _SwitchedPole(_Part):
+    def __init__(self, stage: Stage, interval_s: float, leader: "_SwitchedPole | None") -> None:
+        super().__init__(stage.delay_samples)
+        self._gains, self._leader = [each.taps(interval_s)[0] for each in (stage.falling, stage)], leader
+        self.falls = np.empty(0, bool)
+
+    def _compute(self, output: Floats) -> None:
+        x, past = self._input(), self._input(self._reach)
+        self.falls = self._leader.falls if self._leader else x < past
+        output[:] = past + np.where(self.falls, *self._gains) * (x - past)
 
 
 class _Average(_Part):
@@ -177,9 +186,9 @@ class _Average(_Part):
 
 
 class _Smoothing(_Part):
-    def __init__(self, decay: float, falling_decay: float) -> None:
-        super().__init__(0, decay != falling_decay)
-        self._decays = decay, falling_decay
+    def __init__(self, stage: Stage, interval_s: float, leader: _SwitchedPole | None) -> None:
+        super().__init__(0)
+        self._decays, self._leader = [each.gamma(interval_s) for each in (stage, stage.falling)], leader
 
     def _settle_at(self, first: float) -> None:
         self._first, self._last = first, 0.0
@@ -187,7 +196,7 @@ class _Smoothing(_Part):
     def _compute(self, output: Floats) -> None:
         # SciPy's lfilter is ten times faster, but takes a second and 75 MB to import.
         (rising, falling), change = self._decays, (self._input() - self._first).tolist()
-        led, last = self.leader.falls.tolist() if self.leader else (), self._last
+        led, last = self._leader.falls.tolist() if self._leader else (), self._last
         for index, x in enumerate(change):
             decay = falling if (led[index] if led else x < last) else rising
             change[index] = last = decay * last + (1 - decay) * x

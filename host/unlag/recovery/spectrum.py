@@ -17,7 +17,8 @@ _CHANCE = 8  # the most that one octave stands above another by chance, over the
 _SCATTER = 0.8  # so that the noise is not overstated
 _BEYOND = 1.5  # how far into the noise the smoothing may reach, in frequency
 _TONE = 5  # an octave's mean, in medians
-_MINOR = 0.1  # of the variance. A larger tone is the signal itself
+# A tone is hum if it is a minor part of the variance, the sensor passes little of it, and it would do harm.
+_MINOR, _HUM_GAIN, _HARMLESS = 0.01, 40, 0.003
 
 
 def noise_limits(values: Floats, plant: Plant, interval_s: float) -> tuple[float, float]:
@@ -37,15 +38,15 @@ def noise_limits(values: Floats, plant: Plant, interval_s: float) -> tuple[float
     octaves = [slice(*pair) for pair in pairwise(edges)]
     for number, (octave, above) in enumerate(pairwise(octaves), 1):
         time_s = interval_s / cycles[above.start] / math.tau
-        is_minor_tone = (
-            _TONE * np.median(power[above]) * len(power[above]) < power[above].sum() < _MINOR * whole
-        )
-        if is_minor_tone and deconvolved[above].sum() > 2 * whole:
+        read, magnified = power[above].sum(), deconvolved[above].sum()
+        is_tone = power[above].mean() > _TONE * np.median(power[above])
+        if is_tone and read < _MINOR * whole and magnified > max(_HUM_GAIN**2 * read, _HARMLESS * whole):
             return float(power[above.start :].sum() / len(cycles)), 2 * time_s
         # Medians pass over single tones. That of a periodogram is ln 2 of its mean.
         chance = 1 + _CHANCE / math.sqrt(octave.start)
         level = min(np.median(power[octave]), np.median(power[above])) / math.log(2)
         grows = np.median(deconvolved[above]) > chance * np.median(deconvolved[octave])
         if grows and all(power[later].mean() < chance * level for later in octaves[number:]):
-            return float(_SCATTER * level), time_s / _BEYOND
+            is_white = power[octaves[-1]].mean() > level / 2
+            return float(_SCATTER * level), 0.0 if is_white else time_s / _BEYOND
     return 0.0, 0.0
