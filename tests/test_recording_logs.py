@@ -67,6 +67,7 @@ def test_sensors_that_share_a_column_are_named_and_one_can_be_chosen(save, name,
     [
         ("", "{0} {1} {2}", (3, 7), "2=7"),
         ("time_s;depth (m);heater;temp", "{0};{1};1;{2}", (0.5, 1.5), "depth=1.50"),
+        ("time_s,unit,temp", "{0},{1},{2}", (12, "1b"), "unit=1b"),
         ("", "t={0} node={1} temp={2}", (3, 7), "node=7"),
         ("", "{0} {1}={2}", ("hum", "temp"), "2=temp"),
         ("", "{0} {1}: {2}", ("hum", "temp"), "2=temp"),
@@ -228,6 +229,9 @@ def test_a_point_of_a_sweep_that_lacks_a_value_is_reported(save):
         ("Stats {t:.1f}: mcu: awake=0.5 extruder: temp={y} pwm=0", {}),
         ("{t:.1f}: {y}", {}),
         ("{t:.1f}: {y}, 7.5", {}),
+        ("{t:.1f}:{y}", {}),
+        ("Time {t:.1f}: {y} C", {}),
+        ("[INFO] [{t:.3f}]: got {y}", {}),
         ("{t:.1f}s: temp={y}, pwm=0", {}),
         ("t={t:.1f}: {y}", {}),
         ("{ms} ms: {y}", {}),
@@ -278,3 +282,13 @@ def test_a_recording_gives_columns_a_data_frame_and_a_plot(save, tmp_path):
 def test_a_first_row_with_words_in_it_is_reported(save, first):
     with pytest.raises(InputError, match=r"line 2\b"):
         read_curve(save("volts,T (°C)", first, *CURVE))
+
+
+@pytest.mark.parametrize("printing", [range(20, 50), range(20, 180)])
+def test_keys_that_come_and_go_do_not_shift_the_others(save, printing):
+    lines = [
+        f"Stats {t}: in=0 {'sd=7 ' * (row in printing)}bed: to=60 temp=59.5 end: to=210 temp={y} load=1"
+        for row, (t, y) in enumerate(zip(TIME_S, probe(0), strict=True))
+    ]
+    recording = read_recording(save("Starting", "max_velocity = 300", *lines))
+    np.testing.assert_array_equal([recording["temp"], recording["temp #2"]], [[59.5] * ROWS, probe(0)])

@@ -96,6 +96,9 @@ class BodyParser:
         self._decimal = decimal
         self._pairs_are_hours = pairs_are_hours
         self._missing = missing
+        self._keyed = defaultdict(list)  # the positions of each key
+        for keyed in filter(lambda field: field.key, layout.fields):
+            self._keyed[keyed.key].append(keyed.position)
         self._rows = 0
         self._skipped = _Tally()
         self._damaged = _Tally()  # Lines that were skipped although they look like data.
@@ -227,7 +230,8 @@ class BodyParser:
         columns = self._dialect.split_columns(lines)
         if columns and self._is_well_shaped([column[0] for column in columns]):
             is_commented = self._layout.key_position > 0 and any(map(COMMENT.match, lines))
-            if len(columns) <= self._layout.width and not is_commented:
+            least = self._layout.width if len(self._keyed) > 1 else 0
+            if least <= len(columns) <= self._layout.width and not is_commented:
                 return line_numbers, list(columns)
 
         rows, kept = [], []
@@ -235,6 +239,8 @@ class BodyParser:
             if not line or line.isspace():
                 continue
             cells = self._dialect.split(line)
+            if len(self._keyed) > 1 and len(cells) != self._layout.width:
+                cells = self._by_key(cells)
             if COMMENT.match(line):
                 self.skip(line_number, line)
             elif len(cells) == self._layout.width or self._is_well_shaped(cells):
@@ -246,6 +252,21 @@ class BodyParser:
                 if kind_of(cells[0]) is not Kind.TEXT:
                     self._misshapen.add(line_number, line)
         return kept, list(zip_longest(*rows, fillvalue=""))
+
+    def _by_key(self, cells: list[str]) -> list[str]:
+        """Put cells such as `temp=21.5` in their places, in a row that has other keys than most."""
+        first = min(map(min, self._keyed.values()))
+        found = defaultdict(list)
+        for cell in cells[first:]:
+            found[tag_in(cell)].append(cell)
+        if self._layout.fields[-1].key not in found:  # The row may be torn.
+            return cells
+        placed = cells[:first] + [""] * (self._layout.width - first)
+        for key, positions in self._keyed.items():
+            if len(found[key]) == len(positions):  # Otherwise nothing tells which is which.
+                for position, cell in zip(positions, found[key], strict=True):
+                    placed[position] = cell
+        return placed
 
     def _is_well_shaped(self, cells: Sequence[str]) -> bool:
         """Return whether a row is whole. Lines that ran together have more cells, and a torn one fewer."""
@@ -328,7 +349,11 @@ def _parse(field: Field, cell: str, decimal: str) -> float | None:
     if field.kind is Kind.NUMBER:
         return parse_number(cell, decimal)
     quantity = parse_quantity_cell(cell, decimal)
-    return quantity.value if quantity and quantity.unit in ("", field.label.unit or quantity.unit) else None
+    if quantity is None:
+        return None
+    pairs = (quantity.name, field.key), (quantity.unit, field.label.unit)
+    is_another = any(own and usual and own != usual for own, usual in pairs)
+    return None if is_another else quantity.value
 
 
 def _without_placeholders(values: Floats) -> Floats:

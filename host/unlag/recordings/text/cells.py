@@ -45,6 +45,8 @@ _TO_PYTHON = {
     for decimal in OTHER_MARK
 }
 _QUANTITY = re.compile(r"(?:>?([^\W\d][^:=,;\t]*?)\s*[:=]\s*)?([-+]?[\d.,]*\d(?:[eE][-+]?\d+)?)\s*(\D*)")
+# `Time 12.5: 21` is two numbers, and `Sensor 1: 21` is one.
+_ENDS_IN_A_TIME = re.compile(r" (\d+\.\d+|\d{4,})$")
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,8 @@ def parse_quantity_cell(cell: str, decimal: str) -> Quantity | None:
 
 def _match_quantity(cell: str) -> re.Match[str] | None:
     cell = cell.strip()
-    return _QUANTITY.fullmatch(cell) if len(cell) <= _MAX_VALUE_CHARS else None
+    match = _QUANTITY.fullmatch(cell) if len(cell) <= _MAX_VALUE_CHARS else None
+    return None if match and match[1] and _ENDS_IN_A_TIME.search(match[1]) else match
 
 
 @lru_cache(maxsize=256)

@@ -21,9 +21,10 @@ _SAMPLED_LINES = 60
 _MAX_STAMP_WORDS = 6
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 # What serial terminals put before each line: `12:00:01.123 -> ` or `[12:00:01.123] `.
-# Firmware gives its uptime in the same way: `[12.345] `, or on an ESP32 `I (12345) `.
+# Firmware gives its uptime in the same way: `12.345:`, `[INFO] [12.345] `, or on an ESP32 `I (12345) `.
 _TERMINAL_STAMP = re.compile(
-    r"^(?:(?:\[|[EWIDV] \()([-\d:./ T]{1,32})[\])]:? ?(?=.)|([\d:.]{8,16})(?: -> ?|: ))"
+    r"^(?:(?:(?:\[ ?[A-Z]+\] )?\[|[EWIDV] \()([-\d:./ T]{1,32})[\])]:? ?(?=.)"
+    r"|([\d:.]{8,16}(?= ->|: )|\d+\.\d+(?=:))(?: ->|:) ?)"
 )
 # A tuple or a list, as `print` writes it.
 _BRACKETED_ROW = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]],?\s*")

@@ -29,12 +29,16 @@ _Pattern = dict[int, Kind]
 
 @dataclass(frozen=True)
 class Field:
-    """A column of values. `unit_position` is a neighbour that gives the unit row by row, as meters do."""
+    """A column of values. `unit_position` is a neighbour that gives the unit row by row, as meters do.
+
+    `key` is the name that its cells give themselves, as in `temp=21.5`.
+    """
 
     position: int
     kind: Kind
     label: Label
     unit_position: int | None = None
+    key: str = ""
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,8 @@ def find_layout(lines: Sequence[str], dialect: Dialect) -> Layout:
     start = _first_data_row(rows, pattern)
     data = [row for row in rows[start:] if _is_data_row(row, pattern)]
     usual_width = Counter(map(len, data)).most_common(1)[0][0]
+    if _has_keys(data[-1]):
+        data = [row for row in data if len(row) == usual_width]  # The others have their keys elsewhere.
     damaged = _damaged_above(lines[:start], rows, pattern, data[-1])
     labels = find_labels(lines[: min(damaged, default=start)], dialect, pattern, usual_width)
     if dialect.separator == ",":
@@ -81,7 +87,7 @@ def find_layout(lines: Sequence[str], dialect: Dialect) -> Layout:
     for position, label in enumerate(labels):
         cells = _column(data, position)
         kind = pattern.get(position) or _sparse_kind(data, position, label)
-        if kind and not (position != min(pattern) and _are_captions(cells)):
+        if kind and not (position != min(pattern) and (_are_captions(cells) or _are_codes(cells))):
             fields.append(_describe(data, position, kind, label))
             samples.append(cells)
             if kind is Kind.QUANTITY and len({tag_in(cell) for cell in cells if kind_of(cell) is kind}) > 1:
@@ -114,6 +120,12 @@ def _are_captions(cells: Sequence[str]) -> bool:
     return is_marked and not 0 < changes < 2 * len(set(cells))
 
 
+def _are_codes(cells: Sequence[str]) -> bool:
+    """Return whether a few words repeat, of which only some read as numbers: `12`, `1A` and `1b`."""
+    codes = sum(kind_of(cell) is Kind.TEXT and cell.isalnum() and not cell.isalpha() for cell in cells)
+    return len(set(cells)) < len(cells) / 10 < codes
+
+
 def _damaged_above(lines: Sequence[str], rows: Sequence[Row], pattern: _Pattern, model: Row) -> list[int]:
     """Return the last of `lines` if they look like data, or hold values and follow a clear heading."""
     above = [
@@ -125,6 +137,10 @@ def _damaged_above(lines: Sequence[str], rows: Sequence[Row], pattern: _Pattern,
         if _is_clear_heading(rows[above[count]], pattern):
             return sorted(above[:count])
     return sorted(damaged)
+
+
+def _has_keys(row: Row) -> bool:
+    return sum("=" in cell for cell in row) > 1
 
 
 def _has_value(row: Row) -> bool:
@@ -209,7 +225,7 @@ def _first_data_row(rows: Sequence[Row], pattern: _Pattern) -> int:
     if len(run) > 1 and _numbers_the_columns(rows[run[0]], rows[run[1]]):
         run = run[1:]
     # Lone numbers above the table are counts and settings, or the tail of a line that a terminal cut.
-    return next((index for index in run if len(rows[index]) > max(pattern)), run[0])
+    return next((index for index in run if len(rows[index]) > max(pattern) or _has_keys(rows[index])), run[0])
 
 
 def _numbers_the_columns(row: Row, below: Row) -> bool:
@@ -259,13 +275,10 @@ def _describe(data: Sequence[Row], position: int, kind: Kind, label: Label) -> F
     if kind is Kind.NUMBER and len(units) == 1 < len(cells):  # One letter is a slip, as in `2S` for 25.
         return Field(position, kind, replace(label, name=name))
     unit = max(dict.fromkeys(units), key=units.count, default=label.unit)
-    name = label.name or printable(max(names, key=names.__getitem__, default="")) or name
-    return Field(
-        position,
-        Kind.QUANTITY,
-        replace(label, name=name, unit=unit),
-        position + 1 if has_unit_column else None,
-    )
+    key = max(names, key=names.__getitem__, default="")
+    label = replace(label, name=label.name or printable(key) or name, unit=unit)
+    is_one_key = names[key] > 0.9 * len(quantities)  # Several may name sensors that take turns.
+    return Field(position, Kind.QUANTITY, label, position + 1 if has_unit_column else None, key * is_one_key)
 
 
 def _are_units(cells: Sequence[str]) -> bool:
