@@ -95,9 +95,7 @@ def compare_commands(folder: Path, suffix: str, rows: int, jitter: float) -> Non
         )
         result = next(read_blocks(output))
         share = error_share(result.time_s, result["recovered"])
-        print(
-            f"  unlag {name:10} {used_s:5.1f} s, {peak_bytes / 1e6:3.0f} MB at most, error {share:.3f} of the raw"
-        )
+        print(f"  unlag {name:10} {used_s:5.1f} s, {peak_bytes / 1e6:3.0f} MB at most, error {share:.3f}")
     if rows <= 1_000_000:
         started, whole = time.process_time(), read_recording(source)
         one_step_inverse(whole.time_s, whole["signal"], 9)

@@ -282,5 +282,5 @@ def test_a_design_with_two_speeds_gives_the_reference_and_may_be_named_by_its_fi
     design, x = replace(PLAIN, stages=stages), noise(3000)
     write_design(design, tmp_path / "design.toml")
     done = recover(np.arange(3000) * 1e-5, x, tmp_path / "design.toml")
-    np.testing.assert_array_equal(done.recovered, reference.recover(design, x))
+    np.testing.assert_allclose(done.recovered, reference.recover(design, x), atol=1e-9)
     np.testing.assert_allclose(Recoverer.for_design(design).process(x), done.recovered, rtol=1e-9)

@@ -1,7 +1,7 @@
 """The recovery, block by block.
 
-It does the float reference's operations in the reference's order, so that the two agree to the last
-bit. It is faster because it works in place, on pieces that stay in the processor's cache.
+It does the float reference's operations in the reference's order, so that with one speed the two agree to
+the last bit. It is faster because it works in place, on pieces that stay in the processor's cache.
 """
 
 from collections.abc import Sequence

@@ -24,7 +24,8 @@ SLOPES = Plant(), Plant((_SLOPE_MEMORY,)), Plant(resonances=(Resonance(0.25 / ma
 _REACH = 11  # time constants of the smoother, after which a reading's effect has died away
 _TAYLOR_TERMS = 7
 _UNSETTLED = 100  # the variance of the first state, in units of a usual one
-_EVEN = 0.01
+_EVEN = 0.01  # of an interval
+_ALIKE = 5e-4  # intervals and speeds this close share their matrices
 _MOST_PASSES = 6
 _LEAST_MARGIN, _MOST_MARGIN = 32, 16384
 
@@ -144,7 +145,7 @@ class Smoother:
         """Return F and Q for the interval ahead of each point. The first is long, to assume little."""
         longest_s = self._memory_s / np.minimum(points.speed, 1)
         steps_s = np.diff(points.time_s, prepend=-np.inf).clip(1e-9 * self.interval_s, longest_s)
-        kinds = np.rint(1e5 * np.log(steps_s)) + 1j * np.rint(1e4 * np.log(points.speed))
+        kinds = np.rint(np.log(steps_s) / _ALIKE) + 1j * np.rint(np.log(points.speed) / _ALIKE)
         _, chosen, kind = np.unique(kinds, return_index=True, return_inverse=True)
         rates = self._walk + points.speed[chosen, None, None] * self._sensor
         f, q = (each[kind] for each in _discretised(rates, self._noise, steps_s[chosen]))
