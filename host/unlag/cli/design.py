@@ -86,8 +86,9 @@ def design(
     falling_s = plant.tau_falling_s if falling_s is None else falling_s
     plant = replace(plant, curve=curve.read() or plant.curve, tau_falling_s=falling_s)
     specification, budgets, notes = options.specification_from(typed, chosen_board, plant.curve)
-    files = {"the plant file": plant_file, "--curve": curve.path, "--board": board, "-o": output}
-    require_distinct(files | {f"--{name}": path for name, path in extras.items()})
+    process = (typed["design_process"] or [None])[-1]
+    files = {"the plant file": plant_file, "--process": process, "--curve": curve.path, "--board": board}
+    require_distinct(files | {"-o": output} | {f"--{name}": path for name, path in extras.items()})
     with progress_bar() as progress:
         result = make_design(
             plant, chosen_board, specification, **budgets, **extras, output=output, progress=progress

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from unlag.curve import Curve
     from unlag.design.specification import Specification
 
-_METAVARS = {
+_METAVARS: dict[object, str] = {
     "s": "TIME",
     "Hz": "RATE",
     "V": "VOLTS",

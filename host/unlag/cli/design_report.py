@@ -27,6 +27,7 @@ def design_as_json(design: Design, report: Report, band: StepBand | None = None)
     timing = report.timing
     glitch_v, advice = glitch_advice(design, report.analog.noise_v)
     stated, scale, (whole, sensor) = design.stated, design.output_map.per_pin_v, bandwidths(design)
+    lags = zip(whole.frequencies_hz, whole.lags_deg, sensor.lags_deg, strict=True)
     return {
         "board": design.board.name,
         "rate_hz": design.rate_hz,
@@ -50,12 +51,7 @@ def design_as_json(design: Design, report: Report, band: StepBand | None = None)
         "sensor_bandwidth_hz": sensor.bandwidth_hz,
         "lag_45_deg_hz": whole.lag_45_deg_hz,
         "sensor_lag_45_deg_hz": sensor.lag_45_deg_hz,
-        "phase_lag": [
-            {"frequency_hz": frequency_hz, "lag_deg": lag_deg, "sensor_lag_deg": sensor_deg}
-            for frequency_hz, lag_deg, sensor_deg in zip(
-                whole.frequencies_hz, whole.lags_deg, sensor.lags_deg, strict=True
-            )
-        ],
+        "phase_lag": [{"frequency_hz": hz, "lag_deg": lag, "sensor_lag_deg": raw} for hz, lag, raw in lags],
         "two_speeds": report.two_speeds and asdict(report.two_speeds),
         "valid": design.valid,
         "loop": loop_as_json(design, report.loop),
@@ -101,9 +97,8 @@ def print_design(design: Design, report: Report, band: StepBand | None = None) -
 
 
 def print_stages(stages: Iterable[Stage], interval_s: float) -> None:
-    print_table(
-        (_stage_row(stage, interval_s) for stage in stages), ("stage", "τ", "T", "samples", "T/τ", "γ")
-    )
+    rows = (_stage_row(stage, interval_s) for stage in stages)
+    print_table(rows, ("stage", "τ", "T", "samples", "T/τ", "γ"))
 
 
 def stage_as_json(stage: Stage, interval_s: float) -> dict[str, Any]:
@@ -143,9 +138,8 @@ def _figures(design: Design, report: Report) -> Iterator[tuple[str, ...]]:
 
 def _at_input_v(design: Design, report: Report) -> float:
     """Return the output's noise, referred to the user's input."""
-    return (
-        report.analog.noise_v * design.input_map.per_pin_v / design.output_map.per_pin_v / design.input_gain
-    )
+    gain = design.input_gain * design.output_map.per_pin_v / design.input_map.per_pin_v
+    return report.analog.noise_v / gain
 
 
 def _bandwidths(design: Design) -> Iterator[tuple[str, ...]]:
@@ -153,20 +147,16 @@ def _bandwidths(design: Design) -> Iterator[tuple[str, ...]]:
     yield "bandwidth, −3 dB", *(format_quantity(each.bandwidth_hz, "Hz", 3) for each in both)
     yield "45° of lag at", *(format_quantity(each.lag_45_deg_hz, "Hz", 3) for each in both)
     for index, frequency_hz in enumerate(both[0].frequencies_hz):
-        yield (
-            f"phase lag at {format_quantity(frequency_hz, 'Hz')}",
-            *(f"{each.lags_deg[index]:.1f}°" for each in both),
-        )
+        lags = (f"{each.lags_deg[index]:.1f}°" for each in both)
+        yield f"phase lag at {format_quantity(frequency_hz, 'Hz')}", *lags
 
 
 def _two_speeds(design: Design, speeds: TwoSpeeds) -> Iterator[tuple[str, str]]:
     rising, falling = (_change(design, v) for v in (speeds.rising_noise_v, speeds.falling_noise_v))
     yield "two speeds", f"the noise is {rising} rms while the reading rises, and {falling} while it falls"
-    sign = "high" if speeds.bias_v * design.units_per_v > 0 else "low"
-    yield (
-        "bias at rest",
-        f"switching between them makes the output read {_change(design, abs(speeds.bias_v))} {sign}",
-    )
+    side = "high" if speeds.bias_v * design.units_per_v > 0 else "low"
+    bias = f"{_change(design, abs(speeds.bias_v))} {side}"
+    yield "bias at rest", f"switching between them makes the output read {bias}"
     if max(speeds.overshoot, speeds.tail) > MOST_OVERSHOOT or design.sensor.resonances:
         yield "what is left", "not every term can follow both speeds, so in the worse direction a step has"
         yield "", f"{speeds.overshoot:.1%} of overshoot, and {speeds.tail:.1%} to go after the settling time"
@@ -187,15 +177,11 @@ def _rows(design: Design, report: Report, band: StepBand | None) -> Iterator[tup
     if design.mains_hz:
         yield "mains", f"averaged over whole cycles of {design.mains_hz:g} Hz"
     if band:
-        yield (
-            "fit's uncertainty",
-            f"could give a step {band.overshoot:.2%} overshoot, or a {band.tail:.2%} tail",
-        )
+        errors = f"{band.overshoot:.2%} overshoot, or a {band.tail:.2%} tail"
+        yield "fit's uncertainty", f"could give a step {errors}"
     if design.valid:
-        yield (
-            "valid readings",
-            f"{design.valid[0]:.5g} to {design.valid[1]:.5g} {design.unit}; outside them the output parks",
-        )
+        low, high = design.valid
+        yield "valid readings", f"{low:.5g} to {high:.5g} {design.unit}; outside them the output parks"
     if not design.controller:
         yield from _errors(design, report)
     yield "CPU load", f"{timing.load:.0%} of the {design.board.name}, with the {timing.kernel} kernel"
@@ -213,11 +199,8 @@ def _errors(design: Design, report: Report) -> Iterator[tuple[str, str]]:
     yield "gain for hum", ", ".join(f"{round(gain, 6):.3g} at {hz} Hz" for hz, gain in gains)
     glitch_v, advice = glitch_advice(design, report.analog.noise_v)
     if glitch_v:
-        table = "with" if design.correct_adc else "without"
-        yield (
-            "worst glitch",
-            f"{format_change(design, glitch_v)} from the ADC's uneven codes, {table} its table",
-        )
+        glitch, table = format_change(design, glitch_v), "with" if design.correct_adc else "without"
+        yield "worst glitch", f"{glitch} from the ADC's uneven codes, {table} its table"
     if advice:
         yield "", with_flags(advice)
     yield "fixed-point error", f"at most {report.error_bound_lsb:.1f} LSB"
@@ -235,15 +218,10 @@ def _scaling(design: Design, report: Report) -> Iterator[tuple[str, str]]:
     elif not (design.curve and design.span):
         yield "scaling", f"gain {stated.gain:g}, offset {format_quantity(stated.offset_v, 'V')}, {limits}"
     else:
-        first, last = (
-            f"{end:.5g} {design.unit} at {output(v)}"
-            for end, v in zip(design.span, design.limits_v, strict=True)
-        )
+        ends = zip(design.span, map(output, design.limits_v), strict=True)
+        first, last = (f"{end:.5g} {design.unit} at {level}" for end, level in ends)
         each = format_quantity(design.output_map.per_pin_v / design.units_per_v, "V")
         yield "scaling", f"{first} to {last}, {each} for each {design.unit}; parks at {safe}"
         if len(design.curve.volts) > 2:
-            worst = steepest(design.curve, design.input_range_v, design.span)[0]
-            yield (
-                "",
-                f"the noise is given at {worst:.3g} {design.unit}, where it is worst; --range narrows this",
-            )
+            worst = f"{steepest(design.curve, design.input_range_v, design.span)[0]:.3g} {design.unit}"
+            yield "", f"the noise is given at {worst}, where it is worst; --range narrows this"

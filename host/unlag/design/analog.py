@@ -93,10 +93,8 @@ class Noise:
     def ripple_v(self, levels: int) -> Floats:
         design, drive = self._design, self._design.board.output
         swing_v = drive.full_scale_v * (design.output.kind == "pwm" and not design.drives_switch)
-        carrier_hz = min(
-            drive.pwm_clock_hz / levels, design.output.carrier_hz if design.output.slow else math.inf
-        )
-        return swing_v * np.sqrt(self._filters.ripple_power(carrier_hz))
+        slow_hz = design.output.carrier_hz if design.output.slow else None
+        return swing_v * np.sqrt(self._filters.ripple_power(slow_hz or drive.pwm_clock_hz / levels))
 
     def total_v(self, levels: int, filter_input: bool = True) -> Floats:
         """Add up the noise. Without `filter_input`, the filters get no credit for smoothing the input's."""

@@ -133,7 +133,7 @@ def removable(plant: Plant, specification: Specification) -> tuple[Plant, Specif
     """Check both, and take out of both the parts that are too fast for any board, if others remain."""
     check_delays(plant, specification)
     fastest = plant.at_speed(max(plant.falling_speed, 1))
-    keep = [not too_fast(part) for part in (*fastest.taus_s, *fastest.resonances)]
+    keep = [not too_fast(tau_s) for tau_s in fastest.taus_s] + [not too_fast(r) for r in fastest.resonances]
     if any(keep) and not all(keep):
         taus_s = tuple(itertools.compress(plant.taus_s, keep))
         resonances = tuple(itertools.compress(plant.resonances, keep[len(plant.taus_s) :]))

@@ -64,25 +64,15 @@ def design(
     `optimiser.optimise` says what the two budgets do. The design file is written last, so that a
     failure leaves an earlier one as it was.
     """
-    require_distinct(
-        {"`output`": output} | _named(plot=plot, export=export, spice=spice, schematic=schematic)
-    )
+    files = {"plot": plot, "export": export, "spice": spice, "schematic": schematic}
+    _require_distinct(output=output, **files)
     if output is not None:
         require_design_path(output)
     progress("Designing", 0.0)
-    request = Request(
-        as_plant(plant), as_board(board or DEFAULT_BOARD), specification, max_noise_v, settling_s
-    )
+    board = as_board(board or DEFAULT_BOARD)
+    request = Request(as_plant(plant), board, specification, max_noise_v, settling_s)
     made = optimiser.optimise(**vars(request))
-    shown = show(
-        made,
-        specification=specification,
-        plot=plot,
-        export=export,
-        spice=spice,
-        schematic=schematic,
-        progress=progress,
-    )
+    shown = show(made, specification=specification, progress=progress, **files)
     if output is not None:
         write_design(made, output)
     report = replace(shown.report, warnings=tuple(_warnings(request, made, shown.report)))
@@ -104,7 +94,7 @@ def show(
 
     The plot shows the trade-off that `specification` allows: by default, any design for the same hardware.
     """
-    require_distinct(_named(plot=plot, export=export, spice=spice, schematic=schematic))
+    _require_distinct(plot=plot, export=export, spice=spice, schematic=schematic)
     made = as_design(made, "made")
     if spice is not None:
         require_netlist_path(spice)
@@ -130,8 +120,8 @@ def show(
     return DesignReport(made, report, band, (unstated,) * (made.output.filter is None))
 
 
-def _named(**paths: Path | str | None) -> dict[str, Path | str | None]:
-    return {f"`{name}`": path for name, path in paths.items()}
+def _require_distinct(**paths: Path | str | None) -> None:
+    require_distinct({f"`{name}`": path for name, path in paths.items()})
 
 
 def _warnings(request: Request, made: Design, report: Report) -> Iterator[str]:
@@ -148,9 +138,7 @@ def _warnings(request: Request, made: Design, report: Report) -> Iterator[str]:
         ("settling_s", request.settling_s, report.settling_s, report.analog.settling_s, "s"),
     ):
         if budget is not None and behind > budget:
-            how = (
-                "met only ahead of the output filter" if ahead <= budget else "not met, lest a step overshoot"
-            )
+            how = "met only ahead of the output filter" if ahead <= budget else "missed, to stop an overshoot"
             yield f"`{name}` is {how}. Behind the filter, the figure is {format_quantity(behind, unit, 3)}."
     if serious := report.serious_warnings:
         yield Serious(" ".join(warning.cause for warning in serious), remedy_for(request))

@@ -72,7 +72,7 @@ _EVERYDAY = (
            "Be as fast as this output noise allows: 5mV, 20lsb, or with a curve 10pA.", (1e-9, 1e3)),
     Option("settling_s", "--settling", "s", "Be as quiet as this settling time allows.", (1e-9, 1e6)),
     Option("input_volts", "--input-volts", VOLTS_RANGE,
-           "The range of your signal, like --input-volts=-10,10. unlag designs the input circuit."),
+           "The range of your signal, like -10,10. unlag designs the input circuit."),
     Option("output_volts", "--output-volts", VOLTS_RANGE,
            "The range that you want at the output. unlag designs the op amp circuit."),
 )
