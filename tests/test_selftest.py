@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 import pytest
-from unlag.design.output_filter import OutputFilter, Section
 
 import unlag
 from helpers import SOAK, design_for, needs_unix, unlag_json
 from unlag import Output
+from unlag.circuits.output_filter import OutputFilter, Section
 from unlag.install.backup import always
 from unlag.jobs.control import config_for
 from unlag.virtual.bench import loopback_bench

@@ -74,7 +74,7 @@ def flash(
             stack.close()
             if drive or image or isinstance(port, Device):
                 raise
-            port, copy = _offer_micropython(port or find_port(), board, lack, confirm, progress)
+            port, copy = _offer_micropython(str(port or find_port()), board, lack, confirm, progress)
             copies = (copy,)
             device = stack.enter_context(connect(port, board=board))
             version, mpy = _require_micropython(device)
@@ -120,7 +120,7 @@ def _offer_micropython(
 
 def _bootsel_drive(port: Port) -> bootsel.Drive | None:
     if port:
-        named = isinstance(port, str) and port not in VIRTUAL_PORTS and os.path.isdir(port)
+        named = isinstance(port, str | Path) and port not in VIRTUAL_PORTS and os.path.isdir(port)
         return bootsel.drive_at(Path(str(port))) if named else None
     drives = bootsel.find_drives()
     boards = [str(drive.folder) for drive in drives] + attached_ports()
@@ -144,7 +144,7 @@ def _esp32_port(port: Port, image: Path) -> str:
             f"{image} is for a Pico in BOOTSEL mode, and none was found.",
             "Plug it in with BOOTSEL held, and leave `port` out. An ESP32 takes the .bin file.",
         )
-    return port or find_port()
+    return str(port or find_port())
 
 
 def _require_micropython(device: Device) -> tuple[str, int]:

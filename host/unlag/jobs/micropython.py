@@ -9,7 +9,6 @@ from unlag.arguments import checked
 from unlag.atomic import write_file
 from unlag.board import Board
 from unlag.board_file import BoardLike, as_board, boards_with, load_board
-from unlag.design import Design
 from unlag.design.file import as_design
 from unlag.errors import BoardError, InputError
 from unlag.install import bootsel, bundle
@@ -23,6 +22,7 @@ from unlag.install.update import Copy
 from unlag.jobs.connect import connect
 from unlag.jobs.control import config_for
 from unlag.link.ports import attached_ports, close_port, open_port
+from unlag.model import Design
 from unlag.progress import Progress
 from unlag.result import Brief
 

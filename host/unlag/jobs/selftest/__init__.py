@@ -8,9 +8,8 @@ from functools import partial
 from unlag.arguments import checked
 from unlag.board import Board
 from unlag.board_file import BoardLike, as_board
-from unlag.design import Design
+from unlag.circuits.output_filter import LOOPBACK_TAU_S, OutputFilter
 from unlag.design.output_choice import parts_of
-from unlag.design.output_filter import LOOPBACK_TAU_S, OutputFilter
 from unlag.errors import BoardError, InputError
 from unlag.install.backup import Confirm, never
 from unlag.install.images import dotted
@@ -22,6 +21,7 @@ from unlag.jobs.safeguards import own_design, own_specification
 from unlag.jobs.selftest import loopback, unwired
 from unlag.jobs.selftest.outcome import Outcome, SelfTest, judged, skipped
 from unlag.link.repl import RemoteError
+from unlag.model import Design
 from unlag.progress import Progress, no_progress
 from unlag.quantity import format_quantity
 

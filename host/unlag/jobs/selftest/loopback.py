@@ -14,16 +14,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from unlag.circuits.output_filter import OutputFilter
 from unlag.compiler.timing import schedule
-from unlag.design import MIN_TAU_S, Design, Impossible
 from unlag.design.analog import as_driven, latency_s
-from unlag.design.output_filter import OutputFilter
 from unlag.errors import InputError
 from unlag.jobs.capture import Capture, from_sweep
 from unlag.jobs.control import config_for
 from unlag.jobs.selftest.outcome import Outcome, judged, skipped
+from unlag.limits import MIN_TAU_S
 from unlag.link.device import Device
 from unlag.link.scope import quiet_sweep, single_sweep
+from unlag.model import Design, Impossible
 from unlag.quantity import format_quantity
 from unlag.recording import Floats
 from unlag.stages import Pole

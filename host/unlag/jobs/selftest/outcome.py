@@ -9,8 +9,8 @@ from unlag import __version__
 from unlag.arguments import checked
 from unlag.atomic import write_file
 from unlag.board import Board
-from unlag.design import Design
 from unlag.design.file import design_to_text
+from unlag.model import Design
 from unlag.result import Brief
 
 REPORT_HEADING = "unlag selftest report, version 1"

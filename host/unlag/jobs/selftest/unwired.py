@@ -7,7 +7,6 @@ from dataclasses import replace
 
 from unlag.board import Board
 from unlag.compiler.timing import schedule
-from unlag.design import Design
 from unlag.install import bundle
 from unlag.install.board_files import BoardFiles
 from unlag.jobs.bench import bench_designs, measure_kernel
@@ -16,6 +15,7 @@ from unlag.jobs.selftest.outcome import Outcome, judged, skipped
 from unlag.jobs.verify import verify
 from unlag.link.device import Device
 from unlag.link.repl import RemoteError
+from unlag.model import Design
 from unlag.quantity import format_quantity
 from unlag.resources import config_format
 from unlag.stages import Pole, Resonator, Smoother
