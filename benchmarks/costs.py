@@ -2,6 +2,7 @@
 
 Each design adds one part to a plain one, and least squares shares the cycles out among the parts.
 Each is timed on its quickest path and on its slowest, so the tables give the middle.
+`recording` is what a capture of the quickest path takes beyond that.
 It also prints the costs that compiler/timing.py counts in poles, since board files have no entries for them.
 """
 
@@ -105,7 +106,8 @@ def main() -> None:
             costs = nnls(shares, np.ones(len(cases)))[0]
             print(f"[cycles.{kernel}]  # at worst {np.abs(shares @ costs - 1).max():.1%} out")
             print(*(f"{part} = {cost:.3g}" for part, cost in zip(PARTS, costs, strict=True)), sep="\n")
-            print(f"recording = {recording.max()}")
+            quick, slow = np.split(cycles, 2)
+            print(f"recording = {np.max(recording[: len(quick)] - (slow - quick) / 2):.3g}")
             added = additions(kernel)
             extras = np.diff([measure(device, design) for design in added.values()], axis=0)
             for name, (extra, recorded) in zip(list(added)[1:], extras, strict=True):
