@@ -13,6 +13,7 @@ from unlag.compiler import integer_model, vectors
 from unlag.compiler.build import compile_design
 from unlag.compiler.timing import schedule
 from unlag.compiler.verification import compare, compare_vector
+from unlag.curve import Curve
 from unlag.jobs.connect import connect
 from unlag.jobs.control import config_for, setpoint
 from unlag.jobs.verify import verify
@@ -136,6 +137,16 @@ def test_the_float_reference_sees_a_gain_that_is_a_tenth_out(gain):
         for each in (config, wrong)
     ]
     assert [check.passed for check in checks] == [True, False]
+
+
+def test_a_thermostats_bound_is_a_small_part_of_its_output():
+    curve, controller = Curve.thermistor(10e3, 3950), Controller(50, 2.4, 0.13)
+    design = Design(PICO, PICO.pins, 25_000, (Pole(10, 25),), 12_500, 50, curve=curve, controller=controller)
+    config = compile_design(design)
+    for name, vector in vectors.standard(design, config).items():
+        outputs = integer_model.run(config, vectors.samples(config, vector))
+        check = compare_vector(name, design, config, vector, outputs)
+        assert check.passed and check.bound_lsb < 4096 / (30 if name in ("steps", "noise") else 3)
 
 
 @pytest.mark.parametrize(("terms", "reason"), [({"kp": 1e7}, "so high"), ({"ki": 1e-9}, "too slow")])

@@ -81,7 +81,7 @@ class Arithmetic:
     relative_error: float  # ‖H_integer/H_float − 1‖₁
     curve: CurveTable | None = None
     curve_shift: int = 0
-    switching_error: float = 0.0  # adds to `relative_error` while the stages keep changing speed
+    switching_errors: tuple[float, ...] = ()  # with two speeds: at the output, for each row's own swing
     worst_gain: float = 1.0  # the most that the stages can amplify an error in their input
     control: Control | None = None
 
@@ -164,8 +164,8 @@ def quantise(design: Design, levels: int, like: Config | None = None) -> Arithme
     noise_v /= math.sqrt(design.oversample)
     rounding_weight = abs(design.gain) / max(1.0, noise_v / (100 * design.lsb_v))
 
-    shifts, rows, steps_v = [], [], []
-    rounding_v, variance, growth, switching_error = 0.0, 0.0, 1.0, 0.0
+    shifts, rows, steps_v, amplified = [], [], [], []
+    rounding_v, variance, growth = 0.0, 0.0, 1.0
     # From each row's input on, and at last from the output: the most that the rest can amplify an error.
     norms = [*(norm for _, _, norm in steps), 1.0]
     # The smoother for a speed-up capacitor needs every bit. Other designs keep the configs that they had.
@@ -194,7 +194,7 @@ def quantise(design: Design, levels: int, like: Config | None = None) -> Arithme
         rounding_v += error_v
         variance += (shift > 0) * incoming.step_v**2 * float(response @ response) / 12
         growth *= 1 + choice.relative_error
-        switching_error += choice.relative_error * next_norm
+        amplified.append(choice.relative_error * next_norm)
         signal = choice.result
         if speeds_up and choice.row[0] != config_format.SMOOTH:
             signal = replace(signal, norm=signal.dc * _joint_norm(rows))
@@ -221,7 +221,7 @@ def quantise(design: Design, levels: int, like: Config | None = None) -> Arithme
         relative_error=growth - 1,
         curve=curve,
         curve_shift=shifts[0] if curve else 0,
-        switching_error=switching_error * growth * switches,
+        switching_errors=tuple(error * growth * switches for error in amplified),
         worst_gain=norms[0],
         control=last.control,
     )

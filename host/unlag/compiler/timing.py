@@ -184,24 +184,19 @@ def cycles_per_sample(design: Design, costs: Cycles, block: int, ticks: int) -> 
         + design.output.shaping * costs.shaping
         + (design.curve is not None) * costs.curve
         + (design.pins.fine is not None) * costs.fine
-    )
-    return (
-        ticks * _cycles_per_tick(design, costs, block, ticks)
-        + costs.sample
-        + stages
-        + extras
         + _control_cycles(design, costs)
     )
+    return ticks * _cycles_per_tick(design, costs, block, ticks) + costs.sample + stages + extras
 
 
 def _control_cycles(design: Design, costs: Cycles) -> float:
     """Return the cycles of second speeds, the valid range and the controller.
 
-    Board files have no entries for them, so each counts as a share of a pole's.
+    Board files have no entries for them, so each counts in poles, as benchmarks/costs.py measures it.
     """
     controller = design.controller
-    poles = 0.4 * sum(stage.switched for stage in design.stages)
-    poles += 1.8 * (design.valid is not None)
+    poles = 0.7 * sum(stage.switched for stage in design.stages)
+    poles += 1.6 * (design.valid is not None)
     if controller:
-        poles += 4.5 + 2.5 * (controller.kd != 0)
+        poles += 4.0 + 3.8 * (controller.kd != 0)
     return poles * costs.pole

@@ -31,7 +31,8 @@ def standard(design: Design, config: Config, seed: int = 1) -> dict[str, Ints]:
     shortest = min(row[1] for row in config.stages if row[1])
     flips = max(4, min(64, 2 * config.history // shortest + 4))
     noise = np.random.default_rng(seed).uniform(-1, 1, 96)
-    steps = [centre, centre + gentle, centre - gentle, 0.1 * top, 0.9 * top]
+    far = centre + gentle * np.array([-50, 50]) if design.controller else (0.1 * top, 0.9 * top)
+    steps = [centre, centre + gentle, centre - gentle, *far]
     alternation = np.where(np.arange(flips) % 2, high, low)
     named = {
         "steps": rows(config, np.clip(steps, low, high), [2, hold, hold, hold, hold]),

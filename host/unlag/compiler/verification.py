@@ -11,10 +11,11 @@ from unlag.compiler.integer_model import Snapshot
 from unlag.config import Config, Ints, Mask
 from unlag.model import Design
 from unlag.recording import Floats
+from unlag.result import Brief
 
 
 @dataclass(frozen=True)
-class Check:
+class Check(Brief):
     """One comparison: `mismatches` with the integer model, and the error against the float reference."""
 
     name: str
@@ -47,10 +48,11 @@ def compare(
 ) -> Check:
     """Check the stages' `inputs` and the `outputs`: from a cold start, or from anywhere with a `snapshot`.
 
-    The float reference takes `input_v`, which by default is the inputs in volts.
+    The float reference takes `input_v`, which by default is the inputs in volts. A controller's always takes
+    those: its gain would turn the allowance for a curve's kinks into a bound that nothing could exceed.
     """
     counted_v = stage_scale(design, config).volts(inputs)
-    input_v = counted_v if input_v is None else input_v
+    input_v = counted_v if input_v is None or design.controller else input_v
     arithmetic = quantise(design, config.levels, like=config)
     first, steps = snapshot.at if snapshot else 0, arithmetic.output
     exact = integer_model.run(config, inputs, snapshot)
@@ -84,25 +86,29 @@ def _float_output_v(
     Rounding can turn a direction, which changes a later stage's output at a stroke. So the first stage with
     two speeds finds its own, and the rest take the integer model's `falling`.
     """
-    x, leader = reference.moving_average(input_v, design.average), None
-    swing_v, kept = float(np.ptp(x)), len(x) - (snapshot.at if snapshot else 0)
+    x, leader, switching_v = reference.moving_average(input_v, design.average), None, 0.0
+    kept = len(x) - (snapshot.at if snapshot else 0)
     stages = sorted(reference.oriented_stages(design), key=lambda stage: not stage.order)
     values = iter(snapshot.smoothers[::2] if snapshot else ())
-    for stage, step_v in zip(stages, arithmetic.steps_v[-1 - len(stages) :], strict=False):
-        before_v = x[0]
+    for row, stage in enumerate(stages, design.average > 1):
+        before_v, incoming = x[0], x
         if snapshot and not stage.order:  # it remembers more than the record, so it starts as the board's did
-            x = x[-kept:]
-            before_v = arithmetic.zero_v + snapshot.origin * arithmetic.steps_v[0] + next(values) * step_v
+            x, steps_v = x[-kept:], arithmetic.steps_v
+            before_v = arithmetic.zero_v + snapshot.origin * steps_v[0] + next(values) * steps_v[row]
         led = falling[-len(x) :] if leader is not None and falling is not None else None
         x, leader = reference.run_stage(stage, design.interval_s, x, before_v, led)
-        swing_v = max(swing_v, float(np.ptp(x)))
+        switching_v += arithmetic.switching_errors[row] * float(np.ptp(np.append(incoming, x))) / 2
 
-    gain, output_swing_v = abs(design.gain), float(max(np.ptp(x), np.ptp(reference.recover(design, input_v))))
-    bound_v = arithmetic.error_bound_v(max(gain * output_swing_v, 2 * design.board.output.full_scale_v))
-    bound_v += arithmetic.switching_error * gain * swing_v / 2
-    if curve := arithmetic.curve:  # the design's own bound covers only the inputs that the output spans
-        worst_v = curve.error_between_v(input_v.min(), input_v.max())
-        bound_v += max(worst_v - curve.error_between_v(*design.limits_v), 0) * arithmetic.worst_gain
+    # A controller multiplies the bound by its gain, so there it covers this record and no more.
+    least_v = 0.0 if design.controller else 2 * design.board.output.full_scale_v
+    swing_v = abs(design.gain) * float(max(np.ptp(x), np.ptp(reference.recover(design, input_v))))
+    bound_v = arithmetic.error_bound_v(max(swing_v, least_v)) + abs(design.gain) * switching_v
+    if curve := arithmetic.curve:  # the design's own bound covers the inputs that the output spans
+        own_v = curve.error_between_v(*design.limits_v)
+        kinks_v = (
+            0.0 if design.controller else max(curve.error_between_v(input_v.min(), input_v.max()), own_v)
+        )
+        bound_v += (kinks_v - own_v) * arithmetic.worst_gain
     return design.gain * x[-kept:] + design.offset_v, bound_v
 
 
