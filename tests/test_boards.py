@@ -126,7 +126,7 @@ def test_a_design_is_refused_by_every_board_but_its_own(made_for):
     for taker in takers:
         require_board(attached(load_board(taker).machine), design)
     for other in set(NAMES) - takers:
-        with pytest.raises(InputError, match=f"--board {other}"):
+        with pytest.raises(InputError, match=f"`board={other}`"):
             require_board(attached(load_board(other).machine), design)
 
 
@@ -140,7 +140,7 @@ def test_a_risc_v_build_is_refused_with_the_remedy():
 def test_a_board_that_unlag_does_not_list_takes_a_design_for_its_chip_only():
     device = attached("Seeed XIAO RP2350 with RP2350")
     require_board(device, design_for(0.1, board=load_board("pico2")))
-    with pytest.raises(InputError, match="--board pico2"):
+    with pytest.raises(InputError, match="`board=pico2`"):
         require_board(device, design_for(0.1))
 
 
