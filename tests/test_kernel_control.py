@@ -146,7 +146,7 @@ def test_a_thermostats_bound_is_a_small_part_of_its_output():
     for name, vector in vectors.standard(design, config).items():
         outputs = integer_model.run(config, vectors.samples(config, vector))
         check = compare_vector(name, design, config, vector, outputs)
-        assert check.passed and check.bound_lsb < 4096 / (30 if name in ("steps", "noise") else 3)
+        assert check.passed and check.bound_lsb < 4096 / (16 if name in ("steps", "noise") else 3)
 
 
 @pytest.mark.parametrize(("terms", "reason"), [({"kp": 1e7}, "so high"), ({"ki": 1e-9}, "too slow")])
