@@ -15,6 +15,7 @@ from unlag.recording import Floats
 _FEWEST_BINS = 12  # in the lowest octave
 _CHANCE = 8  # the most that one octave stands above another by chance, over the root of its bins
 _SCATTER = 0.8  # so that the noise is not overstated
+_FILTERED = 4  # noise is filtered if the top octave has this much less. Interpolation alone takes up to half
 _BEYOND = 1.5  # how far into the noise the smoothing may reach, in frequency
 _TONE = 5  # an octave's mean, in medians
 # A tone is hum if it is a minor part of the variance, the sensor passes little of it, and it would do harm.
@@ -47,6 +48,6 @@ def noise_limits(values: Floats, plant: Plant, interval_s: float) -> tuple[float
         level = min(np.median(power[octave]), np.median(power[above])) / math.log(2)
         grows = np.median(deconvolved[above]) > chance * np.median(deconvolved[octave])
         if grows and all(power[later].mean() < chance * level for later in octaves[number:]):
-            is_white = power[octaves[-1]].mean() > level / 2
+            is_white = power[octaves[-1]].mean() > level / _FILTERED
             return float(_SCATTER * level), 0.0 if is_white else time_s / _BEYOND
     return 0.0, 0.0
