@@ -241,7 +241,7 @@ def test_a_long_record_has_no_seams_and_takes_no_more_memory(tmp_path):
     ("arguments", "options", "words"),
     [
         ((TIME_S, TIME_S), {}, "no `plant`"),
-        ((TIME_S, TIME_S, Plant()), {}, "no pole"),
+        ((TIME_S, TIME_S, Plant()), {}, "0 poles"),
         ((TIME_S[:5], TIME_S[:5], SENSOR), {}, "fewer than 8"),
         ((TIME_S, TIME_S * np.nan, SENSOR), {}, "fewer than two"),
         ((TIME_S, TIME_S, SENSOR), {"smoothing_s": -1}, "`smoothing_s`"),

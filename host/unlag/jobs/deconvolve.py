@@ -3,26 +3,25 @@
 import os
 import statistics
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from unlag.arguments import checked
-from unlag.arrays import Signal, as_floats, as_numbers
+from unlag.arrays import as_floats, as_numbers
 from unlag.atomic import make_folder, require_distinct, require_writable
 from unlag.curve import Curve
 from unlag.errors import InputError
 from unlag.linear.plant import Plant
 from unlag.plant_file import as_plant
 from unlag.progress import Progress, no_progress
-from unlag.quantity import require_within
 from unlag.recordings import ReadOptions, open_recording, select_column, writing_back
 from unlag.recordings.writing import format_of
 from unlag.recovery.deconvolution import Deconvolution, Deconvolver
-from unlag.recovery.inputs import Input, Recordings, recordings_of, sorted_arguments
+from unlag.recovery.inputs import Input, recordings_of, sorted_arguments
 from unlag.recovery.smoothing import Smoothing
 
 _MOST_CONSULTED = 9  # files, to choose the smoothing for all
@@ -55,16 +54,21 @@ def deconvolve(
     that is the only pole. The signal is first turned from volts by `curve`, or else by the plant's own.
     """
     source, plant, given = sorted_arguments(time, values, plant, tau_s is None and tau_column is None)
-    if isinstance(source, Signal) and (output or options or column is not None or tau_column is not None):
-        raise InputError("With arrays, there is no file to read or write.", "Give only the times and values.")
-    if tau_s is not None and isinstance(source, Path):
-        raise InputError("`tau_s` is for arrays.", "With a file, give `tau_column`.")
-    job = _Job(plant, curve, smoothing_s, column, tau_column, options)
     if isinstance(source, Path):
+        if tau_s is not None:
+            raise InputError("`tau_s` is for arrays.", "With a file, give `tau_column`.")
+        job = _Job(_sensor(plant, curve), smoothing_s, column, tau_column, options or ReadOptions())
         return job.run(source, output or given, plot, progress)
+    if output or options or column is not None or tau_column is not None:
+        raise InputError("With arrays, there is no file to read or write.", "Give only the times and values.")
+    if tau_s is None and getattr(plant, "shape", None) == source.values.shape:
+        plant, tau_s = None, plant
+    sensor = _sensor(plant, curve)
     taus_s = [] if tau_s is None else [as_floats(as_numbers(tau_s, "tau_s"), "tau_s", len(source.time_s))]
-    with job.prepared(recordings_of(source, *taus_s), 1 if taus_s else None) as deconvolver:
-        done = deconvolver.run(deconvolver.smoothing(smoothing_s))
+    with Deconvolver(
+        Input(recordings_of(source, *taus_s), sensor, None, len(taus_s) or None), sensor
+    ) as each:
+        done = each.run(smoothing_s, None, progress)
     if plot is not None:
         done.plot(plot)
     return replace(
@@ -90,7 +94,9 @@ def deconvolve_files(
 
     `output` and `plot` are each a folder, or a name in which * stands for the recording's.
     """
-    job, paths = _Job(plant, curve, smoothing_s, column, tau_column, options), list(dict.fromkeys(paths))
+    if not (paths := list(dict.fromkeys(paths))):
+        raise InputError("`paths` is empty.", "Give at least one recording.")
+    job = _Job(_sensor(plant, curve), smoothing_s, column, tau_column, options or ReadOptions())
     outputs = _named_after(paths, Path(output), ".csv")
     plots = [None] * len(paths) if plot is None else _named_after(paths, Path(plot), ".png")
     format_of(outputs[0])
@@ -107,7 +113,7 @@ def deconvolve_files(
             break
     if chosen:
         time_s = smoothing_s or statistics.median_low(each.time_s for each in chosen)
-        job.shared = Smoothing(time_s, statistics.mode(each.shape for each in chosen))
+        job = replace(job, smoothing=Smoothing(time_s, statistics.mode(each.shape for each in chosen)))
     results: dict[Path, tuple[Path, Deconvolution | InputError]] = {}
     for path, written, drawn in zip(paths, outputs, plots, strict=True):
         progress("Deconvolving", len(results) / len(paths))
@@ -120,24 +126,15 @@ def deconvolve_files(
     return results
 
 
+@dataclass(frozen=True)
 class _Job:
     """The settings that all recordings share."""
 
-    def __init__(
-        self,
-        plant: Any,
-        curve: Curve | None,
-        smoothing_s: float | None,
-        column: str | int | None,
-        tau_column: str | int | None,
-        options: ReadOptions | None,
-    ) -> None:
-        if smoothing_s is not None:
-            require_within("smoothing_s", smoothing_s, 1e-18, 1e12, "s")
-        sensor = Plant((1.0,)) if plant is None else as_plant(plant)
-        self._plant, self._smoothing_s = replace(sensor, curve=curve or sensor.curve), smoothing_s
-        self._column, self._tau_column, self._options = column, tau_column, options or ReadOptions()
-        self.shared: Smoothing | None = None
+    plant: Plant
+    smoothing: Smoothing | float | None
+    column: str | int | None
+    tau_column: str | int | None
+    options: ReadOptions
 
     def run(
         self, path: Path, output: Path | str | None, plot: Path | str | None, progress: Progress
@@ -146,28 +143,27 @@ class _Job:
         if plot is not None:
             require_writable(plot)
         progress("Reading", 0.0)
-        with self.opened(path) as (deconvolver, source), ExitStack() as stack:
-            write = None if output is None else stack.enter_context(writing_back(source, output))
-            done = deconvolver.run(self.shared or deconvolver.smoothing(self._smoothing_s), write, progress)
-            if plot is not None:
-                done.plot(plot)
-        return done
+        with self.opened(path) as (deconvolver, source):
+            with writing_back(source, output) if output else nullcontext() as write:
+                done = deconvolver.run(self.smoothing, write, progress)
+                if plot is not None:
+                    done.plot(plot)
+            return done
 
     @contextmanager
     def opened(self, path: Path) -> Iterator[tuple[Deconvolver, Any]]:
-        with open_recording(path, self._options) as source:
-            given = self._tau_column
+        with open_recording(path, self.options) as source:
+            given = self.tau_column
             beside = None if given is None else select_column(source, given, "`tau_column`")
-            with self.prepared(source.blocks, beside) as deconvolver:
+            with Deconvolver(
+                Input(source.blocks, self.plant, self.column, beside), self.plant
+            ) as deconvolver:
                 yield deconvolver, source
 
-    @contextmanager
-    def prepared(self, recordings: Recordings, beside: int | None) -> Iterator[Deconvolver]:
-        with (
-            np.errstate(all="ignore"),
-            Deconvolver(Input(recordings, self._plant, self._column, beside), self._plant) as deconvolver,
-        ):
-            yield deconvolver
+
+def _sensor(plant: Any, curve: Curve | None) -> Plant:
+    sensor = Plant((1.0,)) if plant is None else as_plant(plant)
+    return replace(sensor, curve=curve or sensor.curve)
 
 
 def _named_after(paths: Sequence[Path], pattern: Path, suffix: str) -> list[Path]:

@@ -12,6 +12,7 @@ import numpy as np
 from unlag.errors import InputError
 from unlag.linear.plant import Plant
 from unlag.progress import Progress, no_progress
+from unlag.quantity import require_within
 from unlag.recording import Floats
 from unlag.recovery.band import NORMAL_95, plant_variance
 from unlag.recovery.cleaning import Cleaner, without_stairs
@@ -31,7 +32,7 @@ Write = Callable[[dict[str, Any]], None]
 # Readings are averaged in groups, each time this many times larger, while a smoothing time holds enough.
 _COARSER, _FEWEST_IN_SMOOTHING = 8, 3
 _FEWEST_POINTS = 64
-_FEWEST_READINGS = 8
+_FEWEST_READINGS, _MOST_POLES = 8, 8
 _PIECE = 16384
 # Slow waves have less near the cut-off than their shape allows for. Unscaled, the band covered 98% to 100%.
 _SURE = (1.0, 1.0, 0.9)
@@ -70,10 +71,8 @@ class Deconvolver(ExitStack):
 
     def __init__(self, signal: Input, plant: Plant) -> None:
         super().__init__()
-        if not plant.order:
-            raise InputError(
-                "There is no pole to remove.", "Give a plant with a time constant or a resonance."
-            )
+        if not 0 < plant.order <= _MOST_POLES:
+            raise InputError(f"The plant has {plant.order} poles to remove.", f"Give 1 to {_MOST_POLES}.")
         plant = _at_usual_speed(signal, plant)
         self._signal, self._cleaner = signal, Cleaner(lambda: _with_speed(signal.blocks(), plant), plant)
         self._grid = find_grid(self._cleaner.readings, 0.0)
@@ -94,6 +93,7 @@ class Deconvolver(ExitStack):
     def smoothing(self, time_s: float | None = None) -> Smoothing:
         """Return the smoothing with `time_s`, or else the plant's own, or else the likeliest."""
         if time_s is not None:
+            require_within("smoothing_s", time_s, 1e-18, 1e12, "s")
             rough = self._possible(Smoothing(time_s))
             evidence = self._evidence(self._width(rough.time_s))
             evidence.follow_directions(rough)
@@ -108,10 +108,15 @@ class Deconvolver(ExitStack):
         return evidence.best_shape(rough, keeps_time=False)
 
     def run(
-        self, smoothing: Smoothing, write: Write | None = None, progress: Progress = no_progress
+        self,
+        smoothing: Smoothing | float | None,
+        write: Write | None = None,
+        progress: Progress = no_progress,
     ) -> Deconvolution:
         """Deconvolve every row. `write` gets the new columns in pieces, or else the result keeps them."""
-        smoothing = self._possible(smoothing)
+        smoothing = self._possible(
+            smoothing if isinstance(smoothing, Smoothing) else self.smoothing(smoothing)
+        )
         width = self._width(smoothing.time_s)
         evidence = self._evidence(width)
         evidence.follow_directions(smoothing)
