@@ -42,13 +42,7 @@ def calibrate(
         int | None, option("--poles", "N", "Fit exactly this many poles, 1 to 4.", _MEASURING)
     ] = None,
     period: Annotated[
-        Text,
-        option(
-            "--period",
-            "TIME",
-            "The square wave's period, or a step's record. By default it is found.",
-            _MEASURING,
-        ),
+        Text, option("--period", "TIME", "The test signal's period. By default it is found.", _MEASURING)
     ] = None,
     repeats: Annotated[
         int | None, option("--repeats", "N", "Periods to average. By default up to 8.", _MEASURING)
@@ -108,7 +102,7 @@ def calibrate(
     result: Calibration | LoopCalibration
     with Dialogue(yes or None) as dialogue, connect(port, board=chosen, bench=bench_for(sensor)) as device:
         chosen, own = chosen or attached_board(device), own_design(device) if controls else None
-        unit_of = given_curve or (own and own.curve)  # a set point may be in the unit of the board's curve
+        unit_of = given_curve or (own.curve if own else None)  # a set point may be in the unit of that
         specification, budgets, notes = options.specification_from(typed, chosen, unit_of)
         asked |= budgets | {"board": chosen, "progress": dialogue.progress}
         if controls:
@@ -128,6 +122,7 @@ def calibrate(
         print()
         print_table(rows)
         state = "running, and stored for power-up" if save else "running, but not stored"
+        state += ". It is of little use as it is: see the warning" * bool(result.report.serious_warnings)
         *first, last = map(str, files.values())
         print(f"\nThe design is {state}. Wrote {', '.join(first)} and {last}.")
     print_notes(notes)
@@ -145,10 +140,6 @@ def _findings(result: "Calibration | LoopCalibration") -> tuple[dict[str, Any], 
     values = {"process": asdict(process), "overshoot": result.overshoot, "error": result.error}
     overshoot = "" if math.isnan(result.overshoot) else f"overshot by {result.overshoot:.2g} {unit}, and "
     lag = format_quantity(process.mean_delay_s, "s", 3)
-    return asdict(result.sensor) | values, [
-        (
-            "process",
-            f"{process.offset:.4g} {unit} at 0 V, {process.gain:.4g} {unit} for each volt, {lag} of lag",
-        ),
-        ("trial", f"{overshoot}ended within {result.error:.2g} {unit}"),
-    ]
+    found = f"{process.offset:.4g} {unit} at 0 V, {process.gain:.4g} {unit} for each volt, {lag} of lag"
+    trial = f"{overshoot}ended within {result.error:.2g} {unit}"
+    return asdict(result.sensor) | values, [("process", found), ("trial", trial)]

@@ -18,8 +18,8 @@ Sensor = Annotated[
         "--sensor",
         "TAUS|FILE",
         "Wire this sensor to a virtual board: time constants like 2ms,300us, a plant file, thermostat, "
-        "loopback or default. Add any of :falling=4ms :process=FILE :load=-0.5V@30s :open@60s :short@60s :detached@60s "
-        ":capacitor=1.1 :ideal.",
+        "loopback or default. Add any of :falling=4ms :process=FILE :load=-0.5V@30s :open@60s :short@60s "
+        ":detached@60s :capacitor=1.1 :ideal.",
         group="Virtual boards",
     ),
 ]

@@ -1,6 +1,5 @@
 """calibrate: measure the sensor, fit it, design for it, upload, and take the same step again."""
 
-import math
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -46,6 +45,8 @@ from unlag.recovery.edges import rise_time_s
 from unlag.result import Brief
 from unlag.tuning import capacitor
 
+_WIRING = "Check the wiring. The stimulus must reach the input through the sensor, and not directly."
+
 
 @dataclass(frozen=True)
 class Calibration(Brief):
@@ -77,13 +78,9 @@ class Calibration(Brief):
         assert step.filtered_v is not None
         rises = " → ".join(format_quantity(each, "s", 3) for each in (self.rise_before_s, self.rise_after_s))
         title = f"The averaged response to the stimulus: rise time {rises}"
-        lagged, recovered = (
-            _in_unit(design, step),
-            design.output_reading(design.output_map.to_pin(step.filtered_v)),
-        )
-        figure = board_figure(
-            title, step.time_s, lagged, recovered, None, design.unit if design.curve else "volts"
-        )
+        recovered = design.output_reading(design.output_map.to_pin(step.filtered_v))
+        quantity = design.unit if design.curve else "volts"
+        figure = board_figure(title, step.time_s, _in_unit(design, step), recovered, None, quantity)
         if path is not None:
             save_figure(figure, path)
         return figure
@@ -150,13 +147,7 @@ def calibrate(
                 unjudged = _judge(made.design, fit.plant, after)
             device.apply(config, save)
     assert after.filtered_v is not None
-    warnings = (
-        *asked.kept,
-        *asked.changed_parts(made.design),
-        unjudged,
-        *fit.warnings,
-        *made.report.warnings,
-    )
+    kept = (*asked.kept, *asked.changed_parts(made.design))
     return Calibration(
         fit=fit,
         design=made.design,
@@ -165,7 +156,7 @@ def calibrate(
         after=after,
         rise_before_s=_rise_s(before, _in_unit(made.design, before)),
         rise_after_s=_rise_s(after, after.filtered_v),
-        warnings=tuple(filter(None, warnings)),
+        warnings=(*kept, *unjudged, *fit.warnings, *made.report.warnings),
         notes=tuple(_capacitor_notes(probe, fit.plant, spec)),
     )
 
@@ -183,11 +174,8 @@ def _require_no_controller(own: Design | None, spec: Specification) -> None:
 def _check_specification(board: Board, spec: Specification, curve: Curve | None) -> None:
     """Refuse a specification that would suit no sensor, before a measurement that can take an hour."""
     with suppress(Impossible):
-        plan(
-            Plant((1.0,), curve=curve),
-            board,
-            replace(spec, ratios=spec.ratios[:1], delays_s=spec.delays_s[:1]),
-        )
+        one_stage = replace(spec, ratios=spec.ratios[:1], delays_s=spec.delays_s[:1])
+        plan(Plant((1.0,), curve=curve), board, one_stage)
 
 
 def _fit_sensor(
@@ -245,27 +233,16 @@ def _fit(probe: Design, captured: Capture, poles: int | None, curve: Curve | Non
             fit = probing.fit_response(probe, usable, fit.plant.order - unresolved, curve)
     except InputError as error:
         _require_unclipped(probe, captured, None)
-        raise BoardError(
-            f"The response to the stimulus cannot be fitted. {error.cause}", "Check the wiring."
-        ) from error
+        raise BoardError(f"The response to the stimulus cannot be fitted. {error.cause}", _WIRING) from error
     if all(map(too_fast, fit.plant.taus_s)) and all(map(too_fast, fit.plant.resonances)):
-        raise BoardError(
-            f"The response has no lag of {format_quantity(MIN_TAU_S, 's')} or more to remove.",
-            "Check that the stimulus reaches the input through the sensor, and not directly.",
-        )
+        raise BoardError(f"The response has no lag of {format_quantity(MIN_TAU_S, 's')} or more.", _WIRING)
     _require_unclipped(probe, captured, fit)
     if fit.is_poor and not accept_poor:
         raise BoardError(
             "Nothing was uploaded. " + " ".join(fit.warnings),
             "To accept the best fit all the same, give `poles`.",
         )
-    return replace(fit, plant=replace(fit.plant, measured_noise_v=_input_noise_v(probe, captured)))
-
-
-def _input_noise_v(probe: Design, captured: Capture) -> float:
-    """Return the measured noise, to two digits. A moving signal has at least that of the ADC's rounding."""
-    least_v = probe.board.adc.lsb_v / math.sqrt(12)
-    return float(f"{max(conversion_noise_v(probe, captured), least_v):.2g}")
+    return replace(fit, plant=replace(fit.plant, measured_noise_v=conversion_noise_v(probe, captured)))
 
 
 def _require_unclipped(probe: Design, captured: Capture, fit: Fit | None) -> None:
@@ -276,19 +253,19 @@ def _require_unclipped(probe: Design, captured: Capture, fit: Fit | None) -> Non
         )
 
 
-def _judge(design: Design, plant: Plant, after: Capture) -> str:
+def _judge(design: Design, plant: Plant, after: Capture) -> list[str]:
     """Raise unless the design's step is better than the sensor's. Return a warning if that is unknown."""
     errors = step_errors(design, plant, after)
     if errors is None:
         scaling = "`span`" if design.curve else "`gain` and `offset_v`"
-        return f"The step is outside the output's limits, so it was not judged. Set {scaling}."
+        return [f"The step is outside the output's limits, so it was not judged. Set {scaling}."]
     if errors[1] >= errors[0]:
         raise BoardError(
             f"The step is no better with the design: it is off by {errors[1]:.0%} rms, and the sensor's own "
             f"by {errors[0]:.0%}. The board is back as it was.",
             "Check that the sensor is linear and that nothing else moves it, or allow more time to settle.",
         )
-    return ""
+    return []
 
 
 def _step_again(

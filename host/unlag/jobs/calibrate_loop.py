@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from unlag.arguments import checked
 from unlag.board_file import BoardLike, as_board
 from unlag.curve import Curve
-from unlag.design.closed_loop import assess_loop
 from unlag.design.file import write_design
 from unlag.design.optimiser import check_budgets
 from unlag.design.report import Report
@@ -125,7 +124,7 @@ def calibrate_loop(
             device.allow_pause()
             spec = replace(asked.spec, process=process)
             made = make_design(sensor, board, spec, max_noise_v=max_noise_v, settling_s=settling_s)
-            trial = _try(stepper, made.design)
+            trial = _try(stepper, made.design, made.report)
             overshoot, error = _judge(made.design, trial)
             device.apply(config_for(made.design), save)
     measured = Run(
@@ -164,64 +163,50 @@ def _separated(
     shown = " and ".join(format_quantity(tau_s, "s", 3) for tau_s in sensor_s)
     note = f"The sensor's lag is taken to be {shown}, {reason}."
     if not sensor_s:
-        sensor_s, note = (
-            [max(interval_s / 4, MIN_TAU_S)],
-            "The sensor has no lag that shows beside the process's.",
-        )
-    unit, falling_s = curve.unit if curve else "V", max(taus_s, default=0) / both.falling_speed
-    process = Plant(
-        tuple(taus_s),
-        both.resonances,
-        both.zeros_s[: len(taus_s)],
-        both.gain,
-        both.offset,
-        dead_time_s,
-        unit=unit,
-        tau_falling_s=falling_s if both.tau_falling_s else None,
-    )
-    return process, Plant(tuple(sensor_s), zeros_s=both.zeros_s[len(taus_s) :], unit=unit, curve=curve), note
+        sensor_s, note = [max(interval_s / 4, MIN_TAU_S)], "The sensor has no lag that shows."
+    unit, count = curve.unit if curve else "V", len(taus_s)
+    process = Plant(tuple(taus_s), both.resonances, both.zeros_s[:count], both.gain, both.offset, dead_time_s)
+    falling_s = taus_s[0] / both.falling_speed if both.tau_falling_s else None
+    sensor = Plant(tuple(sensor_s), zeros_s=both.zeros_s[count:], unit=unit, curve=curve)
+    return replace(process, unit=unit, tau_falling_s=falling_s), sensor, note
 
 
-def _try(stepper: stepping.Stepper, design: Design) -> Run:
+def _try(stepper: stepping.Stepper, design: Design, report: Report) -> Run:
     """Run the controller from wherever the process is, for as long as it should take to settle."""
-    device, controller, report = stepper.device, design.controller, assess_loop(design)
-    assert controller and controller.process and design.valid and report
-    process, setpoint = controller.process, controller.setpoint
+    device, controller, task = stepper.device, design.controller, "Trying the controller"
+    assert controller and design.valid
+    start = stepper.reading()
+    duration_s = max(_settling_s(design, report, start), stepping.SHORTEST_PERIOD_S)
+    rows = math.ceil(duration_s * design.rate_hz)
+    if 2 * rows <= design.board.capture_rows:  # a capture is ready ahead of the step, and a log starts late
+        margin = 1e-3 * (design.valid[1] - design.valid[0])
+        start = min(max(start, design.valid[0] + margin), design.valid[1] - margin)
+        config = config_for(replace(design, controller=replace(controller, setpoint=start)))
+        device.apply_temporary(config)
+        blocks = [stepper.record(design, config, rows, {0.0: controller.setpoint}, task)]
+    else:
+        device.apply_temporary(config_for(design))
+        blocks, rate_hz = [], min(_TRIAL_ROWS / duration_s, design.rate_hz)
+        for block in log_blocks(device, duration_s=duration_s, rate_hz=rate_hz):
+            blocks.append(block)
+            stepper.progress(task, min(block.time_s[-1] / duration_s, 1))
+    return Run(*np.hstack([np.array([each.time_s, each.measurement, each.output_v]) for each in blocks]))
+
+
+def _settling_s(design: Design, report: Report, start: float) -> float:
+    """Return ample time for the loop to settle from the reading `start`. Raise if it never would."""
+    assert design.controller and design.controller.process and report.loop
+    process, setpoint, figures = design.controller.process, design.controller.setpoint, report.loop.recovered
     low, high = sorted(process.offset + process.gain * design.output_map.from_pin(v) for v in design.limits_v)
     lag, reach = format_quantity(process.mean_delay_s, "s", 3), stepping.format_range(design, low, high)
     found = f"The process lags by {lag}, and reaches {reach}."
     if not low < setpoint < high:
-        raise BoardError(
-            f"{found} So it cannot be held at {setpoint:g}.", "Change `setpoint`, or the limits."
-        )
-    if not report.recovered.margins.stable:
+        raise BoardError(f"{found} It cannot be held at {setpoint:g}.", "Change `setpoint`, or the limits.")
+    if not figures.margins.stable:
         raise BoardError(f"{found} With these gains the loop would be unstable.", "Leave out `pid`.")
-    start = stepper.reading()
-    end = high if setpoint > start else low
-    lag_s = probing.lag_s(process)
-    reaching_s = lag_s * math.log(max((end - start) / (end - setpoint), 1))
-    duration_s = 1.5 * reaching_s + 3 * min(report.recovered.load_recovery_s, 3 * lag_s)
-    duration_s = max(duration_s, stepping.SHORTEST_PERIOD_S)
-    rows, task = (
-        math.ceil(duration_s * design.rate_hz),
-        "Trying the controller",
-    )
-    if 2 * rows <= design.board.capture_rows:  # a capture is ready ahead of the step, and a log starts late
-        margin = 1e-3 * (design.valid[1] - design.valid[0])
-        waiting = replace(
-            controller, setpoint=min(max(start, design.valid[0] + margin), design.valid[1] - margin)
-        )
-        device.apply_temporary(config := config_for(replace(design, controller=waiting)))
-        taken = stepper.record(design, config, rows, {0.0: setpoint}, task)
-        return Run(taken.time_s, taken.measurement, taken.output_v)
-    device.apply_temporary(config_for(design))
-    blocks = []
-    for block in log_blocks(
-        device, duration_s=duration_s, rate_hz=min(_TRIAL_ROWS / duration_s, design.rate_hz)
-    ):
-        blocks.append([block.time_s, block.measurement, block.output_v])
-        stepper.progress(task, min(block.time_s[-1] / duration_s, 1))
-    return Run(*np.concatenate(blocks, axis=1))
+    end, lag_s = high if setpoint > start else low, probing.lag_s(process)
+    at_limit_s = lag_s * math.log(max((end - start) / (end - setpoint), 1))
+    return 1.5 * at_limit_s + 3 * min(figures.load_recovery_s, 3 * lag_s)
 
 
 def _judge(design: Design, trial: Run) -> tuple[float, float]:

@@ -7,11 +7,11 @@ from typing import TypeVar
 
 from unlag.board import Board
 from unlag.compiler.timing import schedule
-from unlag.design import Design, Output
 from unlag.design.file import unpack_design
-from unlag.design.pins import choose_pins
 from unlag.design.specification import Specification, hardware_of
 from unlag.link.device import Device
+from unlag.model import Design, Output
+from unlag.model.pins import choose_pins
 from unlag.quantity import format_quantity
 
 _Request = TypeVar("_Request", Design, Specification)
@@ -49,14 +49,10 @@ def with_limits_of(
     """
     if own is None:
         return request, ""
-    if isinstance(request, Design):  # whose levels are at the pin
-        source, taken = own.output, [*_guards(request), *stated]
-    else:
-        source = own.stated.output
-        taken = [f"output.{f}" for f in _LEVELS if getattr(request.output, f) != getattr(Output(), f)] + [
-            *stated
-        ]
-    fields = [field for field in _LEVELS if f"output.{field}" in {*_guards(own)} - {*taken}]
+    fields = [
+        field for field in _guards(own) if field not in _guards(request) and f"output.{field}" not in stated
+    ]
+    source = own.output if isinstance(request, Design) else own.stated.output  # a design's are at its pin
     levels_v = {field: getattr(source, field) for field in fields}
     kept = [f"{_LEVELS[field]} {format_quantity(getattr(own.stated.output, field), 'V')}" for field in fields]
     watchdog_s = request.watchdog_s
@@ -72,11 +68,12 @@ def is_guarded(own: Design) -> bool:
     return bool(_guards(own) or own.controller)
 
 
-def _guards(design: Design) -> list[str]:
-    """Name the design's limits and safe level, but not those that merely follow from its output circuit."""
-    circuit, output = design.output_circuit, design.stated.output
-    usual = Output(min_v=circuit.volts[0], max_v=circuit.volts[1]) if circuit else Output()
-    return [f"output.{field}" for field in _LEVELS if getattr(output, field) != getattr(usual, field)]
+def _guards(source: Design | Specification) -> list[str]:
+    """Name the limits and the safe level that are set, but not those that follow from an output circuit."""
+    output, usual = source.output, Output()
+    if isinstance(source, Design) and (circuit := source.output_circuit):
+        output, usual = source.stated.output, Output(min_v=circuit.volts[0], max_v=circuit.volts[1])
+    return [field for field in _LEVELS if getattr(output, field) != getattr(usual, field)]
 
 
 def with_pins_of(

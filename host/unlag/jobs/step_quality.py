@@ -84,7 +84,8 @@ def conversion_noise_v(design: Design, captured: Capture) -> float:
     """Return the rms noise of one conversion, from the settled ends of the two halves of a step response.
 
     It is the white noise that would disturb the recovered output as much as the real noise does. So it is
-    measured in the band that a stage amplifies, from second differences of short means.
+    measured in the band that a stage amplifies, from second differences of short means. It has two digits,
+    and is at least the noise of the ADC's rounding, which a moving signal has.
     """
     kernel = np.repeat([1.0, -2.0, 1.0], _NOISE_ROWS)
     differences_v = []
@@ -93,7 +94,8 @@ def conversion_noise_v(design: Design, captured: Capture) -> float:
         rows = np.linspace(-1, 1, len(end_v))
         tail_v = np.polyval(np.polyfit(rows, end_v, 3), rows)
         differences_v.append(np.convolve(end_v - tail_v, kernel / np.linalg.norm(kernel), "valid"))
-    return math.sqrt(np.mean(np.concatenate(differences_v) ** 2) * design.oversample * captured.repeats)
+    power = np.mean(np.concatenate(differences_v) ** 2) * design.oversample * captured.repeats
+    return float(f"{math.sqrt(max(power, design.board.adc.lsb_v**2 / 12)):.2g}")
 
 
 def _extremes_v(design: Design, plant: Plant) -> tuple[float, float]:

@@ -17,7 +17,7 @@ from unlag.design.specification import Specification, hardware_of
 from unlag.errors import BoardError, InputError
 from unlag.fitting import Fit, fit_plant
 from unlag.jobs import probing
-from unlag.jobs.capture import Capture, from_sweep
+from unlag.jobs.capture import Capture, capture, from_sweep
 from unlag.jobs.control import config_for, require_board
 from unlag.linear.plant import Plant
 from unlag.link import scope
@@ -103,14 +103,15 @@ class Stepper:
         rest_v = min(max(design.output.safe_v, low_v), high_v)
         distance = spec.setpoint - reading
         # Step to the limit that leads towards the set point if the sign tells which, or else to the further.
-        upward = (
-            sign * distance > 0 if sign and low_v < rest_v < high_v else high_v - rest_v >= rest_v - low_v
-        )
+        upward = high_v - rest_v >= rest_v - low_v
+        if sign and low_v < rest_v < high_v:
+            upward = sign * distance > 0
         min_v, max_v = (rest_v, high_v) if upward else (low_v, rest_v)
         slope = sign or (1 if (distance > 0) == upward else -1)
         band = max(_BAND * abs(distance), _LEAST_BAND * (design.valid[1] - design.valid[0]))
         # A process at rest may be outside the range that its controller is to keep it in.
-        valid = min(valid[0], reading - 4 * band), max(valid[1], reading + 4 * band)
+        beyond = reading - math.copysign(4 * band, distance)
+        valid = min(valid[0], beyond), max(valid[1], beyond)
         design = replace(design, valid=valid, output=replace(design.output, min_v=min_v, max_v=max_v))
         assert design.valid
         idle = design.valid[0] + band / 100 if (slope > 0) == upward else design.valid[1] - band / 100
@@ -124,11 +125,8 @@ class Stepper:
         """Park the output, and return the reading in the design's unit."""
         design = probing.sampling_design(self.board, self.spec, probing.FIRST_PERIOD_S)
         require_board(self.device, design)
-        config = config_for(design)
-        self.device.apply_temporary(config, muted=True)
-        input_v = from_sweep(
-            design, config, scope.single_sweep(self.device, config, 64), False
-        ).input_v.mean()
+        self.device.apply_temporary(config_for(design), muted=True)
+        input_v = capture(self.device, 64).input_v.mean()
         return float(self.curve.to_quantity(input_v) if self.curve else input_v)
 
     def record(

@@ -12,9 +12,9 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-if TYPE_CHECKING or "." in __name__:
+if "." in __name__:
     from unlag.virtual.lags import NEVER, Chain, Part, PwmFilter, low_pass
-else:  # under MicroPython, this folder is on the path
+elif not TYPE_CHECKING:  # under MicroPython, this folder is on the path
     from lags import NEVER, Chain, Part, PwmFilter, low_pass
 
 STEPS_PER_CODE = 16  # in the ADC's table
