@@ -51,6 +51,14 @@ def test_a_virtual_board_keeps_its_set_point_and_a_runaway_between_commands():
     assert unlag.start("sim").running and unlag.status("sim").running
 
 
+def test_a_stored_controller_starts_on_its_own_process_and_not_on_the_square_wave():
+    from_zero = Plant(2.0, gain=0.9)
+    unlag.upload(
+        design_for(0.2, board=unlag.load_board("esp32"), process=from_zero, pid=(2, 1), **HOLD), "sim"
+    )
+    assert unlag.status("sim").running
+
+
 def test_a_controller_replaces_an_earlier_sensor_but_not_one_that_is_given_for_it():
     def sensor_s(**bench):
         with unlag.connect("sim", **bench) as device:

@@ -181,20 +181,26 @@ def _check_specification(board: Board, spec: Specification, curve: Curve | None)
 def _fit_sensor(
     probe: Design, captured: Capture, poles: int | None, curve: Curve | None
 ) -> tuple[Fit, InputCircuit | None]:
-    """Return the sensor's fit, and the input circuit with any speed-up capacitor as it was measured."""
+    """Return the sensor's fit, and the input circuit with any speed-up capacitor as it was measured.
+
+    A poor fit could ring, so it is accepted only if the user has chosen the number of poles.
+    """
     circuit = probe.input_circuit
-    if not (circuit and circuit.speed_up_f):
-        return _fit(probe, captured, poles, curve, accept_poor=bool(poles)), circuit
-    fit = _fit(probe, captured, None, curve, accept_poor=bool(poles))
-    if fit.plant.tau_falling_s:
+    fit = _fit(probe, captured, None if circuit and circuit.speed_up_f else poles, curve)
+    if circuit and circuit.speed_up_f:
+        if fit.plant.tau_falling_s:
+            raise BoardError(
+                "The sensor rises and falls at different speeds, which a speed-up capacitor cannot follow.",
+                "Take the capacitor out, and say so with `speed_up`.",
+            )
+        edges_s, high_v = probing.edges_s(probe, captured), probe.board.output.full_scale_v
+        fit, circuit = capacitor.separated(fit, edges_s, high_v, circuit, poles)
+    if fit.is_poor and poles is None:
         raise BoardError(
-            "The sensor rises and falls at different speeds, which a speed-up capacitor cannot follow.",
-            "Take the capacitor out, and say so with `speed_up`.",
+            "Nothing was uploaded. " + " ".join(fit.warnings),
+            "To accept the best fit all the same, give `poles`.",
         )
-    edges_s, high_v = probing.edges_s(probe, captured), probe.board.output.full_scale_v
-    sensor, circuit = capacitor.separated(fit, edges_s, high_v, circuit, poles)
-    # Other warnings are about the poles of the two together, which the user never sees.
-    return replace(fit, plant=sensor, warnings=fit.warnings if fit.is_poor else ()), circuit
+    return fit, circuit
 
 
 def _capacitor_notes(probe: Design, plant: Plant, spec: Specification) -> Iterator[str]:
@@ -219,11 +225,8 @@ def _as_sensor_gave(circuit: InputCircuit | None, captured: Capture) -> Capture:
     return replace(captured, input_v=capacitor.ahead_of(circuit, captured.input_v, captured.time_s[1]))
 
 
-def _fit(probe: Design, captured: Capture, poles: int | None, curve: Curve | None, accept_poor: bool) -> Fit:
-    """Fit the response, and refuse it if it clipped, has no lag, or fits poorly.
-
-    A poor fit could ring, so it is accepted only if the user has chosen the number of poles.
-    """
+def _fit(probe: Design, captured: Capture, poles: int | None, curve: Curve | None) -> Fit:
+    """Fit the response, and refuse it if it clipped or has no lag."""
     usable = replace(captured, input_v=np.where(clipped_rows(probe, captured), np.nan, captured.input_v))
     try:
         fit = probing.fit_response(probe, usable, poles, curve)
@@ -237,11 +240,6 @@ def _fit(probe: Design, captured: Capture, poles: int | None, curve: Curve | Non
     if all(map(too_fast, fit.plant.taus_s)) and all(map(too_fast, fit.plant.resonances)):
         raise BoardError(f"The response has no lag of {format_quantity(MIN_TAU_S, 's')} or more.", _WIRING)
     _require_unclipped(probe, captured, fit)
-    if fit.is_poor and not accept_poor:
-        raise BoardError(
-            "Nothing was uploaded. " + " ".join(fit.warnings),
-            "To accept the best fit all the same, give `poles`.",
-        )
     return replace(fit, plant=replace(fit.plant, measured_noise_v=conversion_noise_v(probe, captured)))
 
 

@@ -21,12 +21,14 @@ if TYPE_CHECKING:
 
 
 class VirtualDevice(Device):
-    """A virtual board with the bench `spec`. `pico` is the emulator, or None for the unix port."""
+    """A virtual board on the user's `bench`. `spec` is that with the parts that are fitted now.
 
-    def __init__(self, repl: Repl, board: Board, spec: Spec, pico: "Pico | None") -> None:
+    `pico` is the emulator, or None for the unix port.
+    """
+
+    def __init__(self, repl: Repl, board: Board, bench: Spec, spec: Spec, pico: "Pico | None") -> None:
         super().__init__(repl, board, virtual=repl.name)
-        self._bench, self._pico = spec, pico
-        self.spec = spec  # with the parts that are fitted now
+        self._bench, self.spec, self._pico = bench, spec, pico
 
     def apply(self, config: Config, save: bool) -> None:
         self.fit_parts(config)

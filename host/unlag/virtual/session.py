@@ -15,9 +15,10 @@ from unlag.install import bundle
 from unlag.install.stock import stock_image
 from unlag.link.device import Device
 from unlag.link.repl import Repl
+from unlag.model import Design
 from unlag.resources import config_format
 from unlag.virtual import unix
-from unlag.virtual.bench import Bench
+from unlag.virtual.bench import Bench, fitted
 from unlag.virtual.device import VirtualDevice, design_in
 from unlag.virtual.lock import exclusive
 from unlag.virtual.memory import Memory, keep, recall
@@ -54,7 +55,8 @@ def _powered(name: str, board: Board | None, bench: Bench | None, scratch: bool)
     firmware = bundle.firmware_files(memory.board.family, None if name == "sim" else memory.board.arch)
     files = firmware | memory.files
     config = _config_in(memory)
-    device, stored_files = _power_up(name, memory.board, files, _wired(memory, config))
+    design = design_in(config) if config else None
+    device, stored_files = _power_up(name, memory.board, files, _wired(memory, design), design)
     try:
         if config:
             device.fit_parts(config)
@@ -77,27 +79,27 @@ def _config_in(memory: Memory) -> Config | None:
     return None
 
 
-def _wired(memory: Memory, config: Config | None) -> dict[str, Any]:
+def _wired(memory: Memory, design: Design | None) -> dict[str, Any]:
     """Return the bench's spec. A loopback keeps one filter, so that it can be tested with other designs."""
     spec = memory.bench
     if spec["loopback"] and spec["filter_taus_s"] is None:
-        design = config and design_in(config)
         usual = [LOOPBACK_TAU_S[memory.board.family]]
         return spec | {"filter_taus_s": list(filter_of(design).taus_s) if design else usual}
     return spec
 
 
 def _power_up(
-    name: str, board: Board, files: Files, spec: dict[str, Any]
+    name: str, board: Board, files: Files, bench: dict[str, Any], design: Design | None
 ) -> tuple[VirtualDevice, Callable[[], Files]]:
-    """Start the board. Return it, and a function that reads its filesystem from outside."""
+    """Start the board with the design's parts. Return it, and a way to read its files from outside."""
+    spec = fitted(bench, design) if design else bench
     if name == "sim":
         process = unix.UnixBoard(board, files, spec)
-        return VirtualDevice(Repl(process, name, _TIMEOUT_S), board, spec, None), process.files
+        return VirtualDevice(Repl(process, name, _TIMEOUT_S), board, bench, spec, None), process.files
     from unlag.virtual.pico import Pico, PicoSerial
 
     pico = Pico(stock_image(load_board("pico")), files, spec)
-    return VirtualDevice(Repl(PicoSerial(pico), name, _TIMEOUT_S), board, spec, pico), pico.files
+    return VirtualDevice(Repl(PicoSerial(pico), name, _TIMEOUT_S), board, bench, spec, pico), pico.files
 
 
 def _remembered(device: VirtualDevice, memory: Memory, stored_files: Callable[[], Files]) -> Memory:
