@@ -132,6 +132,10 @@ def usual(tmp_path_factory):
         "path": folder / "step.csv",
         "plant": Plant(1e-3),
         "port": "sim",
+        "confirm": bool,
+        "paths": [folder / "step.csv"],
+        "specification": unlag.Specification(setpoint=1.0),
+        "volts": (-10.0, 10.0),
     }
 
 
@@ -142,20 +146,24 @@ def test_an_argument_of_the_wrong_type_is_named(name, argument, usual, tmp_path,
     parameters = inspect.signature(target).parameters
     needed = [each for each in parameters.values() if each.default is each.empty or each.name == "port"]
     given = {each.name: usual.get(each.name, 1.0) for each in needed if each.kind != each.VAR_KEYWORD}
-    given |= OWN.get(name, lambda _: {})(usual)
-    with pytest.raises(InputError, match=f"`{argument}`"):
+    arrays = [usual[key] for key in ("time", "values", "plant")]
+    given |= {  # where a name does not have its usual meaning, or a default will not do
+        "Curve": {"volts": (0, 1), "values": (0, 1), "unit": "K"},
+        "Recording": {"signals": usual["values"][None], "names": ("probe",), "units": ("V",)},
+        "Resonance": {"frequency_hz": 1.0},
+        "deconvolve": dict(zip(("time", "values", "plant"), arrays, strict=True)),
+        "deconvolve_files": {"output": "out"},
+        "fit_plant": {"values": usual["values"]},
+        "recover": dict(zip(("path", "lag", "output"), arrays, strict=True)),
+    }.get(name, {})
+    # With arrays, the first three arguments of recover go by these names.
+    named = {"path": "time", "lag": "values", "output": "plant"} if name == "recover" else {}
+    with pytest.raises(InputError, match=f"`{named.get(argument, argument)}`"):
         result = target(**given | {argument: Strange()})
         if hasattr(result, "__enter__"):
             result.__enter__()
         elif inspect.isgenerator(result):
             next(result)
-
-
-# Where a name does not have its usual meaning.
-OWN = {
-    "Curve": lambda _: {"volts": (0, 1), "values": (0, 1), "unit": "K"},
-    "Resonance": lambda _: {"frequency_hz": 1.0},
-}
 
 
 def test_a_plant_is_drawn_shown_in_a_notebook_and_pickled(tmp_path):
