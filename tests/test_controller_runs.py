@@ -143,8 +143,21 @@ def test_a_runaway_parks_the_output_until_it_is_started_again(board, cause):
         device.set_load(0.0)
         assert led_flashes(device) == 3
         device.restart()
+        device.call("api.power_up()")  # as main.py does after Ctrl-D
         assert not device.status().sampling and device.status().problem.startswith("fault: runaway")
         assert unlag.start(device).running
+
+
+def test_start_revives_a_process_that_has_fallen_back_out_of_the_valid_range():
+    with holding(thermostat(valid=(0.8, 2.3)), 4) as device:
+        device.set_fault("short")
+        device.wait(8)
+        device.set_fault(None)
+        device.wait(1)
+        assert "below the valid range" in device.status().problem
+        unlag.start(device)
+        device.wait(8)
+        assert device.process_value() == pytest.approx(1.5, abs=0.02)
 
 
 def test_a_heavy_load_and_a_heater_that_is_off_are_no_runaway():

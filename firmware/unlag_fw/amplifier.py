@@ -100,11 +100,13 @@ class Amplifier:
             self._halt()
 
     def power_up(self) -> None:
-        if not self.kernel and not self._is_skipped():
+        if not (self.kernel or self.monitor.ran_away or self._is_skipped()):
             self._start_stored(_DESIGNS)
 
     def start(self) -> None:
         self.end_lease()
+        if self.config and self.config.cold_side and self.monitor.reading_is_invalid():
+            self._halt()  # the process may have come to rest outside the range, which only a start allows
         if self.kernel:
             return
         if self.config and self.config.stages:

@@ -113,7 +113,7 @@ def setpoint(
 
     with connect(port) as device:
         unit = control.loaded_controller(device).unit
-        state = control.setpoint(parse_reading(value, unit, "X"), device)
+        state = control.setpoint(parse_reading(value, unit, "The set point"), device)
     _show(state, json)
 
 

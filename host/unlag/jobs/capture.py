@@ -108,9 +108,10 @@ def capture(
     """
     with connect(port) as device:
         design, config = running_design(device)
+        most = scope.most_rows(design.board, config)
         if samples is None:
-            samples = min(max(round(USUAL_LONGEST_S * design.rate_hz), 16), USUAL_SAMPLES)
-        require_within("samples", samples, 2, scope.most_rows(design.board, config))
+            samples = min(max(round(USUAL_LONGEST_S * design.rate_hz), 16), USUAL_SAMPLES, most)
+        require_within("samples", samples, 2, most)
         missed = device.status().missed
         if average is None:
             captured = from_sweep(
