@@ -287,8 +287,19 @@ def test_a_first_row_with_words_in_it_is_reported(save, first):
 @pytest.mark.parametrize("printing", [range(20, 50), range(20, 180)])
 def test_keys_that_come_and_go_do_not_shift_the_others(save, printing):
     lines = [
-        f"Stats {t}: in=0 {'sd=7 ' * (row in printing)}bed: to=60 temp=59.5 end: to=210 temp={y} load=1"
+        f"Stats {t}: in=0 {'sd=7 ' * (row in printing)}bed: temp=59.5 end: to=9 temp={y} up_time={row // 9}"
         for row, (t, y) in enumerate(zip(TIME_S, probe(0), strict=True))
     ]
-    recording = read_recording(save("Starting", "max_velocity = 300", *lines))
+    recording = read_recording(save("Starting", "max_velocity = 300", *lines[:9], *["1, 2"] * 30, *lines[9:]))
+    np.testing.assert_array_equal(recording.time_s, TIME_S)
     np.testing.assert_array_equal([recording["temp"], recording["temp #2"]], [[59.5] * ROWS, probe(0)])
+
+
+def test_a_sea_bird_file_has_its_names_above_and_a_flag_for_bad_values(save):
+    names = ["prDM: Pressure [db]", "timeS: Time, Elapsed [seconds]", "t090C: Temperature [ITS-90, deg C]"]
+    rows = [f"{n:11.3f}{n / 4:11.3f}{-9.99e-29 if n == 5 else 20 - n % 3:11.4g}" for n in range(20)]
+    recording = read_recording(
+        save(*(f"# name {n} = {name}" for n, name in enumerate(names)), "*END*", *rows)
+    )
+    assert (recording.names, recording.units, recording.time_s[4]) == (("prDM", "t090C"), ("db", "deg C"), 1)
+    assert np.flatnonzero(np.isnan(recording["t090C"])).tolist() == [5]

@@ -28,6 +28,7 @@ from unlag.recordings.text.stamps import parse_stamps
 
 # What loggers write for "no reading".
 _PLACEHOLDERS = (-999.0, -999.9, -999.99, -6999.0, -7999.0, -9999.0, -9999.9, -99999.0)
+_SEA_BIRD_BAD_FLAG = -9.99e-29
 _SHORT_RUN = 256
 _MAX_TAGS = 8
 _MOSTLY_DIGITS = re.compile(r"\W*\d.*")
@@ -120,8 +121,8 @@ class BodyParser:
         """Account for a line that is left out."""
         cells = self._dialect.split(line)
         values = [cells[field.position] for field in self._layout.fields if field.position < len(cells)]
-        has_values = not COMMENT.match(line) and any(kind_of(cell) in VALUE_KINDS for cell in values)
-        is_data = is_data or has_values or looks_like_data(line)
+        has_values = 2 * sum(kind_of(cell) in VALUE_KINDS for cell in values) >= len(self._layout.fields)
+        is_data = is_data or looks_like_data(line) or (has_values and not COMMENT.match(line))
         (self._damaged if is_data else self._skipped).add(line_number, line)
 
     @property
@@ -249,7 +250,8 @@ class BodyParser:
                 kept.append(line_number)
             else:
                 self.skip(line_number, line)
-                if kind_of(cells[0]) is not Kind.TEXT:
+                # Where rows start with a word, as in a log, a line that starts with a number is none of them.
+                if kind_of(cells[0]) is not Kind.TEXT and 0 not in self._layout.tags:
                     self._misshapen.add(line_number, line)
         return kept, list(zip_longest(*rows, fillvalue=""))
 
@@ -358,6 +360,7 @@ def _parse(field: Field, cell: str, decimal: str) -> float | None:
 
 def _without_placeholders(values: Floats) -> Floats:
     """Turn markers such as -9999 into NaN, unless other readings come near them."""
+    values = np.where(values == _SEA_BIRD_BAD_FLAG, np.nan, values)
     is_placeholder = np.isin(values, _PLACEHOLDERS)
     if not is_placeholder.any() or np.any(values[~is_placeholder] < values[is_placeholder].max() / 2):
         return values

@@ -17,12 +17,18 @@ _SETTING = re.compile(r"[^,(]*[^\d\s,(']\s*[:=\t][\s,]*[-+]?\d")
 # What pandas calls a column that had no heading. With its colon it would read as a setting.
 _UNNAMED = re.compile(r"\b(unnamed):(?= \d)", re.IGNORECASE)
 _BRACKETED = re.compile(r"[(\[].*[)\]]")
+# A .cnv file gives each column a line: `# name 2 = t090C: Temperature [ITS-90, deg C]`.
+# Its `timeJ` is in Julian days.
+_SEA_BIRD_NAME = re.compile(r"# name \d+ = ([^:]+):(?:[^\[]*\[(?:[^\]]*, )?([^\]]*)\])?")
 
 
 def find_labels(
     lines: Sequence[str], dialect: Dialect, pattern: Mapping[int, Kind], width: int
 ) -> list[Label]:
     """Find a label for each cell of a data row, or none. `pattern` is where those rows hold values."""
+    listed = [match.groups("") for match in map(_SEA_BIRD_NAME.match, lines) if match]
+    if len(listed) == width:
+        return [Label(printable(name), "d" if "timeJ" in name else printable(unit)) for name, unit in listed]
     rows: list[list[str]] = []  # Nearest to the data first.
     above = [line for line in _rejoin_quoted(lines) if not _RULE.fullmatch(line)]
     for line in reversed(above[-_MAX_HEADER_LINES:]):
