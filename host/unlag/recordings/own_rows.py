@@ -54,7 +54,7 @@ def writing_back(
 
     times = [] if suffix == ".csv" and source.time_column else [_TIME]
     new = [printable(heading) if suffix == ".csv" else parse_label(heading).name for heading in added]
-    own = _for_csv(source) if suffix == ".csv" else _for_arrays(source, has_text=suffix == ".npz")
+    own = _own_columns(source, suffix)
     # The new columns keep their names, so that programs can count on them.
     unique = unique_names([*times, *new, *own.values()])[len(times + new) :]
     own_headings = [heading and numbered for heading, numbered in zip(own.values(), unique, strict=True)]
@@ -93,39 +93,27 @@ def _blocks(source: OpenRecording, *, needs_cells: bool) -> Iterator[tuple[range
         rows = rows[len(cells[0]) :]
 
 
-def _for_csv(source: OpenRecording) -> dict[_Own, str]:
-    """Return the file's own columns, each with its heading."""
-    table = source.table
-    headings = {
-        column: column.label.heading
-        if column.label.name and not _is_dated(column)
-        else source.name_of(column)
-        for column in table.columns
-    }
-    if not table.spelling:
-        return dict(headings.items())
-    made_up = {column.position - 1: heading for column, heading in headings.items()}
-    return {at: heading or made_up.get(at, "") for at, heading in enumerate(table.spelling.headings)}
-
-
-def _for_arrays(source: OpenRecording, *, has_text: bool) -> dict[_Own, str]:
+def _own_columns(source: OpenRecording, suffix: str) -> dict[_Own, str]:
+    """Return those of the file's columns that a format can hold, each with its heading."""
     table, clock = source.table, source.clock
-    numeric = [column for column in table.columns if not column.is_stamps]
-    columns = table.columns if has_text and not table.spelling else numeric
-    repeated = clock.column if clock.column in numeric and (clock.origin, clock.step_s) == (0, 1) else None
-    own: dict[_Own, str] = {
-        column: source.name_of(column) or table.name_of(column)
-        for column in columns
-        if column is not repeated
-    }
-    if has_text and table.spelling:
-        read = {column.position - 1 for column in numeric}
-        stamps = {column.position - 1: source.name_of(column) for column in table.columns if column.position}
-        headings = enumerate(table.spelling.headings)
-        own |= {
-            at: name for at, heading in headings if at not in read and (name := heading or stamps.get(at))
+    names = {column: source.name_of(column) for column in table.columns}
+    # A text file's cells. A column without a heading gets the name under which it was read.
+    read = {column.position - 1: name for column, name in names.items()}
+    headings = table.spelling.headings if table.spelling else []
+    cells: dict[_Own, str] = {at: heading or read.get(at, "") for at, heading in enumerate(headings)}
+    if suffix == ".csv":
+        return cells or {
+            column: column.label.heading if column.label.name and not column.is_stamps else name
+            for column, name in names.items()
         }
-    return own
+    own: dict[_Own, str] = {}
+    for column, name in names.items():
+        is_repeat = column is clock.column and (clock.origin, clock.step_s, column.is_stamps) == (0, 1, False)
+        if not column.is_stamps:
+            cells.pop(column.position - 1, None)
+        if not (is_repeat or (column.is_stamps and (headings or suffix == ".npy"))):
+            own[column] = name or table.name_of(column)
+    return own | {at: heading for at, heading in cells.items() if heading and suffix == ".npz"}
 
 
 def _csv_column(own: _Own, rows: range, cells: _Cells) -> Floats | list[str]:
