@@ -29,7 +29,7 @@ for _old, _new, _names in (
     ("recordings.", "", "labels"),
     ("fitting.", "linear.", "modes response"),
     ("recordings.", "recovery.", "edges least_noise measures methods recoverer regridding"),
-    ("recordings.", "recovery.", "settling sketch survey"),
+    ("recordings.", "recovery.", "settling sketch spool survey"),
 ):
     _MOVED |= {_old + name: _new + name for name in _names.split()}
 
