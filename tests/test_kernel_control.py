@@ -18,6 +18,7 @@ from unlag.jobs.connect import connect
 from unlag.jobs.control import config_for, setpoint
 from unlag.jobs.verify import verify
 from unlag.linear.plant import Plant
+from unlag.link.repl import RemoteError
 from unlag.loop.controller import Controller
 from unlag.model import Design, Impossible, Output
 from unlag.stages import Pole, Smoother
@@ -153,6 +154,18 @@ def test_a_thermostats_bound_is_a_small_part_of_its_output():
 def test_gains_that_32_bits_cannot_hold_are_refused(terms, reason):
     with pytest.raises(Impossible, match=reason):
         compile_design(controlled(**terms))
+
+
+@needs_unix
+def test_a_damaged_controller_is_refused_and_the_old_one_carries_on():
+    config = config_for(replace(controlled(), valid=(0.1, 3.2)))
+    malformed = [{"setpoint": 0}, {"resume_samples": 0}, {"lag_weight": 2**30 - 1}, {"valid_low": 2**29}]
+    with connect("sim", scratch=True) as device:
+        device.apply(config, save=False)
+        for change in [*malformed, {"kp": -config.kp}]:
+            with pytest.raises(RemoteError, match=r"malformed|no valid range|wrong answer"):
+                device.apply(replace(config, **change), save=False)
+        assert device.config() == config and device.status().sampling
 
 
 @needs_unix
