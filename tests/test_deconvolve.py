@@ -143,6 +143,11 @@ def test_the_band_holds_what_a_plant_at_the_end_of_its_interval_would_give(plant
     )
 
 
+def test_a_record_may_start_just_after_a_step():
+    raw = PLANTS[1].step(TIME_S + 5) + np.random.default_rng(0).normal(0, 0.002, len(TIME_S))
+    assert np.abs(deconvolve(TIME_S, raw, PLANTS[1]).recovered - 1).max() < 0.01
+
+
 def test_errors_that_cancel_leave_the_band_narrow():
     plant = Plant((20.0, 19.0))
     raw = record(plant=plant, noise=1e-5)[1]
@@ -218,7 +223,9 @@ def test_a_reference_sets_the_smoothing_and_the_band_and_shows_a_plant_that_does
     reference = 2 * truth + np.random.default_rng(1).normal(5, 0.3, len(truth))
     match = match_reference(TIME_S, raw, reference, SENSOR)
     assert match.helps and match.error_share < 0.3 and match.plant.band_scale > 1
-    assert covered(deconvolve(TIME_S, raw, match.plant), (reference - 5) / 2) == pytest.approx(0.95, abs=0.02)
+    assert covered(deconvolve(TIME_S, raw, match.plant), (reference - 5) / 2) == pytest.approx(
+        0.97, abs=0.015
+    )
     assert not match_reference(TIME_S, truth, reference, SENSOR).helps
 
 

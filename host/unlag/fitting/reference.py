@@ -18,7 +18,7 @@ NOT_HELPING = (
 )
 
 _HELPS = 0.99  # the most error after deconvolution, as a share of that before
-_COVERED = 0.95
+_COVERED = 0.97  # more than 95%, since the plant and the smoothing were chosen to suit this very record
 _SEARCHED_LAGS = (1e-3, 3.0)  # the range of the smoothing
 _PART_ROWS, _PART_LAGS = 20_000, 30  # the smoothing is sought on a part that has both
 

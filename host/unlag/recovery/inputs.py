@@ -12,10 +12,9 @@ from unlag.arguments import wrong_type
 from unlag.arrays import Signal, as_signal, is_labelled
 from unlag.curve import Conversion
 from unlag.errors import InputError
-from unlag.labels import listed, seconds_per
+from unlag.labels import find_column, listed, seconds_per
 from unlag.linear.plant import Plant
 from unlag.recording import Floats, Recording
-from unlag.recordings import select_column
 from unlag.recovery.recoverer import PIECE
 from unlag.recovery.regridding import Block
 
@@ -34,7 +33,7 @@ class Input:
         first = next(iter(recordings()))
         names = [name for index, name in enumerate(first.names) if index != beside] or first.names
         if column is not None:
-            index = select_column(first, column, "`column`")
+            index = find_column(first.names, column, "`column`")
         else:
             varying = (name for name in names if _varies(recordings, name))
             index = first.names.index(plant.column if plant.column in names else next(varying, names[0]))

@@ -12,7 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unlag.errors import InputError
 from unlag.recording import Floats
+
+TOO_SLOW = (
+    "The plant is too slow for these rows: rounding errors would swamp the result.",
+    "Check the time constants and the recording's time unit, or give a longer `smoothing_s`.",
+)
 
 _Pair = tuple[Floats, Floats]
 
@@ -93,7 +99,10 @@ def _backward(span: Spans, evidence: Floats, precision: Floats, share: Floats) -
 
 def _share(covariance: Floats, precision: Floats) -> Floats:
     """Return how much of a forecast stands once later readings are known."""
-    return np.asarray(np.linalg.inv(np.eye(covariance.shape[1]) + covariance @ precision), float)
+    try:
+        return np.asarray(np.linalg.inv(np.eye(covariance.shape[1]) + covariance @ precision), float)
+    except np.linalg.LinAlgError:
+        raise InputError(*TOO_SLOW) from None
 
 
 def _sandwich(outer: Floats, inner: Floats) -> Floats:

@@ -23,7 +23,7 @@ _SLOPE_MEMORY = 20  # smoothing times, so that a slope is not carried across a l
 SLOPES = Plant(), Plant((_SLOPE_MEMORY,)), Plant(resonances=(Resonance(0.25 / math.tau, 0.5),))
 _REACH = 11  # time constants of the smoother, after which a reading's effect has died away
 _TAYLOR_TERMS = 7
-_UNSETTLED = 100  # the variance of the first state, in units of a usual one
+_UNSETTLED, _UNKNOWN = 100, 1e9  # the first state has this many times the usual variance, and this much more
 _EVEN = 0.01  # of an interval
 _ALIKE = 5e-4  # intervals and speeds this close share their matrices
 _MOST_PASSES = 6
@@ -149,8 +149,9 @@ class Smoother:
         _, chosen, kind = np.unique(kinds, return_index=True, return_inverse=True)
         rates = self._walk + points.speed[chosen, None, None] * self._sensor
         f, q = (each[kind] for each in _discretised(rates, self._noise, steps_s[chosen]))
-        # Behind a zero, the readings cannot tell a slow tail from an input that drifts.
-        q[0] *= 1 if self.plant.zeros_s else _UNSETTLED
+        # A record may start just after a step. But behind a zero, a slow tail looks like an input that drifts.
+        if not self.plant.zeros_s:
+            q[0] = _UNSETTLED * q[0] + np.diag(np.arange(len(q[0])) <= self._input) * _UNKNOWN
         return f, q
 
 

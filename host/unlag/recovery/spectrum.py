@@ -5,6 +5,7 @@ They give themselves away once deconvolved: no real input grows louder from octa
 """
 
 import math
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -33,7 +34,7 @@ def noise_limits(values: Floats, plant: Plant, interval_s: float) -> tuple[float
     taper, cycles = np.hanning(len(changes)), np.fft.rfftfreq(len(changes))[1:]
     power = np.abs(np.fft.rfft((changes - changes.mean()) * taper)[1:] / (2 * np.sin(np.pi * cycles))) ** 2
     power /= taper @ taper
-    deconvolved = power / np.abs(plant.frequency_response(cycles / interval_s) / plant.gain) ** 2
+    deconvolved = power / np.abs(replace(plant, gain=1.0).frequency_response(cycles / interval_s)) ** 2
     edges = len(cycles) >> np.arange(int(math.log2(len(cycles) / _FEWEST_BINS)), -1, -1)
     whole = np.var(values) * len(cycles)
     octaves = [slice(*pair) for pair in pairwise(edges)]
