@@ -144,8 +144,8 @@ def test_the_band_holds_what_a_plant_at_the_end_of_its_interval_would_give(plant
 
 
 def test_a_record_may_start_just_after_a_step():
-    raw = PLANTS[1].step(TIME_S + 5) + np.random.default_rng(0).normal(0, 0.002, len(TIME_S))
-    assert np.abs(deconvolve(TIME_S, raw, PLANTS[1]).recovered - 1).max() < 0.01
+    raw = Plant(15.0).step(TIME_S + 2) + np.random.default_rng(0).normal(0, 0.002, len(TIME_S))
+    assert np.abs(deconvolve(TIME_S, raw, 15.0).recovered - 1).max() < 0.01
 
 
 def test_errors_that_cancel_leave_the_band_narrow():

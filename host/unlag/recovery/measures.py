@@ -78,6 +78,8 @@ def find_spikes(values: Floats) -> Mask:
         # On a steady slope each sample is its own median. Only near a peak is more room needed.
         spread = np.ptp(around, axis=1)
         room = np.where(np.abs(around[:, -1] - around[:, 0]) < spread, 2.0, 0.5) * spread
+        # The mirror makes a peak of a slope at either end.
+        room[np.minimum(some, len(values) - 1 - some) < WIDEST_SPIKE] *= 8
         spikes[some] = np.abs(values[some] - _medians(values, some)) > room
     return spikes
 

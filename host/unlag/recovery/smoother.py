@@ -149,7 +149,7 @@ class Smoother:
         _, chosen, kind = np.unique(kinds, return_index=True, return_inverse=True)
         rates = self._walk + points.speed[chosen, None, None] * self._sensor
         f, q = (each[kind] for each in _discretised(rates, self._noise, steps_s[chosen]))
-        # A record may start just after a step. But behind a zero, a slow tail looks like an input that drifts.
+        # A record may start just after a step. Behind a zero, though, that looks like an input that drifts.
         if not self.plant.zeros_s:
             q[0] = _UNSETTLED * q[0] + np.diag(np.arange(len(q[0])) <= self._input) * _UNKNOWN
         return f, q
