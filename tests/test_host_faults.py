@@ -57,7 +57,7 @@ def test_no_board_one_board_and_two(attach):
     attach(ttyS0=None, ttyUSB0=CP2102, ttyACM0=PICO_USB)
     assert ports.find_port() == "ttyACM0"
     attach(ttyACM0=PICO_USB, ttyACM1=PICO_USB)
-    with pytest.raises(InputError, match=r"ttyACM0, ttyACM1.*--port"):
+    with pytest.raises(InputError, match=r"ttyACM0, ttyACM1.*`port`"):
         control.status()
 
 

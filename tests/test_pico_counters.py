@@ -33,10 +33,11 @@ def test_counters_pass_each_power_of_two(board, kernel, oversample):
             # Whole turns of the ring, so that the history stays where it is.
             while pico.rp2040.core.ipsr:
                 pico.run(1e-6)
-            words[at.COUNT] = 2**bit - 4096 + int(words[at.COUNT]) % 256
+            words[at.COUNT] = 2**bit - 6144 + int(words[at.COUNT]) % 256
             words[at.CLIPPED] = 2**bit - 20
-            device.status()
-            device.repl.run(f"unlag_fw.api.device.monitor.ticks._high = {2 ** (bit - 28) - 1}")
+            device.repl.run(
+                f"m = unlag_fw.api.device.monitor; m.count(); m.ticks._high = {2 ** (bit - 28) - 1}"
+            )
             before, writes = device.status(), len(trace.writes)
             pico.run(0.025)
             after = device.status()

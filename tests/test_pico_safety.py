@@ -223,6 +223,7 @@ def on_core_1(call):
         return call()
     finally:
         driver._cpuid[0], driver._syst_csr[0] = own
+        api.device.monitor._timer = driver.every(100, api.device.monitor._on_timer)
 """)
     state, (input_v, _), unit = device.repl.evaluate(
         "on_core_1(lambda: (api.status(), api.read(), api.unit()))"
