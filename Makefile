@@ -39,6 +39,7 @@ bench: .venv/installed image
 	$(BIN)/python benchmarks/live.py
 	$(BIN)/python benchmarks/fit.py
 	$(BIN)/python benchmarks/recover.py
+	$(BIN)/python benchmarks/recoverer.py
 	$(BIN)/python benchmarks/log.py
 	$(BIN)/python benchmarks/thermistor.py
 
