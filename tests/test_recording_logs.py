@@ -292,7 +292,8 @@ def test_keys_that_come_and_go_do_not_shift_the_others(save, printing):
     ]
     recording = read_recording(save("Starting", "max_velocity = 300", *lines[:9], *["1, 2"] * 30, *lines[9:]))
     np.testing.assert_array_equal(recording.time_s, TIME_S)
-    np.testing.assert_array_equal([recording["temp"], recording["temp #2"]], [[59.5] * ROWS, probe(0)])
+    np.testing.assert_array_equal([recording["bed"], recording["temp"]], [[59.5] * ROWS, probe(0)])
+    assert recording["to"][0] == recording["end"][0] == 9
 
 
 def test_a_sea_bird_file_has_its_names_above_and_a_flag_for_bad_values(save):

@@ -242,6 +242,7 @@ def _matching_names(names: Sequence[str], text: str) -> list[int]:
         [name == text for name in names],
         [_squeeze(name) == _squeeze(text) for name in names],
         [_squeeze(name) == bare for name in names],
+        [text in name.split(": ") for name in names],
         [bool(_words(text) and whole_words.search(_fold(name))) for name in names],
     ):
         if any(matches):

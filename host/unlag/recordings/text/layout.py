@@ -276,7 +276,11 @@ def _describe(data: Sequence[Row], position: int, kind: Kind, label: Label) -> F
         return Field(position, kind, replace(label, name=name))
     unit = max(dict.fromkeys(units), key=units.count, default=label.unit)
     key = max(names, key=names.__getitem__, default="")
-    name = label.name or printable(key) or name or ("time" if cells[-1].endswith(":") else "")
+    name = (
+        label.name
+        or ": ".join(filter(None, [name, printable(key)]))
+        or ("time" if cells[-1].endswith(":") else "")
+    )
     label = replace(label, name=name, unit=unit)
     is_one_key = names[key] > 0.9 * len(quantities)  # Several may name sensors that take turns.
     return Field(position, Kind.QUANTITY, label, position + 1 if has_unit_column else None, key * is_one_key)
