@@ -10,17 +10,20 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
-from helpers import IMAGE, design_for, unlag, unlag_json
+from helpers import IMAGE, PICO, design_for, unlag, unlag_json
 from unlag.compiler import integer_model, reference
 from unlag.compiler.inputs import stage_scale
 from unlag.design.file import read_design
 from unlag.design.report import assess
+from unlag.install import bundle
 from unlag.jobs.control import config_for
 from unlag.jobs.micropython import write_uf2
 from unlag.linear.plant import Plant
+from unlag.model import Output
 from unlag.recovery.edges import rise_time_s
 from unlag.virtual.bench import Bench, square_wave
 from unlag.virtual.pico import Pico
+from unlag.virtual.probes import tracing
 from unlag.virtual.server import serve
 
 pytestmark = pytest.mark.emulator
@@ -72,6 +75,15 @@ def test_the_single_uf2_boots_and_recovers_a_signal(tmp_path):
     edge = slice(1450, 2300)
     before_s, after_s = (rise_time_s(time_s[edge], volts[edge]) for volts in (input_v, output_v))
     assert after_s < before_s / 5
+
+
+def test_the_output_is_parked_soon_after_power_up():
+    design = design_for(*TAUS_S, output=Output(safe_v=1.65))
+    config = config_for(design)
+    pico = Pico(IMAGE, bundle.firmware_files("rp2", PICO.arch) | {bundle.CONFIG_FILE: config.pack()}, BENCH)
+    with tracing(pico) as trace:
+        pico.run(0.25)
+    assert trace.words[0] == config.safe
 
 
 @contextmanager

@@ -100,7 +100,7 @@ class UnixBoard:
             chunk = self._read_terminal(_BOOT_TIMEOUT_S)
             if not chunk:
                 self._kill()
-                raise BoardError(f"The unix port did not start: {greeting[-300:]!r}.", "Use --port sim-pico.")
+                raise BoardError(f"The unix port did not start: {greeting[-300:]!r}.", "Use `port=sim-pico`.")
             greeting += chunk
 
     def _read_terminal(self, timeout_s: float) -> bytes | None:
