@@ -11,5 +11,5 @@ def readings(samples: Samples) -> list[tuple[Edge, ...]]:
 
 def unfinished_edge(outline: Outline) -> int:
     rows = len(outline.values)
-    edges = find_edges(Samples.of(np.arange(float(rows)), outline.values, outline.swing))
+    edges = find_edges(Samples.binned(np.arange(float(rows)), outline.values, np.arange(rows)))
     return int(min(edges.unfinished_s(edges.legs[-1], rows - 1), rows))

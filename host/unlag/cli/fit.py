@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from unlag.linear.plant import Plant
     from unlag.recordings import ReadOptions
 
+_TERMS = "The plant's terms"
+
 
 def fit(
     file: Annotated[Path, typer.Argument(help=reading.FILE_HELP)],
@@ -31,7 +33,7 @@ def fit(
         option("--input-column", "COLUMN", "The input that caused it, or 'none' if it was not recorded."),
     ] = None,
     poles: Annotated[
-        int | None, option("--poles", "N", "Fit exactly this many poles, 1 to 4. A resonance is two.")
+        int | None, option("--poles", "N", "Fit exactly this many poles, 1 to 4. A resonance is two.", _TERMS)
     ] = None,
     window: Annotated[
         tuple[str, str] | None,
@@ -48,8 +50,20 @@ def fit(
         tuple[str, str] | None,
         option("--band", "LOW HIGH", "Fit only these frequencies of a frequency response."),
     ] = None,
+    keep: Annotated[
+        list[int] | None,
+        option(
+            "--keep", "N", "Keep only time constant N of the fit, as the sensor's. May be repeated.", _TERMS
+        ),
+    ] = None,
+    two_probes: Annotated[
+        bool,
+        typer.Option(
+            "--two-probes", help="The input column is a lagging sensor too.", rich_help_panel=_TERMS
+        ),
+    ] = False,
 ) -> None:
-    """Find a sensor's time constants from its step response or its frequency response.
+    """Find a sensor's time constants from a step, a fast reference or a frequency response.
 
     The edges, the input channel and the number of poles are found from the data.
 
@@ -57,6 +71,7 @@ def fit(
     Examples:
       unlag fit scope.csv
       unlag fit log.csv --column Probe --window 20min 1h -o probe.toml
+      unlag fit dive.csv --column optode --input-column ctd
       unlag fit bode.csv --band 10 50k
     """
     from unlag.atomic import require_distinct
@@ -76,6 +91,8 @@ def fit(
         plot=plot,
         curve=curve.read(),
         band_hz=_pair(band, "Hz", "--band"),
+        two_probes=two_probes,
+        keep=tuple(keep or ()),
     )
     if isinstance(report, FrequencyReport):
         fields, source, rows = _sweep_as_json(report), _sweep_source(report), _sweep_rows(report)
@@ -91,7 +108,11 @@ def fit(
             print(f"\nWrote {output} and {plot}. Next: {design}")
         else:
             print(f"\n{_verdict(report)}\nWrote {output} and {plot}.")
-            print(f"Next: {design}, or unlag recover {shlex.quote(str(file))} --plant {plant}")
+            if (count := len(report.plant.taus_s)) > 1 and not report.plant.zeros_s and not keep:
+                print(f"If only the shortest time constant is the sensor's own, give --keep {count}.")
+            arguments = f"{shlex.quote(str(file))} --plant {plant}"
+            print(f"Next: unlag deconvolve {arguments}, to take the lag out of a whole record.")
+            print(f"For a board: {design}. To see what a board would give: unlag recover {arguments}")
     print_warnings(report.warnings)
 
 
@@ -115,15 +136,27 @@ def _step_as_json(report: "FitReport") -> dict[str, Any]:
         "steps": [asdict(step) for step in report.fit.steps],
         "error_before": report.check and report.check.error_before,
         "error_after": report.check and report.check.error_after,
+        "overshoot": report.check and report.check.overshoot,
+        "reference_error": report.fit.match and report.fit.match.error_share,
+        "reference_taus_s": report.fit.reference_taus_s,
     }
 
 
 def _verdict(report: "FitReport") -> str:
-    assert report.check is not None
-    check, subject = report.check, "it follows the input" if report.input_column else "the step is flat"
+    check, match = report.check, report.fit.match
+    assert check is not None
+    if match:
+        return (
+            f"Deconvolved with the fit, its distance from {report.input_column} is {match.error_share:.0%} "
+            "of what it was as recorded (rms)."
+        )
+    subject = "it follows the input" if report.input_column else "the step is flat"
+    if check.step and len(report.fit.steps) > 1:
+        subject = f"the worst step, at {format_quantity(check.step.edge_s, 's', 6)}, is flat"
+    kind = "overshoot" if check.overshoot == check.error_after else "rms"
     settling = format_quantity(check.figures.settling_s, "s", 3)
     return (
-        f"Recovered with this plant, {subject} to {check.error_after:.1%} (rms), and settles in "
+        f"Recovered with the fit, {subject} to {check.error_after:.1%} ({kind}), and settles in "
         f"{settling}. As recorded, the error is {check.error_before:.1%}."
     )
 
@@ -141,10 +174,13 @@ def _rows(report: "FitReport") -> Iterator[tuple[str, str, str]]:
     plant, widths = report.plant, report.plant.uncertainty
     assert widths is not None
     yield from _term_rows(plant)
+    for tau_s in report.fit.reference_taus_s:
+        yield f"time constant of {report.input_column}", format_quantity(tau_s, "s"), ""
     if report.input_column is None:
         yield _row("step height", plant.gain, widths.gain, report.unit)
     else:
-        yield _row("dead time", plant.dead_time_s, widths.dead_time_s, "s")
+        shift_name = "clock offset" if plant.clock_offset_s else "dead time"
+        yield _row(shift_name, plant.dead_time_s + plant.clock_offset_s, widths.dead_time_s, "s")
         yield _row("gain", plant.gain, widths.gain, "")
     yield _row("offset", plant.offset, widths.offset, report.unit)
     yield "residual", f"{report.fit.residual_rms:.2g} {report.unit}".strip() + " rms", ""
@@ -178,6 +214,8 @@ def _term_rows(plant: "Plant") -> Iterator[tuple[str, str, str]]:
     assert widths is not None
     for number, (tau_s, width_s) in enumerate(zip(plant.taus_s, widths.taus_s, strict=True), 1):
         yield _row(f"time constant {number}", tau_s, width_s, "s")
+    if plant.tau_falling_s:
+        yield _row("time constant 1, falling", plant.tau_falling_s, widths.tau_falling_s, "s")
     for resonance, width in zip(plant.resonances, widths.resonances, strict=True):
         yield _row("resonance", resonance.frequency_hz, width.frequency_hz, "Hz")
         yield _row("damping", resonance.damping, width.damping, "")

@@ -4,24 +4,24 @@ An input moves faster than the response that it causes. That suggests a pair, an
 Without such a pair, the response is the signal with the clearest step.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from statistics import median_low
 from typing import Literal
 
 import numpy as np
 
+from unlag.curve import Conversion, Curve
 from unlag.errors import InputError
 from unlag.fitting import thresholds
 from unlag.fitting.fit import best_fit
-from unlag.fitting.prepare import prepare
+from unlag.fitting.prepare import cleaned, prepare
 from unlag.fitting.result import Fit
 from unlag.fitting.signals import Outline
 from unlag.fitting.verdict import clarity
 from unlag.fitting.windows import Windows
-from unlag.recording import Floats, Recording
+from unlag.recording import Recording
 from unlag.recovery.measures import find_spikes
 from unlag.recovery.settling import lag_s
 
@@ -43,13 +43,14 @@ def fit_recording(
     response: int | None,
     drive: int | Literal["auto"] | None,
     poles: int | None,
-    as_response: Callable[[int], Floats] | None = None,
+    curve: Curve | None = None,
+    two_probes: bool = False,
 ) -> tuple[Fit, Channels]:
     """Fit the likeliest pair of channels that works. A `response` of None is chosen here too.
 
-    `as_response` gives the values of a signal, if a response is to be converted before it is fitted.
+    A `curve` is applied to the response.
     """
-    chooser = _Chooser(recording, poles, as_response or recording.signals.__getitem__)
+    chooser = _Chooser(recording, poles, curve, two_probes)
     refusals = []
     for each in (chooser.likely_responses(drive) if response is None else [response])[
         : thresholds.MOST_RESPONSES
@@ -58,24 +59,35 @@ def fit_recording(
         result = chooser.attempt(channels)
         if isinstance(result, Fit):
             return result, channels
-        refusals.append(result)
+        refusals.append(naming_a_guessed_input(result, recording, channels) if drive == "auto" else result)
     raise refusals[0]
+
+
+def naming_a_guessed_input(error: InputError, recording: Recording, channels: Channels) -> InputError:
+    """Return `error` with the advice to do without the input, which was only a guess."""
+    if channels.drive is None:
+        return error
+    name = recording.names[channels.drive]
+    return InputError(
+        f"{error.cause} {name} was taken as the input, which may be the cause.",
+        f"If it is not the input, give `input_column=none`. Otherwise: {error.remedy}",
+    )
 
 
 class _Chooser:
     """Tries pairs of channels, and fits none of them twice."""
 
-    def __init__(self, recording: Recording, poles: int | None, as_response: Callable[[int], Floats]) -> None:
-        self._recording, self._poles, self._as_response = recording, poles, as_response
+    def __init__(
+        self, recording: Recording, poles: int | None, curve: Curve | None, two_probes: bool
+    ) -> None:
+        self._recording, self._poles, self._curve, self._two_probes = recording, poles, curve, two_probes
         self._results: dict[Channels, Fit | InputError] = {}
         self._all = range(len(recording.names))
 
     def attempt(self, channels: Channels) -> Fit | InputError:
         if channels not in self._results:
-            drive = None if channels.drive is None else self._recording.signals[channels.drive]
             try:
-                response = self._as_response(channels.response)
-                self._results[channels] = best_fit(self._recording.time_s, response, drive, self._poles)
+                self._results[channels] = self._fit(channels)
             except InputError as error:
                 self._results[channels] = error
         return self._results[channels]
@@ -90,7 +102,7 @@ class _Chooser:
         if len(moving) < 2:
             return moving or others[:1]
         moving.sort(key=lambda index: -self._paces_s[index])
-        if isinstance(drive, int):
+        if isinstance(drive, int) or self._two_probes:
             return moving
         *slower, fastest = moving
         speedup = median_low(self._paces_s[index] for index in slower) / self._paces_s[fastest]
@@ -110,6 +122,10 @@ class _Chooser:
 
     def with_likely_input(self, response: int) -> Channels:
         alone, others = Channels(response, None), [index for index in self._all if index != response]
+        if self._two_probes and len(others) != 1:
+            raise InputError("`two_probes` needs to know the second probe.", "Name it with `input_column`.")
+        if self._two_probes:
+            return Channels(response, others[0], is_stimulus=True)
         if not others or response not in self._paces_s:
             return alone
         # A channel that looks like noise may be the input too, since noise makes a fine one.
@@ -122,7 +138,9 @@ class _Chooser:
         # The fastest of many channels is often only the fastest sensor.
         driven = Channels(response, guess, is_stimulus=jumps or (is_fast and len(others) == 1))
         following = self.attempt(driven)
-        if isinstance(following, InputError) or following.misfit > thresholds.USELESS_MISFIT * (1 + is_fast):
+        if isinstance(following, InputError) or self._misfit(driven) > thresholds.USELESS_MISFIT * (
+            1 + is_fast
+        ):
             return alone
         if not following.is_poor and (jumps or (is_fast and not following.plant.zeros_s)):
             return driven
@@ -154,19 +172,33 @@ class _Chooser:
 
     def _clarity(self, index: int) -> float:
         """Return the best step's height over the rms that a quick fit leaves, or 0 if there is none."""
-        time_s = self._recording.time_s
         with suppress(InputError):
+            signals, _ = cleaned(self._recording.time_s, self._recording.signals[index], None)
             windows = Windows(
-                prepare(time_s - time_s[0], self._recording.signals[index], driven=False).record
+                prepare(signals.time_s - signals.time_s[0], signals.response, driven=False).record
             )
             for window in windows.parts()[:2]:
                 if (fit := windows.fit(window)).is_clean:
                     return clarity(fit.solution)
         return 0.0
 
+    def _fit(self, channels: Channels) -> Fit:
+        recording, name = self._recording, self._recording.names[channels.response]
+        convert = Conversion(self._curve, name, recording.units[channels.response])
+        drive = None if channels.drive is None else recording.signals[channels.drive]
+        response = convert(recording.signals[channels.response])
+        fit = best_fit(recording.time_s, response, drive, self._poles, self._two_probes)
+        plant = replace(fit.plant, column=name, unit=convert.unit, curve=self._curve)
+        return replace(fit, plant=plant, warnings=(*convert.warnings, *fit.warnings))
+
     def _misfit(self, channels: Channels) -> float:
         result = self.attempt(channels)
-        return result.misfit if isinstance(result, Fit) else np.inf
+        # A response that runs ahead of a guessed input is more likely its cause.
+        if isinstance(result, InputError) or -result.plant.clock_offset_s > thresholds.MINOR * lag_s(
+            result.plant
+        ):
+            return np.inf
+        return result.misfit
 
 
 def _is_one_clean_step(fit: Fit) -> bool:

@@ -1,4 +1,4 @@
-"""Checking a fit by using it: recover the recording as `unlag recover` would, and measure the step."""
+"""Checking a fit by using it: recover the recording as `unlag recover` would, and measure each step."""
 
 from dataclasses import replace
 
@@ -7,103 +7,136 @@ import numpy as np
 from unlag.errors import InputError
 from unlag.fitting import thresholds
 from unlag.fitting.prepare import present
-from unlag.fitting.remarks import plant_summary
-from unlag.fitting.result import Check, Fit
+from unlag.fitting.reference import NOT_HELPING
+from unlag.fitting.remarks import on_the_worst_edge, plant_summary
+from unlag.fitting.result import Check, Fit, Step
 from unlag.fitting.search import MAX_REAL_POLES
 from unlag.recording import Floats
 from unlag.recovery.methods import Method, least_noise_method
 from unlag.recovery.regridding import Piece, find_grid, regrid
-from unlag.recovery.settling import JUDGED_LAGS, lag_s
+from unlag.recovery.settling import JUDGED_LAGS, lag_s, slower
 
 
-def accepted(fit: Fit, time_s: Floats, response: Floats, drive: Floats | None, poles: int | None) -> Fit:
+def accepted(fit: Fit, poles: int | None) -> Fit:
     """Return `fit` with its check. Refuse a plant that does not help, or only warn if `poles` were given."""
-    check, plant = check_fit(fit, time_s, response, drive), fit.plant
-    steps_s = np.diff(time_s)
-    lag = lag_s(plant) / np.median(steps_s[steps_s > 0])  # in samples
-    # A plant that ties an input to the response is sound, even if that input is too fast to recover.
-    is_sound = drive is not None and not fit.is_poor and lag > 2
-    if lag < thresholds.LEAST_LAG or not (check.helps or is_sound):
-        cause = (
-            f"The best plant ({plant_summary(plant)}) does not help: the response is off by "
-            f"{check.error_before:.1%} of the step as recorded, and by {check.error_after:.1%} once recovered."
-        )
-        if poles is None:
-            remedy = "Record a larger and cleaner step."
-            remedy = remedy if lag > 2 else "The sensor settles within a few samples, so sample faster."
-            anyway = f"To keep a plant all the same, give `poles={min(plant.order, MAX_REAL_POLES)}`."
-            raise InputError(cause, f"{remedy} {anyway}")
-        fit = replace(fit, warnings=(*fit.warnings, cause))
-    return replace(fit, plant=replace(plant, least_settling_s=check.least_settling_s), check=check)
-
-
-def check_fit(fit: Fit, time_s: Floats, response: Floats, drive: Floats | None) -> Check:
-    """Recover the arrays that `fit` came from, around its clearest step or wherever it followed `drive`."""
-    known, lag = [present(time_s, response, "response")], lag_s(fit.plant)
+    assert fit.signals is not None
+    plant, signals, lag = fit.plant, fit.signals, lag_s(slower(fit.plant))
+    known = [present(signals.time_s, signals.response, "response")]
     grid = find_grid(lambda: known, JUDGED_LAGS[1] * lag)
     pieces = list(regrid(known, grid))
-    method = least_noise_method(pieces, grid.rows, fit.plant, grid.interval_s)
-    if drive is not None:
-        nearby = _between(pieces, *fit.time_s[[0, -1]])
-        return _against_the_input(fit, method, nearby, *present(time_s, drive, "input"))
-    step, usual_s = fit.steps[0], method.figures.settling_s
-    nearby = _between(pieces, step.start_s - 2 * JUDGED_LAGS[1] * lag, step.end_s)
-    judged_s = _judged_s(fit, usual_s)
-    best = _against_the_level(fit, method, nearby, judged_s)
+    method = least_noise_method(pieces, grid.rows, plant, grid.interval_s)
+    if signals.drive is None:
+        checks = _of_each_step(fit, method, pieces, grid.rows)
+    else:
+        checks = [_against_the_input(fit, method, pieces, *present(signals.time_s, signals.drive, "input"))]
+    best, worst = checks[0], max(checks, key=lambda check: check.error_after)
+    is_fast = lag < 2 * grid.interval_s
+    # A plant that ties an input to the response is sound, even if that input is too fast to recover.
+    is_sound = signals.drive is not None and not fit.is_poor and not is_fast and not fit.match
+    warnings = list(on_the_worst_edge(worst))
+    if not (
+        fit.match.helps
+        if fit.match
+        else lag > thresholds.LEAST_LAG * grid.interval_s and (best.helps or is_sound)
+    ):
+        cause = (
+            f"The best plant ({plant_summary(plant)}) does not help: the response is off by "
+            f"{best.error_before:.1%} of the step as recorded, and by {best.error_after:.1%} once recovered."
+        )
+        cause, remedy = NOT_HELPING if fit.match else (cause, "Record a larger and cleaner step.")
+        if poles is None:
+            remedy = "The sensor settles within a few samples, so sample faster." if is_fast else remedy
+            anyway = f"To keep a plant all the same, give `poles={min(plant.order, MAX_REAL_POLES)}`."
+            raise InputError(cause, f"{remedy} {anyway}")
+        warnings.append(cause)
+    plant = replace(plant, least_settling_s=best.least_settling_s)
+    return replace(fit, plant=plant, check=worst, warnings=(*fit.warnings, *warnings))
+
+
+def _of_each_step(fit: Fit, method: Method, pieces: list[Piece], rows: int) -> list[Check]:
+    """Check each step that is seen for long enough. Recover more slowly if that is much flatter."""
+    usual_s, interval_s, lag = method.figures.settling_s, method.interval_s, lag_s(slower(fit.plant))
+    steps = [fit.steps[0]]
+    steps += [
+        s
+        for s in fit.steps[1:]
+        if fit.time_s[0] < s.edge_s < s.end_s - fit.ramp_s - max(2 * usual_s, s.tau_s)
+    ]
+    nearby = [_between(pieces, step.start_s - 2 * JUDGED_LAGS[1] * lag, step.end_s) for step in steps]
+
+    def checks_with(method: Method) -> tuple[list[Check], float]:
+        checks = [
+            _against_the_level(fit, s, method, near, usual_s) for s, near in zip(steps, nearby, strict=True)
+        ]
+        return checks, max(check.error_after for check, step in zip(checks, steps, strict=True) if step.used)
+
+    best, error = checks_with(method)
     # A lag of a sample or two still leaves room for one more tap than the fewest.
-    slowest_s = max(lag, (fit.plant.order + 1) * grid.interval_s)
+    slowest_s = max(lag, (fit.plant.order + 1) * interval_s)
     for settling_s in slowest_s * np.geomspace(thresholds.DISTURBING, 1, thresholds.SETTLING_TRIES):
-        is_slower = round((settling_s - best.figures.settling_s) / grid.interval_s) > 0
-        if best.error_after > thresholds.POOR_MISFIT and is_slower:
-            method = least_noise_method(nearby, grid.rows, fit.plant, grid.interval_s, settling_s=settling_s)
-            slower = _against_the_level(fit, method, nearby, judged_s)
-            if slower.error_after < thresholds.MUCH_FLATTER * best.error_after:
-                best = replace(slower, least_settling_s=method.figures.settling_s)
+        if (
+            error > thresholds.POOR_MISFIT
+            and round((settling_s - best[0].figures.settling_s) / interval_s) > 0
+        ):
+            method = least_noise_method(nearby[0], rows, fit.plant, interval_s, settling_s=settling_s)
+            checks, slow_error = checks_with(method)
+            if slow_error < thresholds.MUCH_FLATTER * error:
+                best, error = (
+                    [replace(c, least_settling_s=method.figures.settling_s) for c in checks],
+                    slow_error,
+                )
     return best
 
 
 def _between(pieces: list[Piece], first_s: float, last_s: float) -> list[Piece]:
-    kept = [(time_s >= first_s) & (time_s <= last_s) for time_s, _, _ in pieces]
-    return [(t[k], values[k], gap) for (t, values, gap), k in zip(pieces, kept, strict=True) if k.any()]
+    kept = [slice(np.searchsorted(t, first_s), np.searchsorted(t, last_s, "right")) for t, _, _ in pieces]
+    return [(t[k], values[k], gap) for (t, values, gap), k in zip(pieces, kept, strict=True) if len(t[k])]
 
 
-def _judged_s(fit: Fit, settling_s: float) -> tuple[float, float]:
+def _judged_s(fit: Fit, step: Step, settling_s: float) -> tuple[float, float]:
     """Return the span to judge: from when recovery should settle, until the sensor has or the step ends."""
-    step, plant = fit.steps[0], fit.plant
-    lag, edge_s = lag_s(plant), max(step.edge_s + fit.ramp_s, step.start_s)
+    plant = fit.plant.at_speed(fit.plant.falling_speed if step.height < 0 else 1.0)
+    lag, edge_s = max(lag_s(plant), step.tau_s), max(step.edge_s + fit.ramp_s, step.start_s)
     since_s = lag * np.geomspace(JUDGED_LAGS[1], thresholds.REACH**2, thresholds.WINDOW_POINTS)
-    error = np.abs(1 - plant.modes().step_response(since_s))
+    unsettled_s = since_s[np.abs(1 - plant.modes().step_response(since_s)) > thresholds.SMALLEST_MOVE]
     wait_s = max(JUDGED_LAGS[0] * lag, settling_s)
-    end_s = min(
-        edge_s + since_s[error > thresholds.SMALLEST_MOVE].max(initial=max(since_s[0], 2 * wait_s)),
-        step.end_s,
-    )
-    return min(edge_s + wait_s, edge_s + thresholds.NEARLY * (end_s - edge_s)), end_s
+    end_s = min(edge_s + unsettled_s.max(initial=max(since_s[0], 2 * wait_s)), step.end_s)
+    return edge_s + min(wait_s, thresholds.NEARLY * (end_s - edge_s)), end_s
 
 
-def _against_the_level(fit: Fit, method: Method, pieces: list[Piece], judged_s: tuple[float, float]) -> Check:
+def _against_the_level(fit: Fit, step: Step, method: Method, pieces: list[Piece], settling_s: float) -> Check:
     """Compare each signal with the level after the step. Free ringing has no step, so its level may drift."""
     time_s, measured, recovered = np.hstack(list(map(np.stack, method.run(pieces))))
-    first, after = np.searchsorted(time_s[:-1], judged_s)
+    judged_s = _judged_s(fit, step, settling_s)
+    edge, first, after = np.searchsorted(time_s[:-1], [step.edge_s, *judged_s])
     judged = slice(first, max(after, first + 1))
-    off = np.stack([measured[judged], recovered[judged]]) - np.median(recovered[judged])
-    if not fit.edges_s and off.shape[1] > 2:
-        line = np.linspace(-1, 1, off.shape[1])
-        off -= np.polyval(np.polyfit(line, off[1], 1), line)
-    before, now = (np.sqrt(np.mean(off**2, axis=1)) / abs(fit.steps[0].height)).tolist()
-    return Check(time_s, measured, recovered, *judged_s, before, now, method.figures)
+    # The level may drift or leak. That counts in the rms of a step, but is no overshoot.
+    rows = np.arange(len(time_s))
+    line = np.polyval(
+        np.polyfit(rows[judged], recovered[judged], int(len(rows[judged]) > thresholds.FEW_SAMPLES)), rows
+    )
+    peak = np.max((recovered - line)[min(edge, first) : judged.stop] / step.height)
+    noise = thresholds.NOISE_SPAN / 2 * method.figures.noise_after / abs(step.height)
+    overshoot = max(float(peak) - noise, 0.0) if fit.edges_s else 0.0
+    off = np.stack([measured[judged], recovered[judged]]) - (
+        np.median(recovered[judged]) if fit.edges_s else line[judged]
+    )
+    before, now = (np.sqrt(np.mean(off**2, axis=1)) / abs(step.height)).tolist()
+    error = max(now, overshoot)
+    return Check(time_s, measured, recovered, *judged_s, before, error, method.figures, 0.0, overshoot, step)
 
 
 def _against_the_input(
     fit: Fit, method: Method, pieces: list[Piece], drive_s: Floats, drive: Floats
 ) -> Check:
     """Compare each signal with the input, delayed as much as itself. Offset and drift do not count."""
-    time_s, measured, recovered = np.hstack(list(map(np.stack, method.run(pieces))))
+    nearby = _between(pieces, *fit.time_s[[0, -1]])
+    time_s, measured, recovered = np.hstack(list(map(np.stack, method.run(nearby))))
     figures = method.figures
     first = min(round(figures.settling_s / method.interval_s), len(time_s) // 2)
 
     def error(values: Floats, delay_s: float) -> float:
-        expected = fit.plant.gain * np.interp(time_s - delay_s, drive_s, drive)
+        expected = fit.plant.gain * np.interp(time_s - delay_s - fit.plant.clock_offset_s, drive_s, drive)
         swing = max(np.ptp(expected), np.ptp(fit.measured) / 2)
         off, line = (values - expected)[first:], np.linspace(-1, 1, len(time_s) - first)
         return float(np.std(off - line * (line @ off) / (line @ line)) / swing)

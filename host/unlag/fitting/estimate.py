@@ -1,5 +1,6 @@
 """From a solution to a plant, with a 95% interval for each value."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -33,31 +34,88 @@ def estimate(solution: Solution) -> Plant:
         widths: Floats = special.stdtrit(noise.freedom, _UPPER_TAIL) * np.sqrt(noise.variance_of(influences))
         return widths
 
-    log_widths = np.hypot(half_widths(influence[:, :shape]), slack[:shape])
-    log_widths[: len(taus_s)] = _allow_for_close_poles(log_widths, apart.model.taus_s)
-    # The upper half of an interval is the wider one.
-    shares = np.expm1(np.minimum(log_widths, np.log(thresholds.REACH)))
-    widths = model.with_values(np.exp(model.logarithms()) * shares)
-
-    dead_time_s = dead_time_width_s = 0.0
-    if model.timing_s.size and not isinstance(stimulus, InferredEdges):
-        # A tiny one is the optimiser stopping just short of zero.
-        is_seen = model.timing_s[0] > thresholds.SLIGHT_EFFECT * solution.samples.interval_s
-        dead_time_s = float(model.timing_s[0]) * is_seen
-        width_s = np.hypot(half_widths(influence[:, shape]), slack[shape])
-        dead_time_width_s = min(float(width_s), solution.samples.duration_s)
-
     (gain, offset), level_influence = _levels(solution, influence)
     level_widths = half_widths(level_influence)
     if isinstance(stimulus, RecordedInput):
         # The input's levels are means of noisy samples too, and their error leaves no residual.
         input_noise = special.ndtri(_UPPER_TAIL) * gain * stimulus.removed_noise / solution.samples.swing
         level_widths = np.hypot(level_widths, input_noise * np.linalg.norm(level_influence, axis=0))
-    own = slice(1 if slow_pair(model, stimulus) else 0, None)
+
+    # The model's values are those of its slow way, and a plant's are those of a rise.
+    terms, leaks = model.order + len(zeros_s), int(slow_pair(model, stimulus) is not None)
+    logarithms, tau_falling_s, falling_width_s = model.logarithms(), None, 0.0
+    if model.quick_way:
+        rises_quickly = int(model.quick_way * gain > 0)
+        falling = np.eye(shape)[leaks] - (1 - rises_quickly) * np.eye(shape)[terms]
+        tau_falling_s = float(np.exp(logarithms @ falling))
+        falling_width_s = tau_falling_s * float(_as_shares(half_widths(influence[:, :shape] @ falling)))
+        logarithms[:terms] -= rises_quickly * logarithms[terms]
+        influence[:, :terms] -= rises_quickly * influence[:, [terms]]
+    log_widths = np.hypot(half_widths(influence[:, :shape]), slack[:shape])
+    log_widths[: len(taus_s)] = _allow_for_close_poles(log_widths, apart.model.taus_s)
+    values, widths = (model.with_values(np.exp(logarithms) * each) for each in (1, _as_shares(log_widths)))
+
+    shift_s, shift_width_s, by_shift = 0.0, 0.0, np.zeros(len(influence))
+    if model.timing_s.size and not isinstance(stimulus, InferredEdges):
+        # A tiny one is the optimiser stopping just short of zero, and a slightly negative one is sampling.
+        is_seen = model.early or model.timing_s[0] > thresholds.SLIGHT_EFFECT * solution.samples.interval_s
+        shift_s, by_shift = float(model.timing_s[0]) if is_seen else 0.0, influence[:, shape]
+        shift_width_s = min(float(np.hypot(half_widths(by_shift), slack[shape])), solution.samples.duration_s)
+    own = np.delete(influence[:, :terms], [0, model.order] * leaks, axis=1)
     uncertainty = Uncertainty(
-        widths.taus_s[own], widths.resonances, widths.zeros_s[own], *level_widths.tolist(), dead_time_width_s
+        widths.taus_s[leaks:],
+        widths.resonances,
+        widths.zeros_s[leaks:],
+        *level_widths.tolist(),
+        shift_width_s,
+        noise.correlations_of(np.column_stack([own, by_shift])),
+        falling_width_s,
     )
-    return Plant(taus_s[own], model.resonances, zeros_s[own], gain, offset, dead_time_s, uncertainty)
+    return Plant(
+        values.taus_s[leaks:],
+        values.resonances,
+        values.zeros_s[leaks:],
+        gain,
+        offset,
+        max(shift_s, 0.0),
+        uncertainty,
+        tau_falling_s=tau_falling_s,
+        clock_offset_s=min(shift_s, 0.0),
+    )
+
+
+def has_two_speeds(solution: Solution) -> bool:
+    """Return whether the model's speed-up is further from 1 than noise could have put it."""
+    model, noise = solution.model, solution.noise
+    variance = noise.variance_of(_influence(solution)[0][:, model.order + len(model.zeros_s)])
+    return bool(np.log(model.speedup) ** 2 > noise.significant_ratio * variance)
+
+
+def with_terms(plant: Plant, taus: Sequence[int], zeros: Sequence[int]) -> Plant:
+    """Return `plant` with only these of its time constants and zeros, which are counted from 0."""
+    widths, first_zero = plant.uncertainty, plant.order
+    assert widths is not None
+    rows = [*taus, *range(len(plant.taus_s), first_zero), *(first_zero + zero for zero in zeros), -1]
+    share = plant.taus_s[taus[0]] / plant.taus_s[0] if taus else 0.0
+    widths = replace(
+        widths,
+        taus_s=tuple(widths.taus_s[tau] for tau in taus),
+        zeros_s=tuple(widths.zeros_s[zero] for zero in zeros),
+        correlations=tuple(tuple(widths.correlations[row][column] for column in rows) for row in rows),
+        tau_falling_s=share * widths.tau_falling_s,
+    )
+    return replace(
+        plant,
+        taus_s=tuple(plant.taus_s[tau] for tau in taus),
+        zeros_s=tuple(plant.zeros_s[zero] for zero in zeros),
+        tau_falling_s=plant.tau_falling_s and share * plant.tau_falling_s,
+        uncertainty=widths,
+    )
+
+
+def _as_shares(log_widths: Floats) -> Floats:
+    """Convert half-widths of logarithms to shares of their values, taking the upper and wider half."""
+    return np.expm1(np.minimum(log_widths, np.log(thresholds.REACH)))
 
 
 def _influence(solution: Solution) -> tuple[Floats, Floats]:

@@ -8,18 +8,14 @@ from numpy.typing import ArrayLike
 from unlag.arguments import checked
 from unlag.arrays import as_floats, as_signal
 from unlag.errors import InputError
-from unlag.fitting import thresholds
 from unlag.fitting.check import accepted
-from unlag.fitting.estimate import estimate
-from unlag.fitting.prepare import Record, prepare, present
-from unlag.fitting.remarks import notes_for, warnings_for
+from unlag.fitting.driven import fit_driven
+from unlag.fitting.estimate import estimate, with_terms
+from unlag.fitting.prepare import cleaned, prepare
+from unlag.fitting.remarks import notes_for, plant_summary, warnings_for
 from unlag.fitting.result import Fit
-from unlag.fitting.samples import Samples
-from unlag.fitting.search import MAX_REAL_POLES, search
-from unlag.fitting.solver import Solution
-from unlag.fitting.stimulus import RecordedInput
+from unlag.fitting.search import MAX_REAL_POLES
 from unlag.fitting.unrecorded import Selection, fit_unrecorded
-from unlag.fitting.verdict import require_a_step
 from unlag.linear.plant import Plant
 from unlag.recording import Floats
 
@@ -31,39 +27,50 @@ def fit_plant(
     drive: ArrayLike | None = None,
     *,
     poles: int | None = None,
+    two_probes: bool = False,
+    keep: tuple[int, ...] = (),
 ) -> Fit:
     """Fit the simplest plant that explains the response `values`, with 95% intervals, as `unlag fit` does.
 
     The times may be seconds or dates, uneven or repeated. A pandas Series may stand for the times and the
-    response together. NaN is a missing sample. Without a `drive`, the input is taken to be steps, which are
-    found from the response. `poles` fixes the number of poles, of which a resonance is two.
+    response together. NaN is a missing sample. `drive` is the recorded input, or a fast reference of any
+    shape. Without it, the input is taken to be steps, which are found from the response.
+
+    `poles` fixes the number of poles, of which a resonance is two. `two_probes` says that `drive` comes from
+    a lagging sensor too. `keep` names the time constants that are the sensor's, from 1 for the longest.
 
     Raises `InputError` if there is no step in the record, or, without `poles`, if the plant does not help.
     """
     signal = as_signal(time, values)
     drive = None if drive is None else as_floats(drive, "drive", len(signal.time_s))
-    fit = accepted(
-        best_fit(signal.time_s, signal.values, drive, poles), signal.time_s, signal.values, drive, poles
-    )
+    fit = keeping(accepted(best_fit(signal.time_s, signal.values, drive, poles, two_probes), poles), keep)
     return replace(fit, plant=replace(fit.plant, column=signal.name))
 
 
-def best_fit(time_s: Floats, response: Floats, drive: Floats | None, poles: int | None) -> Fit:
+def best_fit(
+    time_s: Floats, response: Floats, drive: Floats | None, poles: int | None, two_probes: bool = False
+) -> Fit:
     """Return the fit that explains the arrays best, whether or not its plant helps."""
     require_valid_poles(poles)
+    if two_probes and drive is None:
+        raise InputError("`two_probes` needs the second probe's signal.", "Give it as the input.")
+    signals, notes = cleaned(time_s, response, drive)
     # Small steps on a clock that counts from 1970 would drown in rounding.
-    origin_s = float(time_s[0]) if len(time_s) else 0.0
-    elapsed_s = time_s - origin_s
-    prepared = prepare(elapsed_s, response, driven=drive is not None)
+    origin_s = float(signals.time_s[0])
+    prepared, match = prepare(signals.time_s - origin_s, signals.response, driven=drive is not None), None
     if drive is None:
         found = fit_unrecorded(prepared.record, poles)
     else:
-        used = elapsed_s <= prepared.record.time_s[-1]
-        solution = _search_driven(*present(elapsed_s[used], drive[used], "input"), prepared.samples, poles)
-        require_a_step(solution)
+        solution, match = fit_driven(signals, prepared.record, poles, two_probes)
         found = Selection(solution, solution)
-    solution, plant = found.solution, _plant(found, prepared.record)
+    solution, plant = found.solution, match.plant if match else _plant(found)
+    plant = replace(
+        plant, signal_range=(float(prepared.record.values.min()), float(prepared.record.values.max()))
+    )
     samples, steps = solution.samples, tuple(step.later_by(origin_s) for step in found.steps)
+    warnings, reference_taus_s = tuple(warnings_for(found, plant, steps)), plant.zeros_s * two_probes
+    if two_probes:  # the smoothing that matched a lagging probe would not suit the true signal
+        plant = replace(with_terms(plant, range(len(plant.taus_s)), ()), smoothing_s=0.0, band_scale=1.0)
     return Fit(
         plant=plant,
         time_s=samples.time_s + origin_s,
@@ -72,11 +79,34 @@ def best_fit(time_s: Floats, response: Floats, drive: Floats | None, poles: int 
         edges_s=tuple(sorted(step.edge_s for step in steps if step.used and not found.is_ring_down)),
         residual_rms=float(np.sqrt(np.average(solution.error**2, weights=samples.counts))),
         misfit=solution.misfit,
-        warnings=(*prepared.warnings, *warnings_for(found, plant, steps)),
-        notes=(*prepared.notes, *notes_for(found, steps)),
+        warnings=(*prepared.warnings, *warnings),
+        notes=(*notes, *prepared.notes, *notes_for(found, plant, steps)),
         steps=steps,
         ramp_s=solution.model.ramp_s,
+        match=match,
+        reference_taus_s=reference_taus_s,
+        signals=signals,
     )
+
+
+def keeping(fit: Fit, keep: tuple[int, ...]) -> Fit:
+    """Return `fit` with only the time constants that `keep` numbers, and the zeros nearest to them."""
+    taus_s = fit.plant.taus_s
+    if not keep:
+        return fit
+    if not set(keep) <= set(range(1, len(taus_s) + 1)):
+        found = plant_summary(fit.plant)
+        raise InputError(
+            f"`keep` names a time constant that the fit does not have: it found {found}.",
+            "Count them from 1 for the longest. To fit more of them, give `poles`.",
+        )
+    taus = sorted({number - 1 for number in keep})
+    nearest = [np.argmin(np.abs(np.log(np.divide(taus_s, zero_s)))) for zero_s in fit.plant.zeros_s]
+    zeros = [zero for zero, tau in enumerate(nearest) if tau in taus][: len(taus)]
+    # What was learnt of recovering the input does not hold for a signal further down the line.
+    plant = replace(with_terms(fit.plant, taus, zeros), least_settling_s=0.0, smoothing_s=0.0, band_scale=1.0)
+    note = f"Of the fit ({plant_summary(fit.plant)}), the plant keeps only {plant_summary(plant)}."
+    return replace(fit, plant=plant, notes=(*fit.notes, note))
 
 
 def require_valid_poles(poles: int | None) -> None:
@@ -86,22 +116,11 @@ def require_valid_poles(poles: int | None) -> None:
         )
 
 
-def _plant(found: Selection, record: Record) -> Plant:
+def _plant(found: Selection) -> Plant:
     plant = estimate(found.solution)
-    if found.levels is not found.solution:
-        levels = estimate(found.levels)
-        assert plant.uncertainty is not None and levels.uncertainty is not None
-        widths = replace(plant.uncertainty, gain=levels.uncertainty.gain, offset=levels.uncertainty.offset)
-        plant = replace(plant, gain=levels.gain, offset=levels.offset, uncertainty=widths)
-    return replace(plant, signal_range=(float(record.values.min()), float(record.values.max())))
-
-
-def _search_driven(time_s: Floats, drive: Floats, samples: Samples, poles: int | None) -> Solution:
-    """Fit to a recorded input. Skip the first dead time if that helps, since its input was not recorded."""
-    best = search(RecordedInput(time_s, drive, samples), poles)
-    rest = samples.after(time_s[0] + best.model.timing_s[0] / thresholds.NEARLY)
-    if best.misfit > thresholds.TIDY_MISFIT and len(samples) / 2 < len(rest) < len(samples) - 2:
-        rival = search(RecordedInput(time_s, drive, rest), poles)
-        if rival.misfit < best.misfit / 2:
-            return rival
-    return best
+    if found.levels is found.solution:
+        return plant
+    levels = estimate(found.levels)
+    assert plant.uncertainty is not None and levels.uncertainty is not None
+    widths = replace(plant.uncertainty, gain=levels.uncertainty.gain, offset=levels.uncertainty.offset)
+    return replace(plant, gain=levels.gain, offset=levels.offset, uncertainty=widths)

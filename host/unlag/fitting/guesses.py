@@ -42,7 +42,7 @@ def neighbours(solution: Solution) -> Iterator[Model]:
     yield from _with_another_pole(model, scales_s, solution.samples.interval_s)
     yield from _with_fewer_terms(model)
     if not (model.zeros_s and solution.noise.is_white):
-        yield from _with_a_zero(model, scales_s)
+        yield from _with_a_zero(model, scales_s, solution.samples.interval_s)
     if len(model.resonances) < stimulus.most_resonances:
         yield from _with_a_resonance(model, solution)
     elif model.resonances[-1].damping > thresholds.RINGING_DAMPING:
@@ -87,14 +87,15 @@ def _with_fewer_terms(model: Model) -> Iterator[Model]:
         yield replace(model, taus_s=(*model.taus_s, *pair_s), resonances=model.resonances[:-1])
 
 
-def _with_a_zero(model: Model, slower_s: list[float]) -> Iterator[Model]:
+def _with_a_zero(model: Model, slower_s: list[float], interval_s: float) -> Iterator[Model]:
     """Guess a zero alone, or beside a new pole. That pair is a slow tail, or an overshoot that dies away."""
     for zero_s in max(model.time_scales_s) * np.array([*thresholds.FASTER_GUESSES, 2]):
         yield replace(model, zeros_s=(*model.zeros_s, zero_s))
         yield replace(model, zeros_s=(*model.zeros_s, zero_s), timing_s=model.timing_s + zero_s)
+    taus_s = [tau_s for tau_s in model.taus_s if tau_s > interval_s]
     for tau_s in slower_s:
         for ratio in thresholds.TAIL_GUESSES:
-            yield replace(model, taus_s=(*model.taus_s, tau_s), zeros_s=(*model.zeros_s, ratio * tau_s))
+            yield replace(model, taus_s=(*taus_s, tau_s), zeros_s=(*model.zeros_s, ratio * tau_s))
     for tau_s, others_s in _each_and_others(model.taus_s):
         yield replace(model, taus_s=(*others_s, 2 * tau_s, tau_s / 2), zeros_s=(*model.zeros_s, tau_s))
 

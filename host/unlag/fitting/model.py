@@ -18,7 +18,10 @@ class Model:
     `drifting`: the baseline is a sloping line.
     `unequal`: each edge has a height of its own, where a square wave has one for all.
     `prompt`: the dead time is held to within a sample of zero.
+    `early`: it is negative instead, as it can be if the response and the input have a clock each.
     `ramp_s`: each edge takes this long, as a hand or a valve does. At 0 it is not a parameter.
+    `quick_way`: 1 or -1 if the plant is `speedup` times as fast when the stimulus drives it up or down. The
+    poles and zeros are then those of the slow way.
     """
 
     timing_s: Floats
@@ -30,6 +33,9 @@ class Model:
     unequal: bool = False
     prompt: bool = False
     ramp_s: float = 0.0
+    quick_way: int = 0
+    speedup: float = 1.0
+    early: bool = False
 
     @property
     def order(self) -> int:
@@ -39,14 +45,24 @@ class Model:
     def structure(self) -> tuple[int, ...]:
         """Equal for models that differ only in their values."""
         counts = (len(self.timing_s), len(self.taus_s), len(self.resonances), len(self.zeros_s))
-        return (*counts, self.unsettled, self.drifting, self.unequal, self.prompt, self.ramp_s > 0)
+        return (
+            *counts,
+            self.unsettled,
+            self.drifting,
+            self.unequal,
+            self.prompt,
+            self.ramp_s > 0,
+            self.quick_way != 0,
+            self.early,
+        )
 
     @property
     def complexity(self) -> float:
         """The number of parameters. The rarer kinds count extra, so that real poles win ties."""
         edges = len(self.timing_s)
         usual = len(self.taus_s) + edges + (edges - 1) * self.unequal - self.prompt
-        rare = 2 * len(self.resonances) + len(self.zeros_s) + self.drifting + (self.ramp_s > 0)
+        rare = 2 * len(self.resonances) + len(self.zeros_s) + (self.ramp_s > 0)
+        rare += self.drifting + abs(self.quick_way) + self.early
         return usual + thresholds.RARE_TERM * rare + (1 + self.order / 2) * self.unsettled
 
     @property
@@ -57,12 +73,14 @@ class Model:
         return Modes(self.taus_s, self.resonances, self.zeros_s)
 
     def logarithms(self) -> Floats:
-        """Return the logarithms of each τ, each resonance's frequency and damping, each zero, and any ramp.
+        """Return the logarithms of each τ, each resonance's frequency and damping, and each zero.
 
-        Fitting logarithms keeps the values positive, and makes nanoseconds and hours the same problem.
+        Any speed-up and any ramp follow. Fitting logarithms keeps the values positive, and makes
+        nanoseconds and hours the same problem.
         """
         pairs = [value for pair in self.resonances for value in (pair.frequency_hz, pair.damping)]
-        return np.log([*self.taus_s, *pairs, *self.zeros_s, *[self.ramp_s] * (self.ramp_s > 0)])
+        others = [self.speedup] * abs(self.quick_way) + [self.ramp_s] * (self.ramp_s > 0)
+        return np.log([*self.taus_s, *pairs, *self.zeros_s, *others])
 
     def with_values(self, values: Floats) -> "Model":
         """Return the same structure with `values`, which are in the order of `logarithms`."""
@@ -73,5 +91,6 @@ class Model:
             taus_s=tuple(numbers[: len(self.taus_s)]),
             resonances=tuple(map(Resonance, pairs[::2], pairs[1::2])),
             zeros_s=tuple(numbers[self.order : self.order + len(self.zeros_s)]),
+            speedup=numbers[self.order + len(self.zeros_s)] if self.quick_way else 1.0,
             ramp_s=numbers[-1] if self.ramp_s else 0.0,
         )

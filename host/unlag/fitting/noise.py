@@ -14,6 +14,8 @@ from scipy import fft, ndimage, special
 from unlag.fitting import thresholds
 from unlag.recording import Floats
 
+_DECIMALS = 6
+
 
 @dataclass(frozen=True, eq=False)
 class NoiseSpectrum:
@@ -45,9 +47,22 @@ class NoiseSpectrum:
         variances = np.repeat(bands, np.diff(starts, append=count))
         return cls(variances, _envelope(residual), float(freedom[0]), is_white=False)
 
+    @property
+    def significant_ratio(self) -> float:
+        """How many times its variance the square of a statistic must be, to be more than chance."""
+        return float(special.stdtrit(self.freedom, special.ndtr(thresholds.SIGNIFICANT)) ** 2)
+
     def variance_of(self, statistics: Floats) -> Floats:
         """Return the variance of column · noise, for each column of `statistics`."""
         return self.variances @ _transform((statistics.T * self.envelope).T) ** 2
+
+    def correlations_of(self, statistics: Floats) -> tuple[tuple[float, ...], ...]:
+        """Return the correlations between the same products."""
+        spread = _transform(statistics * self.envelope[:, None]) * np.sqrt(self.variances)[:, None]
+        spread /= np.maximum(np.linalg.norm(spread, axis=0), np.finfo(float).tiny)
+        correlations = np.clip(spread.T @ spread, -1, 1)
+        np.fill_diagonal(correlations, 1.0)
+        return tuple(map(tuple, np.round((correlations + correlations.T) / 2, _DECIMALS).tolist()))
 
 
 def _envelope(residual: Floats) -> Floats:

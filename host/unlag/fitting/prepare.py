@@ -9,10 +9,13 @@ from scipy import special
 from unlag.errors import InputError
 from unlag.fitting import thresholds
 from unlag.fitting.clipping import find_clipping
-from unlag.fitting.samples import Samples
+from unlag.fitting.result import Signals
+from unlag.fitting.samples import Samples, bin_starts
 from unlag.fitting.signals import Outline, whitening_width
+from unlag.fitting.stimulus import is_steps
 from unlag.fitting.verdict import no_step
 from unlag.recording import Floats
+from unlag.recovery.cleaning import HELD_NOTE, find_unreachable, held_rows, unreachable_note
 from unlag.recovery.measures import block_means, find_spikes, quantum
 
 
@@ -37,7 +40,7 @@ class Record:
     ) -> Samples:
         within = self._within(start_s, end_s)
         values = self.values[within]
-        return Samples.of(self.time_s[within], values, Outline.of(values).swing or 1.0, most)
+        return Samples.binned(self.time_s[within], values, bin_starts(values, most))
 
     def noise_over(self, duration_s: float) -> float:
         """Return the rms noise of a mean over `duration_s`, from the quietest fifth of the record."""
@@ -69,6 +72,31 @@ def present(time_s: Floats, values: Floats, name: str) -> tuple[Floats, Floats]:
     time_s, values = time_s[known], values[known]
     _require_enough(time_s, f"The {name} has")
     return time_s, values
+
+
+def cleaned(time_s: Floats, response: Floats, drive: Floats | None) -> tuple[Signals, list[str]]:
+    """Blank the codes for no reading, restore the flat stretches of a log of changes, and say so."""
+    present(time_s, response, "response")
+    wrong, notes = find_unreachable(time_s, response), []
+    codes = response[wrong]
+    if drive is not None:
+        present(time_s, drive, "input")
+        odd = find_unreachable(time_s, drive)
+        # The levels of a stimulus look like such codes, but leave no signal when they are gone.
+        rest = drive[np.isfinite(drive) & ~odd]
+        if (
+            odd.any()
+            and len(rest) > thresholds.FEWEST_SAMPLES
+            and not (Outline.of(rest).is_only_noise or is_steps(rest))
+        ):
+            drive, codes = np.where(odd, np.nan, drive), np.append(codes, drive[odd])
+    if codes.size:
+        notes.append(unreachable_note(codes))
+    response = np.where(wrong, np.nan, response)
+    rows, held_s = held_rows(time_s, response)
+    if len(rows) > len(time_s):
+        notes.append(HELD_NOTE)
+    return Signals(held_s, response[rows], None if drive is None else drive[rows]), notes
 
 
 def prepare(time_s: Floats, response: Floats, *, driven: bool) -> Prepared:
@@ -111,9 +139,7 @@ def prepare(time_s: Floats, response: Floats, *, driven: bool) -> Prepared:
 
     _require_enough(time_s[kept], "Without its spikes and clipping, the response has")
     record = Record(time_s[kept], response[kept])
-    return Prepared(
-        Samples.of(record.time_s, record.values, outline.swing), tuple(warnings), tuple(notes), record
-    )
+    return Prepared(record.samples(), tuple(warnings), tuple(notes), record)
 
 
 def _require_enough(time_s: Floats, subject: str) -> None:

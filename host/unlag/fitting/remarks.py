@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from unlag.fitting import thresholds
-from unlag.fitting.result import Step
+from unlag.fitting.result import Check, Step
 from unlag.fitting.sensor import followed_s, slow_pair
-from unlag.fitting.stimulus import InferredEdges
+from unlag.fitting.stimulus import InferredEdges, RecordedInput
 from unlag.fitting.unrecorded import Selection
 from unlag.linear.plant import Plant
 from unlag.quantity import format_quantity
@@ -16,7 +18,8 @@ def warnings_for(found: Selection, plant: Plant, steps: Sequence[Step]) -> Itera
     """Yield the warnings about a fit. `steps` are the selection's, on the file's own time axis."""
     solution = found.solution
     model, samples = solution.model, solution.samples
-    if solution.misfit > thresholds.POOR_MISFIT:
+    # Two real sensors never agree as closely as a sensor and its stimulus do.
+    if solution.misfit > (thresholds.USELESS_MISFIT if _has_a_reference(found) else thresholds.POOR_MISFIT):
         advice = f" For one edge alone, give {_window(steps[0])}." if len(steps) > 1 else ""
         yield (
             f"The fit is poor: it misses the data by {solution.misfit:.1%} of the swing, beyond the noise. "
@@ -24,7 +27,7 @@ def warnings_for(found: Selection, plant: Plant, steps: Sequence[Step]) -> Itera
         )
     yield from _on_the_surroundings(found)
     yield from _on_the_tail(found, plant)
-    yield from _on_disagreement(steps)
+    yield from _on_disagreement(steps, plant)
     if larger := found.larger:
         yield (
             f"The step that was fitted is only {abs(steps[0].height / larger.height):.0%} of the largest "
@@ -48,7 +51,7 @@ def warnings_for(found: Selection, plant: Plant, steps: Sequence[Step]) -> Itera
             yield f"{name} is uncertain by more than half. Use a larger step, or average repeats."
 
 
-def notes_for(found: Selection, steps: Sequence[Step]) -> Iterator[str]:
+def notes_for(found: Selection, plant: Plant, steps: Sequence[Step]) -> Iterator[str]:
     used = sorted((step for step in steps if step.used), key=lambda step: step.edge_s)
     spans = "; ".join(f"{_time(step.start_s, step)} s to {_time(step.end_s, step)} s" for step in used)
     if found.is_ring_down:
@@ -58,6 +61,25 @@ def notes_for(found: Selection, steps: Sequence[Step]) -> Iterator[str]:
     if ramp_s := found.solution.model.ramp_s:
         ramp = format_quantity(ramp_s, "s", 2)
         yield f"The input took about {ramp} to change. That ramp is not part of the plant."
+    if plant.zeros_s and _has_a_reference(found):
+        yield (
+            f"The zero of {_seconds(plant.zeros_s[0])} was taken for a slow tail of the sensor. If the input "
+            "lags too, it is the input's own time constant: give `two_probes`."
+        )
+
+
+def on_the_worst_edge(check: Check) -> Iterator[str]:
+    if check.step and check.error_after > thresholds.DISTURBING:
+        fault = "overshoots" if check.overshoot == check.error_after else "is off"
+        yield (
+            f"Once recovered, the step at {_time(check.step.edge_s, check.step)} s {fault} by "
+            f"{check.error_after:.0%}. The plant does not describe that step."
+        )
+
+
+def _has_a_reference(found: Selection) -> bool:
+    stimulus = found.solution.stimulus
+    return isinstance(stimulus, RecordedInput) and not stimulus.is_steps
 
 
 def plant_summary(plant: Plant) -> str:
@@ -68,6 +90,8 @@ def plant_summary(plant: Plant) -> str:
         for resonance in plant.resonances
     ]
     terms += [f"zero = {_seconds(zero_s)}" for zero_s in plant.zeros_s]
+    if plant.tau_falling_s:
+        terms.append(f"falling τ = {_seconds(plant.tau_falling_s)}")
     return ";  ".join(terms)
 
 
@@ -120,8 +144,8 @@ def _on_the_tail(found: Selection, plant: Plant) -> Iterator[str]:
         )
 
 
-def _on_disagreement(steps: Sequence[Step]) -> Iterator[str]:
-    taus_s = [step.tau_s for step in steps]
+def _on_disagreement(steps: Sequence[Step], plant: Plant) -> Iterator[str]:
+    taus_s = [step.tau_s * (plant.falling_speed if step.height < 0 else 1) for step in steps]
     if not steps or max(taus_s) <= thresholds.DIFFERENT_SPEEDS * min(taus_s):
         return
     listed = "; ".join(
@@ -129,7 +153,7 @@ def _on_disagreement(steps: Sequence[Step]) -> Iterator[str]:
         f"{_time(step.edge_s, step)} s" + " (not used)" * (not step.used)
         for step in sorted(steps, key=lambda step: step.edge_s)
     )
-    odd = max(steps, key=lambda step: abs(math.log(step.tau_s / steps[0].tau_s)))
+    odd = steps[int(np.argmax(np.abs(np.log(np.divide(taus_s, taus_s[0])))))]
     yield (
         f"The steps disagree. Their τ is {listed}. For the one at {_time(odd.edge_s, odd)} s alone, give "
         f"{_window(odd)}."

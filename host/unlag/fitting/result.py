@@ -3,10 +3,20 @@
 from dataclasses import dataclass, field, replace
 
 from unlag.fitting import thresholds
+from unlag.fitting.reference import ReferenceMatch
 from unlag.linear.plant import Plant
 from unlag.recording import Floats
 from unlag.recovery.methods import Figures
 from unlag.result import Brief, Plottable
+
+
+@dataclass(frozen=True, eq=False)
+class Signals:
+    """A whole record, with NaN where there was no reading. `drive` is its input, if that was recorded."""
+
+    time_s: Floats
+    response: Floats
+    drive: Floats | None
 
 
 @dataclass(frozen=True)
@@ -35,7 +45,8 @@ class Check(Brief):
 
     The errors are rms, as a share of the step. They are distances from the level after the step, from
     `start_s` to `end_s`, or else from the recorded input. `least_settling_s` is above 0 if the plant's own
-    error, and not noise, is what limits the speed.
+    error, and not noise, is what limits the speed. `overshoot` is how far the recovered `step` passes its
+    level, beyond the noise. It counts as `error_after` if it is larger than the rms.
     """
 
     time_s: Floats = field(repr=False)
@@ -47,6 +58,8 @@ class Check(Brief):
     error_after: float
     figures: Figures
     least_settling_s: float = 0.0
+    overshoot: float = 0.0
+    step: Step | None = None
 
     @property
     def helps(self) -> bool:
@@ -60,7 +73,9 @@ class Fit(Plottable):
     `time_s`, `measured` and `fitted` are the points that were fitted: the record without what `notes`
     and `warnings` say was left out, and averaged down if it was long. `edges_s` are the input's edges,
     if it was not recorded. `misfit` is the error beyond the noise, as a share of the response's swing.
-    `steps` has the clearest first, and each took `ramp_s`. `check` is the record, recovered with the plant.
+    `steps` has the clearest first, and each took `ramp_s`. `check` is the record, recovered with the plant,
+    at its worst step. `match` compares the deconvolved response with an input that is a reference. If that is
+    a second probe, `reference_taus_s` are its time constants.
     """
 
     drawn_by = "fit.plot_fit"
@@ -77,6 +92,9 @@ class Fit(Plottable):
     steps: tuple[Step, ...] = ()
     ramp_s: float = 0.0
     check: Check | None = None
+    match: ReferenceMatch | None = field(default=None, repr=False)
+    reference_taus_s: tuple[float, ...] = ()
+    signals: Signals | None = field(default=None, repr=False)
 
     @property
     def is_poor(self) -> bool:

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from unlag.fitting import thresholds
+from unlag.fitting.signals import Outline
 from unlag.recording import Floats
 from unlag.recovery.measures import Indices, white_noise
 
@@ -18,7 +19,8 @@ class Samples:
 
     `noise` is a raw sample's white noise, `swing` the signal's range without that noise, and `interval_s`
     the raw time step where the record is densest. If these are several windows of a record, `windows` has a
-    column for each, which is 1 inside it and 0 elsewhere.
+    column for each, which is 1 inside it and 0 elsewhere. `whitening` holds the taps of a filter for
+    the residual.
     """
 
     time_s: Floats
@@ -28,19 +30,17 @@ class Samples:
     swing: float
     interval_s: float
     windows: Floats | None = None
+    whitening: Floats | None = None
 
     @classmethod
-    def of(
-        cls, time_s: Floats, values: Floats, swing: float, most: int = thresholds.MOST_POINTS
-    ) -> "Samples":
-        starts = bin_starts(values, most)
+    def binned(cls, time_s: Floats, values: Floats, starts: Indices) -> "Samples":
         steps_s = np.diff(time_s)
         return cls(
             time_s=bin_means(time_s, starts),
             values=bin_means(values, starts),
             counts=np.diff(starts, append=len(values)).astype(float),
             noise=white_noise(values),
-            swing=swing,
+            swing=Outline.of(values).swing or 1.0,
             interval_s=float(np.quantile(steps_s[steps_s > 0], thresholds.MINOR)),
         )
 
@@ -62,8 +62,8 @@ class Samples:
     def __len__(self) -> int:
         return len(self.values)
 
-    def after(self, start_s: float) -> "Samples":
-        kept = self.time_s >= start_s
+    def between(self, start_s: float, end_s: float) -> "Samples":
+        kept = (self.time_s >= start_s) & (self.time_s <= end_s)
         return replace(self, time_s=self.time_s[kept], values=self.values[kept], counts=self.counts[kept])
 
     @cached_property
@@ -72,7 +72,11 @@ class Samples:
         return np.sqrt(self.counts) / self.swing
 
     def weighted(self, columns: Floats) -> Floats:
-        return (columns.T * self.weights).T
+        weighted = (columns.T * self.weights).T
+        if self.whitening is not None:
+            weighted = ndimage.convolve1d(weighted, self.whitening, 0, origin=-(len(self.whitening) // 2))
+            weighted[: len(self.whitening) - 1] = 0.0
+        return weighted
 
     @cached_property
     def duration_s(self) -> float:
@@ -89,10 +93,9 @@ class Samples:
         """`windows`, or else one column of ones."""
         return np.ones((len(self), 1)) if self.windows is None else self.windows
 
-    @cached_property
-    def elapsed_s(self) -> Floats:
-        """The time since the start of each sample's window."""
-        return self.time_s - self.membership @ self.time_s[np.argmax(self.membership, axis=0)]
+    def elapsed_s(self, time_s: Floats) -> Floats:
+        """Return, as a column, how far each of `time_s` is from the first in its window."""
+        return (time_s - self.membership @ time_s[np.argmax(self.membership, axis=0)])[:, None]
 
 
 def on_even_grid(samples: Samples, values: Floats) -> tuple[Floats, float]:

@@ -9,12 +9,11 @@ from dataclasses import dataclass
 from itertools import count
 
 import numpy as np
-from scipy import special
 
 from unlag.fitting import thresholds
 from unlag.fitting.guesses import first_guesses, neighbours
 from unlag.fitting.model import Model
-from unlag.fitting.sensor import is_only_a_droop, is_plausible, sensor_of, shows_a_lag
+from unlag.fitting.sensor import is_only_a_droop, is_plausible, is_resolved, sensor_of, shows_a_lag
 from unlag.fitting.solver import Solution, evaluate, solve
 from unlag.fitting.stimulus import Stimulus
 
@@ -62,9 +61,8 @@ def search(
             known = solved.get(guess.model.structure)
             # A structure is solved again only from a start that could lead somewhere better.
             if known is None or thresholds.NEARLY * guess.cost < known.cost:
-                solution = solve(
-                    guess.model, stimulus, min((s.cost for s in solved.values()), default=np.inf)
-                )
+                lowest_cost = min((each.cost for each in solved.values()), default=np.inf)
+                solution = solve(guess.model, stimulus, lowest_cost)
                 if known is None or solution.cost < known.cost * (1 - 1 / len(stimulus.samples)):
                     solved[guess.model.structure] = solution
         eligible = _eligible(list(solved.values()), poles)
@@ -97,8 +95,8 @@ def _shortfall(solution: Solution, closest: Solution) -> float:
     change, noise = solution.residual - closest.residual, closest.noise
     if not change.any():
         return 0.0
-    price = special.stdtrit(noise.freedom, special.ndtr(thresholds.SIGNIFICANT)) ** 2
-    significance = (solution.cost - closest.cost) * (change @ change) / noise.variance_of(change) / price
+    variance = noise.variance_of(change) / (change @ change)
+    significance = (solution.cost - closest.cost) / (variance * noise.significant_ratio)
     tolerance = thresholds.EXACT + min(closest.scatter / 2, thresholds.SLIGHT_EFFECT)
     tolerance += min(thresholds.FLAW_TO_EFFECT * closest.misfit, thresholds.HARMLESS_MISFIT)
     return float(min(significance, (_effect(solution, closest) / tolerance) ** 2))
@@ -112,22 +110,19 @@ def _effect(one: Solution, other: Solution) -> float:
 
 def _eligible(solutions: list[Solution], poles: int | None) -> list[Solution]:
     """Keep the plausible solutions and, if `poles` is given, those that come closest to it from below."""
-    solutions = [each for each in solutions if is_plausible(each, must_resolve=poles is None)] or solutions
+    solutions = [
+        each for each in solutions if is_plausible(each) and (poles or is_resolved(each))
+    ] or solutions
     # A model with no lag that the samples could show is only the last resort.
-    least_cost = min(each.cost for each in solutions)
-    solutions = [
-        each for each in solutions if shows_a_lag(each) or thresholds.NEARLY * each.cost <= least_cost
-    ]
+    close_cost = min(each.cost for each in solutions) / thresholds.NEARLY
+    solutions = [each for each in solutions if shows_a_lag(each) or each.cost <= close_cost]
     sudden = [each for each in solutions if not each.model.ramp_s]
-    solutions = [
-        each
-        for each in solutions
-        if each in sudden or all(_effect(each, other) > thresholds.RAMP_EFFECT for other in sudden)
-    ]
+    ramped = (each for each in solutions if each.model.ramp_s)
+    solutions = sudden + [r for r in ramped if all(_effect(r, s) > thresholds.RAMP_EFFECT for s in sudden)]
     if poles is None:
         return solutions
     orders = [0 if is_only_a_droop(each) else sensor_of(each).order for each in solutions]
-    highest = max(order for order in orders if order <= poles)
+    highest = max((order for order in orders if order <= poles), default=min(orders))
     return [each for each, order in zip(solutions, orders, strict=True) if order == highest]
 
 

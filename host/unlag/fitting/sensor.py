@@ -11,7 +11,7 @@ import numpy as np
 from unlag.fitting import thresholds
 from unlag.fitting.model import Model
 from unlag.fitting.solver import Solution
-from unlag.fitting.stimulus import InferredEdges, InTime, Stimulus
+from unlag.fitting.stimulus import InferredEdges, InTime, RecordedInput, Stimulus
 from unlag.linear.plant import Plant
 from unlag.recording import Floats
 
@@ -40,12 +40,12 @@ def slow_pair(model: Model, stimulus: Stimulus) -> SlowPair | None:
     next_s = max(_without_slowest(model).time_scales_s, default=0.0)
     if min(pair.tau_s, pair.zero_s) < next_s:
         return None
-    if pair.is_droop:
+    if pair.is_droop and not _has_two_probes(stimulus):
         return pair
     if not isinstance(stimulus, InferredEdges) or not next_s:
         return None
     # A tail that is most of the step, or that follows a long and flat rest, is believed sooner.
-    is_flat_before = -stimulus.since_s(model).max(axis=0).min() > pair.tau_s and not (
+    is_flat_before = -stimulus.since_s(model)[0].max(axis=0).min() > pair.tau_s and not (
         model.drifting or model.unsettled
     )
     is_credible = pair.step_over_final < (1 if is_flat_before else thresholds.MOST_OF)
@@ -56,7 +56,7 @@ def slow_pair(model: Model, stimulus: Stimulus) -> SlowPair | None:
 
 def followed_s(model: Model, stimulus: InferredEdges) -> float:
     """Return the longest time for which the samples follow an edge."""
-    return min(float(stimulus.since_s(model).max()), stimulus.samples.duration_s)
+    return min(float(stimulus.since_s(model)[0].max()), stimulus.samples.duration_s)
 
 
 def sensor_of(solution: Solution) -> Model:
@@ -76,28 +76,34 @@ def shows_a_lag(solution: Solution) -> bool:
     return max(solution.model.time_scales_s) > thresholds.LEAST_LAG * solution.samples.interval_s
 
 
-def is_plausible(solution: Solution, must_resolve: bool = True) -> bool:
-    """Reject a term that the data cannot place, or that a hand's movement more likely caused."""
+def is_resolved(solution: Solution) -> bool:
+    """Return whether each pole, unless it is the only one, lasts long enough for the samples to place it."""
+    model, sensor = solution.model, sensor_of(solution)
+    # Several edges, or a ringing, fall at many places between the samples.
+    shortest_s = solution.samples.interval_s / (1 if len(model.timing_s) <= 1 and model.taus_s else 2)
+    return sensor.order <= 1 or min(sensor.time_scales_s) > shortest_s
+
+
+def is_plausible(solution: Solution) -> bool:
+    """Reject a term that no sensor would have, or that a hand's movement more likely caused."""
     model, stimulus, sensor = solution.model, solution.stimulus, sensor_of(solution)
-    # Where one edge alone must place a second pole, that takes a whole sample.
-    is_one_edge = isinstance(stimulus, InferredEdges) and len(model.timing_s) == 1 and model.taus_s
-    shortest_s = solution.samples.interval_s / (1 if is_one_edge else 2)
-    if must_resolve and sensor.order > 1 and min(sensor.time_scales_s) < shortest_s:
+    overshoots = max(sensor.zeros_s, default=0.0) > max(sensor.time_scales_s, default=0.0)
+    # Only a response that never turns back can have two speeds.
+    if model.quick_way and (model.resonances or overshoots or model.speedup < thresholds.DIFFERENT_SPEEDS):
+        return False
+    if _has_two_probes(stimulus) and (model.resonances or not model.zeros_s):
         return False
     # A second zero must be a slow tail.
-    if not all(
-        min(model.time_scales_s) / 2 <= z <= stimulus.samples.duration_s for z in sorted(model.zeros_s)[:-1]
-    ):
+    shortest_s, longest_s = min(model.time_scales_s) / 2, stimulus.samples.duration_s
+    if not all(shortest_s <= zero_s <= longest_s for zero_s in sorted(model.zeros_s)[:-1]):
         return False
     # A pole that its zero cancels is there only to lend the starting transient another shape.
-    if model.unsettled and any(
-        abs(z / tau - 1) < thresholds.POOR_MISFIT for z in model.zeros_s for tau in model.taus_s
-    ):
+    gaps = (abs(zero_s / tau_s - 1) for zero_s in model.zeros_s for tau_s in model.taus_s)
+    if model.unsettled and min(gaps, default=1) < thresholds.HARMLESS_MISFIT:
         return False
     if not isinstance(stimulus, InferredEdges):
         return True
     # A second slow pair, or an overshoot that makes up for the first, would stay in the plant.
-    overshoots = max(sensor.zeros_s, default=0.0) > max(sensor.time_scales_s, default=0.0)
     if slow_pair(sensor, stimulus) or (overshoots and sensor is not model):
         return False
     # An edge that is nearly all ramp is a slew limit. A zero shorter than the ramp only changes its shape.
@@ -115,15 +121,17 @@ def is_plausible(solution: Solution, must_resolve: bool = True) -> bool:
     return True
 
 
-def rise_s(solution: Solution) -> float:
-    """Return when the sensor first covers 63% of a step: τ, for one pole."""
+def rise_s(solution: Solution, height: float = 0.0) -> float:
+    """Return when the sensor first covers 63% of a step of `height`, or else of one the slow way."""
     sensor = sensor_of(solution)
     if not sensor.order:
         return 0.0
     scales_s = sensor.time_scales_s
     time_s = np.geomspace(min(scales_s) / thresholds.REACH, 2 * sum(scales_s), thresholds.WINDOW_POINTS)
     reached = np.maximum.accumulate(Plant(sensor.taus_s, sensor.resonances, sensor.zeros_s).step(time_s))
-    return float(np.interp(1 - 1 / np.e, reached, time_s))
+    return float(np.interp(1 - 1 / np.e, reached, time_s)) / (
+        sensor.speedup if height * sensor.quick_way > 0 else 1
+    )
 
 
 def step_heights(solution: Solution) -> Floats:
@@ -132,6 +140,10 @@ def step_heights(solution: Solution) -> Floats:
     assert isinstance(stimulus, InTime)
     pair = slow_pair(model, stimulus)
     return stimulus.heights(model, solution.coefficients) * (pair.step_over_final if pair else 1.0)
+
+
+def _has_two_probes(stimulus: Stimulus) -> bool:
+    return isinstance(stimulus, RecordedInput) and stimulus.is_a_probe
 
 
 def _without_slowest(model: Model) -> Model:

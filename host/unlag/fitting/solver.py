@@ -107,8 +107,12 @@ def evaluate(model: Model, stimulus: Stimulus) -> Solution:
     return Solution(model, stimulus, basis, coefficients, error)
 
 
-def solve(guess: Model, stimulus: Stimulus, rival_cost: float = np.inf) -> Solution:
+def solve(
+    guess: Model, stimulus: Stimulus, rival_cost: float = np.inf, *, same_shape: bool = False
+) -> Solution:
     """Find the nearest optimum with the structure of `guess`; only roughly if far above `rival_cost`.
+
+    With `same_shape`, the poles and zeros stay as they are.
 
     This is Levenberg and Marquardt's method. Most models that are tried are wrong and converge slowly, so
     it stops as soon as the gain in sight could not matter, which `scipy.optimize` cannot be told to do.
@@ -117,6 +121,7 @@ def solve(guess: Model, stimulus: Stimulus, rival_cost: float = np.inf) -> Solut
     lowest, highest = _bounds(guess, stimulus)
     # A move of 1 is large for every parameter.
     scale = np.ones(len(lowest))
+    scale[: guess.order + len(guess.zeros_s)] = not same_shape
     scale[shape:] = max(min(guess.time_scales_s), stimulus.samples.interval_s)
 
     def at(values: Floats) -> Solution:
@@ -183,6 +188,7 @@ def _bounds(model: Model, stimulus: Stimulus) -> tuple[Floats, Floats]:
         [time_constant_s] * len(model.taus_s)
         + [frequency_hz, thresholds.DAMPINGS] * len(model.resonances)
         + [time_constant_s] * len(model.zeros_s)
+        + [(1 / thresholds.REACH, thresholds.REACH)] * abs(model.quick_way)
         + [(interval_s / 2, duration_s)] * (model.ramp_s > 0)
     )
     lowest, highest = np.array([*shape, *[stimulus.timing_range_s(model)] * len(model.timing_s)]).T

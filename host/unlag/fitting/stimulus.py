@@ -5,8 +5,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 from scipy import fft
@@ -66,95 +67,143 @@ class InTime(Stimulus):
     """
 
     directions: Floats
+    goes_both_ways: bool
 
     @abstractmethod
-    def responses(self, modes: Modes, model: Model) -> Floats:
-        """Return a column for each part."""
+    def responses(self, modes: Modes, model: Model) -> tuple[Floats, Floats]:
+        """Return a column for each part, and the times of the samples on the plant's own clock."""
 
     def equations(self, model: Model) -> tuple[Floats, Floats]:
         samples, modes = self.samples, model.modes()
-        windows, elapsed_s = samples.membership, samples.elapsed_s[:, None]
-        responses = self.responses(modes, model)
+        windows, (responses, clock_s) = samples.membership, self.responses(modes, model)
         columns = [np.ones(len(samples))]
         columns.append(responses * self.directions if model.unequal else responses @ self.directions)
         columns.append(windows[:, 1:])
         for pole in modes.poles * model.unsettled:
-            decay = windows * np.exp(pole * elapsed_s)
+            decay = windows * np.exp(pole * samples.elapsed_s(clock_s))
             columns += [decay.real, decay.imag] if pole.imag else [decay.real]
         if model.drifting:
-            columns.append(windows * elapsed_s / samples.duration_s)
+            columns.append(windows * samples.elapsed_s(samples.time_s) / samples.duration_s)
         return np.column_stack(columns), samples.values
 
     def variants(self, model: Model, error: Floats) -> Iterator[Model]:
         yield replace(model, unsettled=not model.unsettled)
         yield replace(model, drifting=not model.drifting)
+        if model.quick_way:
+            yield slowed(replace(model, quick_way=0, speedup=1.0), 1 / np.sqrt(model.speedup))
+        elif self.goes_both_ways and not model.resonances:
+            for quick_way, speedup in product((1, -1), thresholds.SPEEDUP_GUESSES):
+                yield slowed(replace(model, quick_way=quick_way, speedup=speedup), np.sqrt(speedup))
 
     def heights(self, model: Model, coefficients: Floats) -> Floats:
         """Return the signed factor of each part."""
         return self.directions * coefficients[1 : 1 + (len(self.directions) if model.unequal else 1)]
 
     def by_timing(self, model: Model, coefficients: Floats, nudge_s: float) -> Floats:
+        if model.quick_way:
+            return super().by_timing(model, coefficients, nudge_s)
         # Each part depends on its own time only, so one nudge serves for all of them.
         modes, later = model.modes(), replace(model, timing_s=model.timing_s + nudge_s)
-        change = self.responses(modes, model) - self.responses(modes, later)
+        change = self.responses(modes, model)[0] - self.responses(modes, later)[0]
         return change * self.heights(model, coefficients) / nudge_s
 
 
 class RecordedInput(InTime):
-    """An input that was recorded, less its first value, `level`, and less `removed_noise` (an rms)."""
+    """An input that was recorded, less its first value, `level`, and less `removed_noise` (an rms).
 
-    def __init__(self, time_s: Floats, values: Floats, samples: Samples) -> None:
+    If it `is_a_probe`, it comes from another lagging sensor, whose poles the model must hold as zeros.
+    """
+
+    def __init__(self, time_s: Floats, values: Floats, samples: Samples, is_a_probe: bool = False) -> None:
         if np.ptp(values) == 0:
             raise InputError(
                 "The input never changes, so there is no step in it.",
                 "Choose another `input_column` or `window_s`, or give `input_column=none`.",
             )
-        # An input that jumps is held between samples, and one that glides is interpolated.
-        self.jumps = held = bool(np.abs(np.diff(values)).max() > np.ptp(values) / 2)
-        recorded, values = values, _flattened(values)
-        self.removed_noise = float(np.std(recorded - values))
-        starts = np.flatnonzero(np.diff(values, prepend=np.inf))
-        if not held or len(starts) > thresholds.MOST_POINTS:
-            starts = bin_starts(values, 2 * thresholds.MOST_POINTS)
-        means = bin_means(values, starts)
-        self.level = float(means[0])
-        self._drive = Drive(
-            time_s[starts] if held else bin_means(time_s, starts), means - self.level, held=held
-        )
         self.samples, self.directions, self.timing_s = samples, np.ones(1), np.zeros(1)
+        self.is_a_probe, self.level, self.ends_s = is_a_probe, float(values[0]), time_s[[0, -1]]
+        # An input that jumps is held between samples, and one that glides is interpolated.
+        self._held = bool(np.abs(np.diff(values)).max() > np.ptp(values) / 2) and not is_a_probe
         # The input changed somewhere between two samples, so the dead time may seem slightly negative.
         gap_s = float(np.diff(time_s)[np.argmax(np.abs(np.diff(values)))])
-        self.earliest_s = -gap_s if held else -gap_s / 2
+        self.earliest_s = -gap_s if self._held else -gap_s / 2
+        self.is_steps = is_steps(values) and not is_a_probe
+        flat = _flattened(values) if self.is_steps else values
+        self.removed_noise = float(np.std(values - flat))
+        self.turns_back = not is_a_probe and _turns_back(flat)
+        self.goes_both_ways = self.is_steps and self.turns_back
+        rows = np.flatnonzero(np.diff(flat, prepend=np.inf)) if self._held else np.arange(len(flat))
+        self._time_s, self._values = time_s[rows], flat[rows] - self.level
+        if len(rows) > thresholds.MOST_INPUT_POINTS:
+            even = np.arange(0, len(flat), -(-len(flat) // thresholds.MOST_INPUT_POINTS))
+            starts = bin_starts(flat, 2 * thresholds.MOST_POINTS) if self.is_steps else even
+            self._time_s = bin_means(time_s, starts) + self._held * gap_s / 2
+            self._values, self._held = bin_means(flat, starts) - self.level, False
+        self._drive = Drive(self._time_s, self._values, held=self._held)
 
-    def responses(self, modes: Modes, model: Model) -> Floats:
-        return self._drive.through(modes, self.samples.time_s - model.timing_s[0])[:, None]
+    def for_samples(self, samples: Samples, *, both_ways: bool = False) -> "RecordedInput":
+        """Return the same input for other `samples`. `both_ways` allows two speeds against a reference."""
+        other = copy(self)
+        other.samples, other.goes_both_ways = samples, self.goes_both_ways or (both_ways and self.turns_back)
+        return other
+
+    def at(self, time_s: Floats) -> Floats:
+        return self._drive.through(Modes((), (), ()), time_s)
+
+    def responses(self, modes: Modes, model: Model) -> tuple[Floats, Floats]:
+        drive, clock_s = self._drive, self.samples.time_s - model.timing_s[0]
+        if model.quick_way:
+            # Which way the output moves depends on the plant's clock, so a second pass refines the first.
+            turns_s = own_s = np.append(self._time_s, self._time_s[-1] + self.samples.duration_s)
+            for _ in range(2):
+                ways = np.sign(np.diff(drive.through(modes, own_s)))
+                ways[0] = ways[0] or -ways[1]
+                own_s = _on_own_clock(model, turns_s, ways, turns_s)
+                drive = Drive(own_s[:-1], self._values, held=self._held)
+            clock_s = _on_own_clock(model, turns_s, ways, clock_s)
+        return drive.through(modes, clock_s)[:, None], clock_s
 
     def timing_range_s(self, model: Model) -> tuple[float, float]:
-        return self.earliest_s, self.samples.interval_s / 2 if model.prompt else self.samples.duration_s
+        if model.prompt:
+            return self.earliest_s, self.samples.interval_s / 2
+        if model.early:
+            return -self.samples.duration_s / 2, 0.0
+        return self.earliest_s, self.samples.duration_s
 
     def starts(self) -> list[Model]:
-        lag_s = self._likely_lag_s()
-        lags_s = {0.0, lag_s / 2, lag_s}
-        return [Model(np.array([each_s]), unsettled=flag) for each_s in lags_s for flag in (False, True)]
+        lags_s = sorted({0.0, *(share * lag_s for lag_s in self._likely_lags_s() for share in (1 / 2, 1))})
+        return [
+            Model(np.array([each_s]), unsettled=flag, early=each_s < 0)
+            for each_s in lags_s
+            for flag in (False, True)
+        ]
 
     def variants(self, model: Model, error: Floats) -> Iterator[Model]:
-        yield from super().variants(model, error)
-        yield replace(model, prompt=not model.prompt)
+        # A drift between two sensors is much like a slow tail, and only the tail could be removed.
+        yield from (each for each in super().variants(model, error) if self.is_steps or not each.drifting)
+        yield replace(model, prompt=not model.prompt, early=False)
+        yield replace(model, prompt=False, early=not model.early)
         if model.timing_s[0] > self.samples.interval_s:
             # What looked like dead time may be one more pole.
             yield replace(model, taus_s=(*model.taus_s, model.timing_s[0]), timing_s=np.zeros(1), prompt=True)
 
-    def _likely_lag_s(self) -> float:
-        """Return the lag at which the changes of the input and of the response agree best."""
+    def _likely_lags_s(self) -> list[float]:
+        """Return the lag, and any better lead, at which the changes of input and response agree best."""
         samples = self.samples
-        drive, step_s = on_even_grid(samples, self._drive.through(Modes((), (), ()), samples.time_s))
+        drive, step_s = on_even_grid(samples, self.at(samples.time_s))
         response, _ = on_even_grid(samples, samples.values)
         # Changes over several samples, since those over one are mostly noise.
         stride, padded = 1 + len(drive) // thresholds.QUICK_POINTS, 2 * len(drive)
         ahead, behind = (fft.rfft(values[stride:] - values[:-stride], padded) for values in (drive, response))
-        agreement = np.abs(fft.irfft(behind * ahead.conj(), padded)[: len(drive) // 2])
+        agreement = np.abs(fft.irfft(behind * ahead.conj(), padded))
+        late, early = agreement[: len(drive) // 2], agreement[: -len(drive) // 2 : -1]
         # A periodic input agrees again every half period, so the earliest good lag is the one.
-        return step_s * float(np.argmax(agreement >= thresholds.NEARLY * agreement.max()))
+        lag, lead = (int(np.argmax(each >= thresholds.NEARLY * each.max())) for each in (late, early))
+        return [
+            step_s * lag,
+            *[-step_s * lead, -step_s * int(np.argmax(early))]
+            * int(thresholds.NEARLY * early.max() > late.max()),
+        ]
 
 
 class InferredEdges(InTime):
@@ -164,20 +213,26 @@ class InferredEdges(InTime):
         self.samples = samples
         self.directions = np.sign([edge.height for edge in edges])
         self.timing_s = np.array([edge.time_s for edge in edges])
+        self.goes_both_ways = bool(np.ptp(self.directions))
 
-    def responses(self, modes: Modes, model: Model) -> Floats:
-        since_s = self.since_s(model)
+    def responses(self, modes: Modes, model: Model) -> tuple[Floats, Floats]:
+        since_s, clock_s = self.since_s(model)
         responses = (
             modes.ramp_response(since_s, model.ramp_s) if model.ramp_s else modes.step_response(since_s)
         )
-        return responses.T if self.samples.windows is None else self.samples.windows * responses.T
+        return self.samples.membership * responses.T, clock_s
 
-    def since_s(self, model: Model) -> Floats:
-        """Return the time since each edge, in a row for each. Several windows share one row."""
-        windows = self.samples.windows
-        return self.samples.time_s - (
-            model.timing_s[:, None] if windows is None else [windows @ model.timing_s]
-        )
+    def since_s(self, model: Model) -> tuple[Floats, Floats]:
+        """Return the time since each edge in a row, and that of the samples, on the plant's own clock.
+
+        Several windows share one row.
+        """
+        windows, clock_s, edges_s = self.samples.windows, self.samples.time_s, model.timing_s
+        if model.quick_way:
+            turns_s = np.sort([min(clock_s[0], *edges_s), *edges_s, clock_s[-1]])
+            ways = np.append(-self.directions[0], self.directions)
+            clock_s, edges_s = (_on_own_clock(model, turns_s, ways, each_s) for each_s in (clock_s, edges_s))
+        return clock_s - (edges_s[:, None] if windows is None else (windows @ edges_s)[None]), clock_s
 
     def timing_range_s(self, model: Model) -> tuple[float, float]:
         return self.samples.time_s[0] - self.samples.duration_s, self.samples.time_s[-1]
@@ -200,6 +255,33 @@ class InferredEdges(InTime):
             yield replace(model, taus_s=(), zeros_s=(), ramp_s=thresholds.SEEN_TAUS * sum(model.taus_s))
         if model.order > 1 and not model.zeros_s:  # in place of all but the slowest pole
             yield replace(model, taus_s=(slowest_s,), resonances=(), ramp_s=2 * fastest_s)
+
+
+def is_steps(values: Floats) -> bool:
+    """Return whether an input is a stimulus that jumps between levels, and not a signal that never rests."""
+    swing, noise = np.ptp(values), white_noise(values)
+    starts = np.flatnonzero(np.abs(np.diff(values, prepend=np.inf)) > thresholds.DISTURBING * swing)
+    levels = np.repeat(bin_means(values, starts), np.diff(starts, append=len(values)))
+    rests = np.std(values - levels) <= np.hypot(noise, thresholds.DISTURBING * np.std(values))
+    return bool(rests and noise <= thresholds.ARRIVAL * swing)
+
+
+def _turns_back(values: Floats) -> bool:
+    moves = (values - np.minimum.accumulate(values), np.maximum.accumulate(values) - values)
+    return bool(min(map(np.max, moves)) > thresholds.MINOR * np.ptp(values))
+
+
+def _on_own_clock(model: Model, turns_s: Floats, ways: Floats, time_s: Floats) -> Floats:
+    """Return `time_s` on a clock that runs faster between those `turns_s` where the way is the quick one."""
+    quick_s = np.append(0.0, np.cumsum(np.diff(turns_s) * (ways == model.quick_way)))
+    return time_s + (model.speedup - 1) * np.interp(time_s, turns_s, quick_s)
+
+
+def slowed(model: Model, factor: float) -> Model:
+    taus_s, zeros_s = (
+        tuple(factor * each_s for each_s in times_s) for times_s in (model.taus_s, model.zeros_s)
+    )
+    return replace(model, taus_s=taus_s, zeros_s=zeros_s)
 
 
 def _flattened(values: Floats) -> Floats:

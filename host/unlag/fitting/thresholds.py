@@ -2,6 +2,7 @@
 
 # How much data is fitted. Longer records are averaged down, since the time goes with the number of points.
 MOST_POINTS = 1500
+MOST_INPUT_POINTS = 12_000  # a few for each point of the response, since an input has the finer detail
 OVERVIEW_POINTS = 5000  # for finding edges, which is cheap
 WINDOW_POINTS = 500  # one step needs fewer than a whole record
 QUICK_POINTS = 150  # enough to tell whether a window holds a step
@@ -48,7 +49,7 @@ NEARLY = 0.8  # two rough measures that are this close may be equal
 # Windows.
 SLOWING = 6  # a burst ends where its speed has fallen by this factor. One pole is then 83% of the way
 WORTH_OF_SPEED = 0.35  # a step that is seven times faster is worth as much as one that is twice as high
-LONGEST_SPAN = 100  # rise times. A longer window tells no more
+LONGEST_SPAN = 60  # durations of the move. A longer window tells no more
 UNSEEN_ERROR = (
     0.006  # of the step. Even a perfect fit leaves this much doubt, so a longer window may miss a little
 )
@@ -77,6 +78,10 @@ LOST_GAIN = 3  # nepers below the peak, and
 LOST_SCATTER = 0.3  # nepers from point to point: the gain is then lost in noise
 BEYOND_THE_SWEEP = 3  # a corner this far above the last frequency still bends the gain by 5%
 
+# A reference.
+WHITENING_ORDER = 4  # enough for a wander and one bump in the spectrum
+CLEARLY_CLOSER = 0.98  # the whitened fit must beat the plain one by this share, since noise biases it more
+
 # The check.
 HELPS = 0.9  # the most error after recovery, as a share of that before
 HOPELESS = 0.25  # of the step: a result with more error than this is of no use
@@ -91,6 +96,7 @@ CLARITY_ENOUGH = 300  # a step this many times its residual is as clear as any
 
 # The solver. These decide how soon it finds a fit, and not which fit is best.
 FASTER_GUESSES = (0.4, 0.1, 0.02)  # a new term over the present one, and a new resonance's damping
+SPEEDUP_GUESSES = (2.0, 8.0)
 TAIL_GUESSES = (0.7, 0.93, 1.07, 1.6)  # a new zero over its pole
 REACH = 30  # a value this far beyond what the data spans makes no difference to it
 DAMPINGS = (1e-5, 0.999)

@@ -11,11 +11,12 @@ import numpy as np
 from unlag.fitting import thresholds
 from unlag.fitting.echo import Echo, find_echo
 from unlag.fitting.edges import Edge
-from unlag.fitting.guesses import adopted
+from unlag.fitting.estimate import has_two_speeds
+from unlag.fitting.model import Model
 from unlag.fitting.prepare import Record
 from unlag.fitting.result import Step
 from unlag.fitting.samples import Samples
-from unlag.fitting.sensor import rise_s, sensor_of
+from unlag.fitting.sensor import is_plausible, rise_s, sensor_of
 from unlag.fitting.solver import Solution, solve
 from unlag.fitting.stimulus import InferredEdges
 from unlag.fitting.verdict import clarity, is_random_walk, no_step, require_a_step
@@ -51,7 +52,8 @@ def fit_unrecorded(record: Record, poles: int | None) -> Selection:
         parts = [
             part for part in windows.clean_parts() if part.window.period_s or clarity(part.solution) > least
         ]
-        rivals = (part for part in parts[:2] if part.score > thresholds.NEARLY * parts[0].score)
+        resolved = [part for part in parts if part.is_resolved]
+        rivals = (part for part in resolved[:2] if part.score > thresholds.NEARLY * resolved[0].score)
         best = max([*[whole] * (not whole.is_staircase(parts)), *map(windows.grown, rivals)], key=rank)
     if best is whole or not best.is_clean:
         whole = windows.fit(quick.window, quick) if whole is quick else whole
@@ -85,7 +87,10 @@ def _from_whole(whole: WindowFit, windows: Windows) -> Selection:
     time_s, rise = whole.solution.samples.time_s, rise_s(whole.solution)
     edges = sorted(whole.edges, key=lambda edge: edge.time_s)
     bounds_s = [float(time_s[0]), *(edge.time_s for edge in edges[1:]), float(time_s[-1])]
-    steps = [Step(e.time_s, bounds_s[k], bounds_s[k + 1], e.height, rise) for k, e in enumerate(edges)]
+    steps = [
+        Step(e.time_s, bounds_s[k], bounds_s[k + 1], e.height, rise_s(whole.solution, e.height))
+        for k, e in enumerate(edges)
+    ]
     # The best is the highest that is seen from its start and for long.
     long_s = thresholds.SEEN_TAUS * rise
     steps.sort(key=lambda s: -abs(s.height) * min(s.end_s - s.edge_s, long_s) / (1 + (s.edge_s < time_s[0])))
@@ -95,57 +100,85 @@ def _from_whole(whole: WindowFit, windows: Windows) -> Selection:
 
 
 def _from_parts(windows: Windows, best: WindowFit, parts: list[WindowFit]) -> Selection:
-    """Fit the other `parts` with the terms of the `best`, and then those that agree with it together."""
-    bursts, rise = windows.edges.bursts, rise_s(best.solution)
+    """Measure the speed of the other `parts`, and fit those that agree with the `best` together with it."""
+    bursts = windows.edges.bursts
     echo = find_echo(best.main, [burst for burst in bursts if burst.end_s > best.window.end_s])
-    fits = [best]
+    others: list[WindowFit] = []
     for part in parts:
         (edge,) = part.window.edges
-        is_taken = any(
-            f.window.edges[0].time_s < edge.end_s and edge.time_s < f.window.end_s - rise for f in fits
-        )
+        spans_s = [(fit.window.edges[0].time_s, fit.window.end_s - fit.rise_s) for fit in (best, *others)]
+        is_taken = any(first_s < edge.end_s and edge.time_s < last_s for first_s, last_s in spans_s)
         if not is_taken and not (echo and echo.covers(edge.time_s)):
-            fits.append(_with_the_terms_of(best, part, windows))
-    used = [fit for fit in fits if _agrees(fit, best)]
-    solution = _together(used, best) if len(used) > 1 else best.solution
-    if sensor_of(solution).order != sensor_of(best.solution).order or not _fits_as_well(solution, best):
-        solution, used = best.solution, [best]
+            others.append(part)
+    fits = _alike(windows, best, others)
+    if two_speeds := _at_two_speeds(windows, fits):
+        solution, fits, used = two_speeds
+    else:
+        used = [fit for fit in fits if _agrees(fit, best)]
+        solution = _together(used, best.solution.model) if len(used) > 1 else best.solution
+        if sensor_of(solution).order != sensor_of(best.solution).order or not _fits_as_well(solution, best):
+            solution, used = best.solution, [best]
     largest = max(bursts, key=lambda burst: abs(burst.height), default=best.main)
     larger = largest if abs(best.main.height) < thresholds.SMALL * abs(largest.height) else None
     steps = tuple(_step(fit, fit in used) for fit in fits)
-    return Selection(solution, best.solution, steps, echo, is_whole=False, larger=larger)
+    return Selection(solution, fits[0].solution, steps, echo, is_whole=False, larger=larger)
 
 
-def _with_the_terms_of(best: WindowFit, part: WindowFit, windows: Windows) -> WindowFit:
-    """Return `part` with the terms of `best` and as long a window, if that fits as well."""
-    window = windows.around(part.window.edges[0], best.window.end_s - best.main.time_s)
-    stimulus = InferredEdges(
-        window.edges, windows.record.samples(window.start_s, window.end_s, thresholds.WINDOW_POINTS)
-    )
-    own = part.solution.model
-    guess = replace(adopted(best.solution, stimulus), unsettled=own.unsettled)
-    alike = WindowFit(
-        window, solve(replace(guess, drifting=guess.drifting or own.drifting), stimulus), part.wander
-    )
-    return alike if alike.is_clean and _fits_as_well(alike.solution, best) else part
+def _alike(windows: Windows, best: WindowFit, parts: list[WindowFit]) -> list[WindowFit]:
+    """Return `best`, and then each of `parts`, with the shape of `best` wherever that fits."""
+    pairs = ((windows.at_own_speed(part, best), part) for part in parts)
+    return [
+        best,
+        *(fit if fit.is_clean and _fits_as_well(fit.solution, best) else part for fit, part in pairs),
+    ]
+
+
+def _at_two_speeds(
+    windows: Windows, fits: list[WindowFit]
+) -> tuple[Solution, list[WindowFit], list[WindowFit]] | None:
+    """Fit one shape at two speeds, if the best rise and fall differ and that explains them.
+
+    Also return `fits` with that shape, and those of them that were used.
+    """
+    best = fits[0]
+    opposite = next((fit for fit in fits if fit.main.height / best.main.height < -thresholds.SMALL), None)
+    if opposite is None or _agrees(opposite, best, thresholds.DIFFERENT_SPEEDS):
+        return None
+    slow = best
+    if opposite.rise_s > best.rise_s:  # the slower way shows more of the shape
+        slow = windows.grown(windows.fit(windows.around(opposite.window.edges[0])))
+        fits = _alike(windows, slow, [fit for fit in fits if fit is not opposite])
+    quick_ones = [fit for fit in fits if fit.solution.model.quick_way * slow.main.height < 0]
+    # A step that is only a part of a slower move tells of the surroundings.
+    edge = slow.main
+    legs = [leg for leg in windows.edges.legs if leg.time_s < edge.end_s and edge.time_s < leg.end_s]
+    if not quick_ones or any(thresholds.MOST_OF * leg.height / edge.height > 1 for leg in legs):
+        return None
+    # Of all ways to be wrong, too slow a plant is the worst, since recovery then overshoots.
+    quick = max(quick_ones, key=lambda fit: fit.main.worth())
+    used = [fit for fit in fits if _agrees(fit, quick if fit in quick_ones else slow)]
+    model, own = slow.solution.model, quick.solution.model
+    solution = _together(used, replace(model, quick_way=own.quick_way, speedup=own.speedup))
+    is_better = is_plausible(solution) and has_two_speeds(solution)
+    return (solution, fits, used) if is_better and _fits_as_well(solution, slow) else None
 
 
 def _fits_as_well(solution: Solution, best: WindowFit) -> bool:
     return solution.misfit < 2 * max(best.solution.misfit, thresholds.HARMLESS_MISFIT)
 
 
-def _agrees(fit: WindowFit, best: WindowFit) -> bool:
-    return bool(abs(np.log(rise_s(fit.solution) / rise_s(best.solution))) < np.log(thresholds.AGREEMENT))
+def _agrees(fit: WindowFit, best: WindowFit, factor: float = thresholds.AGREEMENT) -> bool:
+    return fit.rise_s < factor * best.rise_s and best.rise_s < factor * fit.rise_s
 
 
-def _together(fits: list[WindowFit], best: WindowFit) -> Solution:
+def _together(fits: list[WindowFit], model: Model) -> Solution:
     """Fit one plant to all of `fits`. Each keeps its own level, height and drift."""
     fits = sorted(fits, key=lambda fit: fit.main.time_s)
     stimulus = InferredEdges(
         [fit.main for fit in fits], Samples.joined([fit.solution.samples for fit in fits])
     )
     guess = replace(
-        best.solution.model,
+        model,
         timing_s=stimulus.timing_s,
         unequal=True,
         unsettled=any(fit.solution.model.unsettled for fit in fits),
@@ -156,4 +189,4 @@ def _together(fits: list[WindowFit], best: WindowFit) -> Solution:
 
 def _step(fit: WindowFit, used: bool = True) -> Step:
     start_s, end_s = fit.solution.samples.time_s[[0, -1]].tolist()
-    return Step(fit.main.time_s, start_s, end_s, fit.edges[0].height, rise_s(fit.solution), used)
+    return Step(fit.main.time_s, start_s, end_s, fit.edges[0].height, fit.rise_s, used)

@@ -45,11 +45,11 @@ class WindowFit:
     @cached_property
     def edges(self) -> list[Edge]:
         """The edges as they were fitted. Each lasts until 63% of it is covered."""
-        model, duration_s = self.solution.model, rise_s(self.solution) + self.solution.model.ramp_s / 2
+        solution, model = self.solution, self.solution.model
         if self.window.period_s:
-            return [replace(self.window.edges[0], duration_s=duration_s)]
-        pairs = zip(model.timing_s.tolist(), step_heights(self.solution).tolist(), strict=True)
-        return [Edge(time_s, height, duration_s) for time_s, height in pairs]
+            return [replace(self.window.edges[0], duration_s=rise_s(solution))]
+        pairs = zip(model.timing_s.tolist(), step_heights(solution).tolist(), strict=True)
+        return [Edge(time_s, height, rise_s(solution, height) + model.ramp_s / 2) for time_s, height in pairs]
 
     @cached_property
     def main(self) -> Edge:
@@ -65,15 +65,18 @@ class WindowFit:
         share = max(abs(main.height) / solution.samples.swing, thresholds.EXACT)
         # A short window fits some of the noise's wander, which a long one cannot.
         wander = min(2 * self.wander / solution.samples.swing, thresholds.POOR_MISFIT)
-        error = max(solution.misfit, wander) + thresholds.DOUBTFUL_SHARE * _surroundings(solution)
-        span = solution.samples.duration_s / main.duration_s / np.sqrt(len(self.edges))
-        worth = max(edge.worth(solution.samples.interval_s) for edge in self.window.edges)
+        error = max(solution.misfit, wander) + 2 * solution.scatter / np.sqrt(solution.samples.counts.sum())
+        error += thresholds.DOUBTFUL_SHARE * _surroundings(solution)
+        # The move as it was seen is the same for each window around it, which the fitted one is not.
+        interval_s = solution.samples.interval_s
+        move = max(self.window.edges, key=lambda edge: edge.worth(interval_s))
+        span = solution.samples.duration_s / (move.duration_s + interval_s) / np.sqrt(len(self.edges))
         seen = np.log1p(min(span, thresholds.LONGEST_SPAN))
-        return float(worth * np.sqrt(seen / (thresholds.UNSEEN_ERROR + error / share)))
+        return float(move.worth(interval_s) * np.sqrt(seen / (thresholds.UNSEEN_ERROR + error / share)))
 
     @cached_property
     def is_clean(self) -> bool:
-        """Whether it fits, and shows a lag that can be measured and is seen to end."""
+        """Whether it fits, and shows a step that is seen to end."""
         solution, samples, window = self.solution, self.solution.samples, self.window
         if solution.misfit > thresholds.USELESS_MISFIT:
             return False
@@ -85,7 +88,9 @@ class WindowFit:
             is_modest = all(abs(edge.height) < 2 * samples.swing for edge in self.edges)
             gaps_s = np.diff(np.sort(solution.model.timing_s))
             periods_s = [1 / resonance.frequency_hz for resonance in solution.model.resonances]
-            is_spaced = gaps_s.min() > thresholds.NEARLY * max([rise_s(solution), *periods_s])
+            is_spaced = gaps_s.min() > thresholds.NEARLY * max(
+                [rise_s(solution) / solution.model.speedup, *periods_s]
+            )
             is_square = not solution.model.unequal and gaps_s.min() > thresholds.MINOR * gaps_s.max()
             return bool((is_modest and is_spaced) or (is_square and len(gaps_s) > 2)) and not refusal(
                 solution
@@ -96,11 +101,20 @@ class WindowFit:
         return bool(
             edge.time_s < proposed.end_s + samples.interval_s
             and thresholds.MINOR < edge.height / proposed.height < 1 / thresholds.MINOR
-            and samples.interval_s < 2 * rise_s(solution) < end_s - edge.time_s - solution.model.ramp_s
+            and 2 * self.rise_s < end_s - edge.time_s - solution.model.ramp_s
             and abs(edge.height) > thresholds.SIGNIFICANT * samples.noise
             and (edge.time_s > samples.time_s[0] if rings else late / edge.height < thresholds.LEVELLED)
             and not refusal(solution)
         )
+
+    @property
+    def is_resolved(self) -> bool:
+        """Whether its lag is long enough to be measured. If not, it only shows that the sensor is quick."""
+        return 2 * self.rise_s > self.solution.samples.interval_s
+
+    @property
+    def rise_s(self) -> float:
+        return rise_s(self.solution, self.main.height)
 
     def is_staircase(self, others: list["WindowFit"]) -> bool:
         """Return whether this passes for one slow step, while its stairs are among the `others`."""
@@ -119,7 +133,7 @@ class Windows:
     """The windows of one record. `poles`, if given, is how many the sensor must have."""
 
     def __init__(self, record: Record, poles: int | None = None) -> None:
-        self.record, self._poles = record, poles
+        self.record, self.poles = record, poles
         self.edges = find_edges(record.samples(most=thresholds.OVERVIEW_POINTS))
 
     def whole(self) -> Iterator[Window]:
@@ -142,7 +156,7 @@ class Windows:
         steps = (edge for edge in ranked[: thresholds.QUICK_POINTS] if not self._is_a_bump(edge))
         windows = [self.around(edge) for edge in islice(steps, thresholds.MOST_EDGES)]
         rings = [ring for ring in self.edges.rings if len(ring) >= thresholds.FEW_SAMPLES - 1]
-        if rings and self._poles in (None, 2):
+        if rings and self.poles in (None, 2):
             ring = max(rings, key=lambda ring: abs(ring[0].height))
             period_s = 2 * float(
                 np.median(np.diff([swing.time_s for swing in ring[: thresholds.MOST_EDGES]]))
@@ -175,7 +189,7 @@ class Windows:
             solution = solve(adopted(earlier.solution, stimulus), stimulus)
             fair_misfit = max(earlier.solution.misfit, thresholds.TIDY_MISFIT / 2)
             if not window.period_s and (in_full or fair_misfit < solution.misfit < thresholds.USELESS_MISFIT):
-                solution = search(stimulus, self._poles, solution)
+                solution = search(stimulus, self.poles, solution)
         elif window.period_s:
             # An edge before the window is a way to give the ringing any size and phase.
             resonance = Resonance(1 / window.period_s, thresholds.FASTER_GUESSES[-1])
@@ -184,6 +198,27 @@ class Windows:
         else:
             solution = search(stimulus, None, limits=QUICK)
         return WindowFit(window, solution, self.record.noise_over(edge.duration_s))
+
+    def at_own_speed(self, part: WindowFit, model: WindowFit) -> WindowFit:
+        """Fit `part` with the shape of `model`, at any speed, in a window of as many rise times."""
+        (edge,), own, shape = part.window.edges, part.solution.model, model.solution.model
+        interval_s, (other,) = self.record.interval_s, model.window.edges
+        speedup = (other.duration_s + interval_s) / (edge.duration_s + interval_s)
+        window = self.around(edge, (model.window.end_s - other.time_s) / min(speedup, 1))
+        samples = self.record.samples(window.start_s, window.end_s, thresholds.WINDOW_POINTS)
+        stimulus = InferredEdges(window.edges, samples)
+        guess = replace(
+            adopted(model.solution, stimulus),
+            unsettled=own.unsettled,
+            drifting=own.drifting or shape.drifting,
+            quick_way=int(np.sign(edge.height)),
+            speedup=speedup,
+        )
+        starts = (guess, replace(guess, timing_s=own.timing_s - interval_s / 2))
+        solution = min(
+            (solve(start, stimulus, same_shape=True) for start in starts), key=lambda each: each.cost
+        )
+        return WindowFit(window, solution, part.wander)
 
     def clean_parts(self) -> list[WindowFit]:
         """Fit the `parts` quickly, and return the clean ones, the best first."""
@@ -203,15 +238,11 @@ class Windows:
         return sorted(major, key=lambda fit: -fit.score)
 
     def grown(self, quick: WindowFit) -> WindowFit:
-        """Lengthen the window until its score is clearly falling, and fit the best one in full."""
+        """Lengthen the window for as long as it is clean, and fit the best one in full."""
         best = latest = quick
         edge, (first_s, last_s) = quick.window.edges[0], self.record.time_s[[0, -1]].tolist()
         stops_s = sorted([self.edges.quiet_until_s(edge), last_s])
-        while (
-            latest.window.end_s < last_s
-            and latest.is_clean
-            and latest.score**2 > thresholds.NEARLY * best.score**2
-        ):
+        while latest.window.end_s < last_s and latest.is_clean:
             stop_s = next(each_s for each_s in stops_s if each_s > latest.window.end_s)
             reach_s = thresholds.GROWTH * (latest.window.end_s - edge.time_s)
             end_s = stop_s if thresholds.NEARLY * (stop_s - edge.time_s) < reach_s else edge.time_s + reach_s
@@ -223,7 +254,7 @@ class Windows:
         if has_rest and rank(longer := self.fit(replace(best.window, start_s=start_s), best)) >= rank(best):
             return longer
         full = self.fit(best.window, best)
-        return full if full.is_clean or self._poles else best
+        return full if full.is_clean or self.poles else best
 
     def _is_a_bump(self, edge: Edge) -> bool:
         """Return whether `edge` is small, like the noise, and often undone, which a stair never is."""
@@ -251,4 +282,4 @@ def _surroundings(solution: Solution) -> float:
 
 
 def rank(fit: WindowFit) -> tuple[bool, float]:
-    return fit.is_clean, fit.score
+    return fit.is_clean and fit.is_resolved, fit.score

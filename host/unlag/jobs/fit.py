@@ -1,17 +1,16 @@
 """`unlag fit`: from a recording or a frequency response to a plant file and a plot."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
 from unlag.arguments import checked
 from unlag.atomic import require_distinct
-from unlag.curve import Conversion, Curve
+from unlag.curve import Curve
 from unlag.errors import InputError
-from unlag.fitting.channels import Channels, fit_recording
+from unlag.fitting.channels import fit_recording, naming_a_guessed_input
 from unlag.fitting.check import accepted
-from unlag.fitting.fit import require_valid_poles
+from unlag.fitting.fit import keeping, require_valid_poles
 from unlag.fitting.frequency import FrequencyFit, fit_frequency_response
 from unlag.fitting.result import Check, Fit
 from unlag.frequency_response import FrequencyResponse
@@ -84,6 +83,8 @@ def fit(
     plot: Path | str | None = None,
     curve: Curve | None = None,
     band_hz: tuple[float, float] | None = None,
+    two_probes: bool = False,
+    keep: tuple[int, ...] = (),
 ) -> FitReport | FrequencyReport:
     """Fit a plant to the recording at `path`, and write it to `output` and its plot to `plot`, if given.
 
@@ -91,6 +92,7 @@ def fit(
     "none" says that the input was not recorded. `window_s` is on the file's own time axis.
     A `curve` turns the response from volts into the quantity measured, and is kept in the plant.
     Raises `InputError` if the plant does not improve the recording, unless `poles` is given.
+    `two_probes` and `keep` are as for `fit_plant`.
     If the file is a frequency response, the report is a `FrequencyReport`, and `band_hz` picks a part of it.
     """
     require_valid_poles(poles)
@@ -100,10 +102,11 @@ def fit(
     measured = read_measurement(path, options or ReadOptions(), column, input_column)
     report: FitReport | FrequencyReport
     if isinstance(measured, FrequencyResponse):
-        if window_s is not None or curve is not None:
+        if window_s is not None or curve is not None or two_probes or keep:
             raise InputError(
-                f"{path} is a frequency response, so `window_s` and a curve do not apply.",
-                "Leave them out. To fit a part of the sweep, give `band_hz`.",
+                f"{path} is a frequency response, and some of what you gave is for a recording.",
+                "Leave out `window_s`, `two_probes`, `keep` and any curve. "
+                "To fit a part of the sweep, give `band_hz`.",
             )
         report = _fit_sweep(measured, poles, band_hz)
     elif band_hz is not None:
@@ -111,7 +114,7 @@ def fit(
             f"`band_hz`: {path} is not a frequency response.", "To fit a part of it, give `window_s`."
         )
     else:
-        report = _fit_recording(measured, column, input_column, poles, window_s, curve)
+        report = _fit_recording(measured, column, input_column, poles, window_s, curve, two_probes, keep)
     if plot is not None:
         report.plot(plot)
     if output is not None:
@@ -138,6 +141,8 @@ def _fit_recording(
     poles: int | None,
     window_s: tuple[float, float] | None,
     curve: Curve | None,
+    two_probes: bool,
+    keep: tuple[int, ...],
 ) -> FitReport:
     inside, names = _inside(whole.time_s, window_s, "`window_s`", "s"), whole.names
     recording = replace(whole, time_s=whole.time_s[inside], signals=whole.signals[:, inside])
@@ -147,26 +152,26 @@ def _fit_recording(
         raise InputError(
             f"`column` and `input_column` are both {names[response]}.", "Name two different columns."
         )
-
-    def converted(index: int) -> tuple[Floats, Conversion]:
-        convert = Conversion(curve, names[index], recording.units[index])
-        return convert(recording.signals[index]), convert
-
-    result, channels = fit_recording(recording, response, drive, poles, lambda index: converted(index)[0])
-    name, (values, convert) = names[channels.response], converted(channels.response)
-    guesses = list(_guesses(names, channels, column is None, input_column is None, result))
+    result, channels = fit_recording(recording, response, drive, poles, curve, two_probes)
+    others = [name for index, name in enumerate(names) if index not in (channels.response, channels.drive)]
+    listed, guesses = ", ".join(others[:_MOST_NAMES] + ["…"] * (len(others) > _MOST_NAMES)), []
+    if response is None and others:
+        guesses.append(f"{result.plant.column} was taken as the response. For {listed}, give `column`.")
     try:
-        drive_values = None if channels.drive is None else recording.signals[channels.drive]
-        result = accepted(result, recording.time_s, values, drive_values, poles)
+        result = accepted(result, poles)
     except InputError as error:
-        raise InputError(error.cause, " ".join([*guesses, error.remedy])) from None
-    plant = replace(result.plant, column=name, unit=convert.unit, curve=curve)
-    result = replace(result, plant=plant, warnings=(*convert.warnings, *result.warnings))
+        error = InputError(error.cause, " ".join([error.remedy, *guesses]))
+        raise (naming_a_guessed_input(error, recording, channels) if drive == "auto" else error) from None
+    result, input_name = keeping(result, keep), None if channels.drive is None else names[channels.drive]
+    if drive == "auto" and input_name is not None and (result.is_poor or not channels.is_stimulus):
+        guesses.append(
+            f"{input_name} was taken as the input. If it is only another sensor, give `input_column=none`."
+        )
     return FitReport(
         fit=result,
-        column=name,
-        unit=plant.unit,
-        input_column=None if channels.drive is None else names[channels.drive],
+        column=result.plant.column,
+        unit=result.plant.unit,
+        input_column=input_name,
         rows=whole.rows,
         sample_interval_s=whole.sample_interval_s,
         warnings=(*guesses, *result.warnings),
@@ -194,16 +199,3 @@ def _select_input(recording: Recording, spec: str | int | None) -> int | Literal
     if spec is None:
         return "auto"
     return None if str(spec).lower() == NO_INPUT else select_column(recording, spec, "`input_column`")
-
-
-def _guesses(
-    names: tuple[str, ...], channels: Channels, response: bool, drive: bool, result: Fit
-) -> Iterator[str]:
-    """Warn of a `response` or a `drive` that was guessed, where another may have been meant."""
-    others = [name for index, name in enumerate(names) if index not in (channels.response, channels.drive)]
-    if response and others:
-        listed = ", ".join(others[:_MOST_NAMES] + ["…"] * (len(others) > _MOST_NAMES))
-        yield f"{names[channels.response]} was taken as the response. For {listed}, give `column`."
-    if drive and channels.drive is not None and (result.is_poor or not channels.is_stimulus):
-        name = names[channels.drive]
-        yield f"{name} was taken as the input. If it is only another sensor, give `input_column=none`."

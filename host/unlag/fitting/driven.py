@@ -1,0 +1,98 @@
+"""Fitting a response to an input that was recorded: a stimulus of steps, or a reference of any shape."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import solve_toeplitz
+
+from unlag.fitting import thresholds
+from unlag.fitting.estimate import estimate
+from unlag.fitting.prepare import Record, present
+from unlag.fitting.reference import ReferenceMatch, match_reference
+from unlag.fitting.result import Signals
+from unlag.fitting.samples import Samples
+from unlag.fitting.search import search
+from unlag.fitting.solver import Solution, regress, solve
+from unlag.fitting.stimulus import RecordedInput, is_steps
+from unlag.fitting.verdict import refusal, require_a_step
+from unlag.recovery.measures import white_noise
+
+
+def fit_driven(
+    signals: Signals, record: Record, poles: int | None, two_probes: bool
+) -> tuple[Solution, ReferenceMatch | None]:
+    """Fit `record` to the input of `signals`. Against a reference, also return how well the plant does."""
+    assert signals.drive is not None
+    time_s, drive = present(signals.time_s - signals.time_s[0], signals.drive, "input")
+    is_reference = two_probes or not is_steps(drive)
+    samples = _evenly_binned(record) if is_reference else record.samples()
+    # The input from before the samples began spares the fit a starting transient.
+    used = np.abs(time_s - samples.time_s[[0, -1]].mean()) < 2 * samples.duration_s
+    stimulus = RecordedInput(*present(time_s[used], drive[used], "input"), samples, two_probes)
+    if not is_reference:
+        require_a_step(solution := _search(stimulus, poles))
+        return solution, None
+
+    # A term matters if it is large beside the lag's error, which may be a small part of the swing.
+    unlagged = np.column_stack([np.ones(len(samples)), stimulus.at(samples.time_s)])
+    lag_swing = float(np.ptp(samples.values - unlagged @ regress(unlagged, samples.values)))
+    lag_swing = max(lag_swing, thresholds.SLIGHT_EFFECT * samples.swing)
+    plain = _search(stimulus.for_samples(replace(samples, swing=lag_swing)), poles)
+
+    def judged(solution: Solution) -> tuple[Solution, ReferenceMatch]:
+        solution = replace(
+            solution, stimulus=stimulus.for_samples(replace(solution.samples, swing=samples.swing))
+        )
+        assert signals.drive is not None
+        return solution, match_reference(signals.time_s, signals.response, signals.drive, estimate(solution))
+
+    best, match = judged(plain)
+    error = refusal(best)
+    for rival, share in _rivals(plain, stimulus, poles):
+        if (other := judged(rival))[1].error_share < share * match.error_share:
+            best, match = other
+    if error and not match.helps:
+        raise error
+    return best, match
+
+
+def _search(stimulus: RecordedInput, poles: int | None) -> Solution:
+    """Search, and leave out an end of the response if a shift in time puts its input outside the record."""
+    best, samples = search(stimulus, poles), stimulus.samples
+    rest = samples.between(*stimulus.ends_s + best.model.timing_s[0] / thresholds.NEARLY)
+    if best.misfit > thresholds.TIDY_MISFIT and len(samples) / 2 < len(rest) < len(samples) - 2:
+        trial = solve(best.model, stimulus.for_samples(rest))
+        if trial.misfit < thresholds.NEARLY * best.misfit:
+            return search(trial.stimulus, poles, trial)
+    return best
+
+
+def _rivals(plain: Solution, stimulus: RecordedInput, poles: int | None) -> Iterator[tuple[Solution, float]]:
+    """Yield other fits to a reference, each with the share of the error that it must get under.
+
+    Two real sensors never see quite the same signal. That slow difference can decide a plain fit, while it
+    is the quick changes that show the lag. So one rival's residual is filtered until it is white.
+    """
+    if plain.noise.is_white or stimulus.is_a_probe:
+        return
+    error = plain.residual
+    products = [error[lag:] @ error[: len(error) - lag] for lag in range(thresholds.WHITENING_ORDER + 1)]
+    samples = replace(plain.samples, whitening=np.append(1.0, -solve_toeplitz(products[:-1], products[1:])))
+    yield search(stimulus.for_samples(samples), poles, plain), thresholds.CLEARLY_CLOSER
+    if (both := search(stimulus.for_samples(plain.samples, both_ways=True), poles, plain)).model.quick_way:
+        yield both, thresholds.NEARLY
+
+
+def _evenly_binned(record: Record) -> Samples:
+    """Average a record that never rests in even bins. If they would blur it, keep its livelier half."""
+    time_s, values, noise = record.time_s, record.values, white_noise(record.values)
+    while True:
+        starts = np.arange(0, len(values), -(-len(values) // (2 * thresholds.MOST_POINTS)))
+        samples = Samples.binned(time_s, values, starts)
+        lost = np.std(values - np.interp(time_s, samples.time_s, samples.values))
+        if len(starts) == len(values) or lost < np.hypot(noise, thresholds.SLIGHT_EFFECT * np.std(values)):
+            return samples
+        half = len(values) // 2
+        first = max((0, half // 2, half), key=lambda row: np.std(values[row : row + half]))
+        time_s, values = time_s[first : first + half], values[first : first + half]
