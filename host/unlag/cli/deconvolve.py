@@ -26,7 +26,7 @@ _OUTPUT_HELP = (
 
 
 def deconvolve(
-    files: Annotated[list[Path], typer.Argument(help=reading.FILE_HELP, metavar="FILE...")],
+    files: Annotated[list[Path], typer.Argument(help=reading.FILE_HELP)],
     output: Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help=_OUTPUT_HELP)] = None,
     plant: PlantFile = None,
     tau: Taus = None,
@@ -58,7 +58,8 @@ def deconvolve(
     from unlag.jobs import deconvolve as jobs
 
     if (plant and tau) or not (plant or tau or (tau_column and not tau_falling)):
-        raise InputError("The lag to remove must be given once.", "Give one of --plant and --tau.")
+        beside = " --tau-falling goes beside it." * bool(tau_falling)
+        raise InputError("The lag to remove must be given once.", f"Give one of --plant and --tau.{beside}")
     require_distinct({"--plant": plant, "--curve": curve.path, "-o": output, "--plot": plot})
     sensor = given_plant(plant, tau, tau_falling) if plant or tau else None
     settings: dict[str, Any] = {"column": column, "tau_column": tau_column, "options": options, "plot": plot}

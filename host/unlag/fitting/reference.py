@@ -53,7 +53,7 @@ def match_reference(time_s: Floats, values: Floats, reference: Floats, plant: Pl
     with _deconvolver(time_s[part], values[part], replace(bare, uncertainty=None)) as deconvolver:
 
         def error(smoothing_s: float) -> float:
-            recovered = deconvolver.run(Smoothing(smoothing_s)).recovered
+            recovered = deconvolver.estimate(Smoothing(smoothing_s), time_s[part])[0]
             return float(_misses(recovered[judged[part]], reference[part][judged[part]])[0].std())
 
         least, most = _SEARCHED_LAGS

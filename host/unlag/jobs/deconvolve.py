@@ -2,6 +2,7 @@
 
 import os
 import statistics
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
@@ -20,7 +21,7 @@ from unlag.plant_file import as_plant
 from unlag.progress import Progress, no_progress
 from unlag.recordings import ReadOptions, open_recording, select_column, writing_back
 from unlag.recordings.writing import format_of
-from unlag.recovery.deconvolution import Deconvolution, Deconvolver
+from unlag.recovery.deconvolution import COLUMNS, Deconvolution, Deconvolver
 from unlag.recovery.inputs import Input, recordings_of, sorted_arguments
 from unlag.recovery.smoothing import Smoothing
 
@@ -63,17 +64,16 @@ def deconvolve(
         raise InputError("With arrays, there is no file to read or write.", "Give only the times and values.")
     if tau_s is None and getattr(plant, "shape", None) == source.values.shape:
         plant, tau_s = None, plant
-    sensor = _sensor(plant, curve)
-    taus_s = [] if tau_s is None else [as_floats(as_numbers(tau_s, "tau_s"), "tau_s", len(source.time_s))]
+    sensor, rows = _sensor(plant, curve), len(source.time_s)
+    taus_s = [] if tau_s is None else [as_numbers(tau_s, "tau_s")]
+    taus_s = [as_floats(each, "tau_s", rows) if each.ndim else np.full(rows, each) for each in taus_s]
     with Deconvolver(
         Input(recordings_of(source, *taus_s), sensor, None, len(taus_s) or None), sensor
     ) as each:
         done = each.run(smoothing_s, None, progress)
     if plot is not None:
         done.plot(plot)
-    return replace(
-        done, **{key: source.like(getattr(done, key)) for key in ("recovered", "low", "high", "missing")}
-    )
+    return replace(done, **{key: source.like(getattr(done, key)) for key in COLUMNS})
 
 
 @checked
@@ -148,7 +148,9 @@ class _Job:
                 done = deconvolver.run(self.smoothing, write, progress)
                 if plot is not None:
                     done.plot(plot)
-            return done
+            taken = [name for name in source.names if name in COLUMNS and output]
+            notes = (f"The recording's own column {name} was written as '{name} #2'." for name in taken)
+            return replace(done, notes=(*done.notes, *notes))
 
     @contextmanager
     def opened(self, path: Path) -> Iterator[tuple[Deconvolver, Any]]:
@@ -178,8 +180,11 @@ def _named_after(paths: Sequence[Path], pattern: Path, suffix: str) -> list[Path
                 f"Give a folder, or a name such as 'results/*{pattern.suffix}'.",
             )
         pattern /= f"*{suffix}"
-    stems = [path.stem for path in paths]
-    if len({stem.lower() for stem in stems}) < len(stems):
-        top = os.path.commonpath([path.absolute().parent for path in paths])
-        stems = ["_".join(path.absolute().relative_to(top).parts).replace(".", "_") for path in paths]
+    stems, by_stem = [], defaultdict(list)
+    for path in paths:
+        by_stem[path.stem.lower()].append(path.absolute())
+    for path in paths:
+        alike = by_stem[path.stem.lower()]
+        parts = path.absolute().relative_to(os.path.commonpath([other.parent for other in alike])).parts
+        stems.append("_".join(parts).replace(".", "_") if alike[1:] else path.stem)
     return [pattern.with_name(pattern.name.replace("*", stem)) for stem in stems]

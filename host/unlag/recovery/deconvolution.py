@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ import numpy as np
 from unlag.errors import InputError
 from unlag.linear.plant import Plant
 from unlag.progress import Progress, no_progress
-from unlag.quantity import require_within
 from unlag.recording import Floats
 from unlag.recovery.band import NORMAL_95, plant_variance
 from unlag.recovery.cleaning import Cleaner, without_stairs
@@ -28,6 +27,8 @@ from unlag.recovery.spool import STRIDE, Spool
 from unlag.result import Plottable
 
 Write = Callable[[dict[str, Any]], None]
+
+COLUMNS = ("recovered", "low", "high", "missing")
 
 # Readings are averaged in groups, each time this many times larger, while a smoothing time holds enough.
 _COARSER, _FEWEST_IN_SMOOTHING = 8, 3
@@ -79,7 +80,7 @@ class Deconvolver(ExitStack):
         if self._grid.rows - self._grid.repeats < _FEWEST_READINGS:
             raise InputError(
                 f"The signal has fewer than {_FEWEST_READINGS} readings at different times.",
-                "Give a longer record, or another `column`.",
+                "Give a longer record, or another signal.",
             )
         self._plant, self._interval_s = plant, self._grid.interval_s
         self._spikes = SpikeFilter(plant, self._interval_s)
@@ -88,24 +89,18 @@ class Deconvolver(ExitStack):
         points = ((*block[:3], np.ones(len(block[0]))) for block in merged(readings))
         self._spools = {1: self.enter_context(closing(Spool(points)))}
         self._code = resting_code(next(self._cleaner.readings())[1])
-        self._evidence = cache(self._evidence_at)
+        self._evidence, self._model = cache(self._evidence_at), cache(self._model_for)
 
     def smoothing(self, time_s: float | None = None) -> Smoothing:
         """Return the smoothing with `time_s`, or else the plant's own, or else the likeliest."""
-        if time_s is not None:
-            require_within("smoothing_s", time_s, 1e-18, 1e12, "s")
-            rough = self._possible(Smoothing(time_s))
-            evidence = self._evidence(self._width(rough.time_s))
-            evidence.follow_directions(rough)
-            return evidence.best_shape(rough, keeps_time=True)
-        if self._plant.smoothing_s:
-            return Smoothing(self._plant.smoothing_s)
-        width, finest = 1, FINEST
-        while (
-            self._width((rough := (evidence := self._evidence(width)).likeliest_rough(finest)).time_s) > width
-        ):
-            width, finest = _COARSER * width, _FEWEST_IN_SMOOTHING / 2
-        return evidence.best_shape(rough, keeps_time=False)
+        if time_s is None:
+            return Smoothing(self._plant.smoothing_s) if self._plant.smoothing_s else self._likeliest
+        if not 0 < time_s < math.inf:
+            raise InputError(f"`smoothing_s` is {time_s:g}.", "Give a time above zero, or leave it out.")
+        rough = self._possible(Smoothing(time_s))
+        evidence = self._evidence(self._width(rough.time_s))
+        evidence.follow_directions(rough)
+        return evidence.best_shape(rough, keeps_time=True)
 
     def run(
         self,
@@ -117,68 +112,81 @@ class Deconvolver(ExitStack):
         smoothing = self._possible(
             smoothing if isinstance(smoothing, Smoothing) else self.smoothing(smoothing)
         )
-        width = self._width(smoothing.time_s)
-        evidence = self._evidence(width)
-        evidence.follow_directions(smoothing)
-        noise_variance = evidence.noise_variance(smoothing)
-        kept, rows, missing, sketch = [], 0, 0, Sketch(self._grid.rows // width)
-        for time_s, values, recovered, half in self._pieces(smoothing, width, noise_variance, sketch):
-            columns = dict(
-                recovered=recovered, low=recovered - half, high=recovered + half, missing=np.isnan(values)
-            )
+        kept, rows, missing, sketch = [], 0, 0, Sketch(self._grid.rows)
+        for time_s, values, _ in self._cleaner.rows():
+            columns = dict(zip(COLUMNS, (*self._banded(smoothing, time_s), np.isnan(values)), strict=True))
+            write(columns) if write else kept.append(columns | {"time_s": time_s})
+            if not self._cleaner.is_held:
+                sketch.add(time_s, *(columns[name] for name in COLUMNS[:3]))
             rows, missing = rows + len(values), missing + int(np.isnan(values).sum())
             progress("Deconvolving", rows / self._cleaner.count)
-            write(columns) if write else kept.append(columns | {"time_s": time_s})
+        for time_s, *_ in self._cleaner.readings() if self._cleaner.is_held else ():
+            sketch.add(time_s, *self._banded(smoothing, time_s))
         curves = sketch.curves()
+        noise = math.sqrt(self._model(self._likeliest)[1] * self._width(self._likeliest.time_s))
         return Deconvolution(
             column=self._signal.name,
             unit=self._signal.unit,
-            rows=self._cleaner.count,
+            rows=rows,
             rows_missing=missing,
             smoothing_s=smoothing.time_s,
-            noise=math.sqrt(noise_variance * width),
+            noise=noise,
             band=float(np.median(curves[3] - curves[2]) / 2),
-            warnings=(*self._signal.warnings, *self._warnings(curves, noise_variance)),
+            warnings=(*self._signal.warnings, *self._warnings(curves, noise)),
             notes=(*self._signal.notes, *self._cleaner.notes, *self._spikes.notes),
             sketches=(sketched(self._cleaner.readings(), self._grid.rows), curves),
             **{name: np.concatenate([each[name] for each in kept]) for name in (kept[0] if kept else ())},
         )
 
-    def _pieces(
-        self, smoothing: Smoothing, width: int, noise_variance: float, sketch: Sketch
-    ) -> Iterator[tuple[Floats, ...]]:
-        """Yield the rows' times, their readings or NaN, the result, and half the band's width."""
-        plant, spool = self._plant, self._spool(width)
-        smoother = Smoother(plant, smoothing.time_s, smoothing.shape, width * self._interval_s)
-        margin, late_s, drawn_s = smoother.margin, plant.dead_time_s + plant.clock_offset_s, -math.inf
+    def estimate(self, smoothing: Smoothing, time_s: Floats) -> Floats:
+        """Return the input at `time_s`, and its variance if the signal suits `smoothing`."""
+        (smoother, noise_variance), plant = self._model(smoothing := self._possible(smoothing)), self._plant
+        spool, margin = self._spool(self._width(smoothing.time_s)), smoother.margin
         if plant.uncertainty:
             margin += min(int(3 * lag_s(plant) / smoother.interval_s), _PIECE)
-        for time_s, values, _ in self._cleaner.rows():
-            places = spool.locate(time_s + late_s)
-            cuts = np.flatnonzero(np.diff((places - places[0]) // max(_PIECE, 2 * margin))) + 1
-            for rows in np.split(np.arange(len(time_s)), cuts):
-                asked_s = time_s[rows] + late_s
-                points = spool.read(places[rows[0]] - STRIDE - margin, places[rows[-1]] + margin)
-                points = _with_blanks(points, asked_s, smoother.interval_s)
-                mean, variance, speed = smoother.estimate(points)
-                variance = noise_variance * _SURE[smoothing.shape] ** 2 * variance + plant_variance(
-                    plant, points.time_s, mean, speed
-                )
-                half = NORMAL_95 * plant.band_scale * np.sqrt(variance)
-                if (drawn := (points.time_s > drawn_s) & (points.time_s <= asked_s[-1])).any():
-                    sketch.add(*(x[drawn] for x in (points.time_s - late_s, mean, mean - half, mean + half)))
-                drawn_s = asked_s[-1]
-                yield (
-                    time_s[rows],
-                    values[rows],
-                    *(np.interp(asked_s, points.time_s, x) for x in (mean, half)),
-                )
+        late_s = time_s + plant.dead_time_s + plant.clock_offset_s
+        places, pieces = spool.locate(late_s), []
+        for asked_s in np.split(
+            late_s, np.flatnonzero(np.diff((places - places[0]) // max(_PIECE, 2 * margin))) + 1
+        ):
+            first, last = spool.locate(asked_s[[0, -1]])
+            points = _with_blanks(
+                spool.read(first - STRIDE - margin, last + margin), asked_s, smoother.interval_s
+            )
+            mean, variance, speed = smoother.estimate(points)
+            variance *= noise_variance * _SURE[smoothing.shape] ** 2
+            variance += plant_variance(plant, points.time_s, mean, speed)
+            pieces.append([np.interp(asked_s, points.time_s, each) for each in (mean, variance)])
+        return np.hstack(pieces)
 
-    def _warnings(self, curves: Floats, noise_variance: float) -> Iterator[str]:
+    def _banded(self, smoothing: Smoothing, time_s: Floats) -> tuple[Floats, Floats, Floats]:
+        """The band is that of the likeliest smoothing, widened by how far any other moves the result."""
+        recovered, variance = self.estimate(self._likeliest, time_s)
+        if smoothing != self._likeliest:
+            likeliest, recovered = recovered, self.estimate(smoothing, time_s)[0]
+            reach = 0 if self._cleaner.is_held else int(math.pi * smoothing.time_s / self._interval_s)
+            variance += _moving_mean((recovered - likeliest) ** 2, reach)
+        half = NORMAL_95 * self._plant.band_scale * np.sqrt(variance)
+        return recovered, recovered - half, recovered + half
+
+    @cached_property
+    def _likeliest(self) -> Smoothing:
+        width, finest = 1, FINEST
+        while self._width((rough := self._evidence(width).likeliest_rough(finest)).time_s) > width:
+            width, finest = _COARSER * width, _FEWEST_IN_SMOOTHING / 2
+        return self._possible(self._evidence(width).best_shape(rough, keeps_time=False))
+
+    def _model_for(self, smoothing: Smoothing) -> tuple[Smoother, float]:
+        """Return the smoother, and the variance of the noise in one of its points."""
+        evidence = self._evidence(self._width(smoothing.time_s))
+        evidence.follow_directions(smoothing)
+        return evidence.smoother(smoothing), evidence.noise_variance(smoothing)
+
+    def _warnings(self, curves: Floats, noise: float) -> Iterator[str]:
         yield from too_fast(self._plant, self._interval_s)
         if lag_s(self._plant) > curves[0, -1] - curves[0, 0]:
-            yield "The recording is shorter than the sensor's lag. Check its time unit, or give `rate_hz`."
-        elif np.median(curves[3] - curves[2]) > np.ptp(curves[1]) > 20 * noise_variance**0.5:
+            yield "The recording is shorter than the sensor's lag. Check the unit of its times."
+        elif np.median(curves[3] - curves[2]) > np.ptp(curves[1]) > 20 * noise:
             yield "The band is wider than the result's swing. Check the plant, or give more `smoothing_s`."
 
     def _possible(self, smoothing: Smoothing) -> Smoothing:
@@ -231,6 +239,12 @@ def _with_speed(blocks: Iterable[Block], plant: Plant) -> Iterator[Block]:
             taus_s = np.interp(time_s, time_s[known], given[0][known])
         last_s = taus_s[-1]
         yield time_s, values, usual_s / taus_s
+
+
+def _moving_mean(values: Floats, reach: int) -> Floats:
+    sums, rows = np.append(0, np.cumsum(values)), np.arange(len(values))
+    first, after = (rows - reach).clip(min=0), (rows + reach + 1).clip(max=len(values))
+    return np.asarray((sums[after] - sums[first]) / (after - first))
 
 
 def _with_blanks(points: Points, asked_s: Floats, interval_s: float) -> Points:

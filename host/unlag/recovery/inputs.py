@@ -20,6 +20,8 @@ from unlag.recovery.regridding import Block
 
 Recordings = Callable[[], Iterable[Recording]]  # each call starts again from the first row
 
+_LEVELS = 10  # a column with no more than this many values is a setting or a drive
+
 
 class Input:
     """`column`, or else the plant's own, or else the first that varies, turned by any curve.
@@ -35,7 +37,7 @@ class Input:
         if column is not None:
             index = find_column(first.names, column, "`column`")
         else:
-            varying = (name for name in names if _varies(recordings, name))
+            varying = (name for name in names if any(len(np.unique(r[name])) > _LEVELS for r in recordings()))
             index = first.names.index(plant.column if plant.column in names else next(varying, names[0]))
         if index == beside:
             raise InputError("`tau_column` is the signal itself.", "Give another `column`.")
@@ -63,15 +65,6 @@ class Input:
                 convert(each.signals[self._index]),
                 *self._beside_s * each.signals[self._beside],
             )
-
-
-def _varies(recordings: Recordings, name: str) -> bool:
-    level = np.nan
-    for recording in recordings():
-        level = np.fmax.reduce(recording[name]) if np.isnan(level) else level
-        if (np.abs(recording[name] - level) > 0).any():
-            return True
-    return False
 
 
 def recordings_of(signal: Signal, *others: Floats) -> Recordings:

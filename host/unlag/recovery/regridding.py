@@ -42,7 +42,7 @@ def find_grid(blocks: Blocks, memory_s: float) -> Grid:
             medians_s.append(float(np.median(forward_s)))
             weights.append(len(forward_s))
     if not medians_s:
-        raise InputError("The signal has fewer than two values at different times.", "Give another `column`.")
+        raise InputError("The signal has fewer than two values at different times.", "Give another signal.")
     order = np.argsort(medians_s)
     usual_s = medians_s[order[np.searchsorted(np.cumsum(np.take(weights, order)), sum(weights) / 2)]]
 

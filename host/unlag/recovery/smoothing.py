@@ -71,14 +71,14 @@ class Evidence:
         ]
 
         def error(smoothing: Smoothing) -> float:
-            squares = max(self._smoother(smoothing).cross_validation(self._points), self._floor)
+            squares = max(self.smoother(smoothing).cross_validation(self._points), self._floor)
             return squares * (1 + _CHANCE * smoothing.shape / len(self._points.values))
 
         return min(candidates, key=error)
 
     def follow_directions(self, smoothing: Smoothing) -> None:
         if self._plant.tau_falling_s:
-            self._points = self._own._replace(speed=self._smoother(smoothing).estimate(self._own)[2])
+            self._points = self._own._replace(speed=self.smoother(smoothing).estimate(self._own)[2])
 
     def noise_variance(self, smoothing: Smoothing) -> float:
         return max(self._means(smoothing)[0], self._floor)
@@ -92,11 +92,11 @@ class Evidence:
 
         return Smoothing(least_of(misfit, min(max(least_s, self._finest_s), most_s / 1.5), most_s), shape)
 
-    def _smoother(self, smoothing: Smoothing) -> Smoother:
+    def smoother(self, smoothing: Smoothing) -> Smoother:
         return Smoother(self._plant, smoothing.time_s, smoothing.shape, self._interval_s)
 
     def _means(self, smoothing: Smoothing) -> tuple[float, float]:
-        errors, variances = self._smoother(smoothing).innovations(self._points)
+        errors, variances = self.smoother(smoothing).innovations(self._points)
         # The first points, and the first after a gap, only find the state.
         fresh = np.diff(self._points.time_s, prepend=-np.inf) > _WIDEST * self._interval_s
         counted = np.convolve(fresh, np.ones(self._plant.order + 2))[: len(fresh)] == 0
