@@ -10,6 +10,7 @@ over more than 2 kB of Thumb code, so no loop or `if` spans the whole of a long 
 """
 
 import sys
+from io import StringIO
 
 from . import state as at
 from .config import AVERAGE, SMOOTH, SWITCHED, Config, dc_gain
@@ -67,7 +68,7 @@ def body(config: Config, slots: int = 0, table: int = 0, number: "Callable[[int]
         code.scale()
     code.write_output()
     code.scope()
-    return "".join(code.pieces)
+    return code.text.getvalue()
 
 
 class _Template:
@@ -77,12 +78,13 @@ class _Template:
         self.config, self.number, self.uniform = config, number, number is not str
         self.ring = at.ring_bytes(config.history)
         self.knows_direction = False
-        self.pieces: list[str] = []  # joined once, since making a string is slow
+        self.text = StringIO()  # a list of lines would lie all over the heap, and leave no room to join them
         self.indent = "\n "
 
     def emit(self, *lines: str) -> None:
         for line in lines:
-            self.pieces += (self.indent, line)
+            self.text.write(self.indent)
+            self.text.write(line)
 
     def open(self, *lines: str) -> None:
         self.emit(*lines)
@@ -100,7 +102,7 @@ class _Template:
 
     def store(self, index: int, value: str, base: str = "s") -> None:
         word = f"{base}[{index}]" if INDEXED_STORES_WORK else f"ptr32(int({base}) + {4 * index})[0]"
-        self.pieces += (self.indent, f"{word} = {value}")
+        self.text.write(f"{self.indent}{word} = {value}")
 
     def add(self, index: int, amount: "int | str", base: str = "s") -> None:
         self.store(index, f"{base}[{index}] + {amount}", base)

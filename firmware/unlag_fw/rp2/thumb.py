@@ -8,6 +8,8 @@ through a trampoline. This code is an interrupt handler as it stands, and gives 
 After the stages r2 and r5 are free. Words from WAIT on are out of r4's reach, and get a base of their own.
 """
 
+from io import StringIO
+
 from .. import state as at
 from ..config import AVERAGE, SMOOTH, SWITCHED, Config, dc_gain, reach
 from . import encode
@@ -51,14 +53,17 @@ class _Template:
     def __init__(self, config: Config) -> None:
         self.config = config
         self.ring = at.ring_bytes(config.history)
-        self.lines: list[str] = []
+        self.text = StringIO()  # a list of lines would lie all over the heap, and leave no room to join them
+        self.text.write("@micropython.asm_thumb\ndef kernel():")
         self.size = 2  # in bytes, after MicroPython's own push; every instruction here takes two
         self.choices = 0  # by direction, so far
-        self.literals: list[tuple[int, int, str, tuple[int, ...]]] = []  # line, offset, register, values
+        self.literals: list[tuple[int, int, str, tuple[int, ...]]] = []  # place, offset, register, values
 
     def emit(self, *lines: str) -> None:
-        self.lines.extend(lines)
-        self.size += 2 * sum(not line.startswith("label") for line in lines)
+        for line in lines:
+            self.text.write("\n ")
+            self.text.write(line)
+            self.size += 0 if line.startswith("label") else 2
 
     def encoded(self, instruction: int) -> None:
         self.emit(f"data(2, {instruction})")
@@ -79,13 +84,18 @@ class _Template:
 
     def constant(self, register: str, value: int, keep_flags: bool = False) -> None:
         if keep_flags or not 0 <= value < 256:
-            self.literals.append((len(self.lines), self.size, register, (value,)))
-        self.emit(f"mov({register}, {value})")
+            self.from_pool(register, (value,))
+        else:
+            self.emit(f"mov({register}, {value})")
+
+    def from_pool(self, register: str, values: "tuple[int, ...]") -> None:
+        """Leave room for an instruction that loads one value, or points at several. `pool` fills it in."""
+        self.literals.append((self.text.tell(), self.size, register, values))
+        self.emit("data(2, 00000)")
 
     def constants(self, registers: "tuple[str, ...]", values: "tuple[int, ...]") -> None:
         """Load several at once, which takes two cycles and one more for each."""
-        self.literals.append((len(self.lines), self.size, registers[0], values))
-        self.emit("")
+        self.from_pool(registers[0], values)
         self.encoded(encode.ldm(registers[0], *registers))
 
     def shift(self, register: str, bits: int) -> None:
@@ -98,12 +108,16 @@ class _Template:
 
     def pool(self) -> None:
         """Put the large constants so far here, and load them from here."""
-        self.lines.append("align(4)")
+        text = self.text
+        text.write("\n align(4)")
         self.size += self.size % 4
-        for line, offset, register, values in self.literals:
+        for place, offset, register, values in self.literals:
             instruction = encode.adr if len(values) > 1 else encode.ldr_literal
-            self.lines[line] = f"data(2, {instruction(register, (self.size - (offset + 4 & ~3)) // 4)})"
-            self.lines += [f"data(4, {value})" for value in values]
+            text.seek(place)
+            text.write(f"\n data(2, {instruction(register, (self.size - (offset + 4 & ~3)) // 4):5d})")
+            text.seek(0, 2)
+            for value in values:
+                text.write(f"\n data(4, {value})")
             self.size += 4 * len(values)
         self.literals = []
 
@@ -115,7 +129,8 @@ class _Template:
 
     def finish(self) -> str:
         self.pool()
-        return "@micropython.asm_thumb\ndef kernel():\n " + "\n ".join(self.lines) + "\n label(END)"
+        self.emit("label(END)")
+        return self.text.getvalue()
 
     def enter(self) -> None:
         self.emit("mov(r0, pc)", "b(END)", "push({r4, r5})")
