@@ -162,7 +162,7 @@ def test_mpremote_gets_its_answer_as_soon_as_emulate_is_listening():
     with ThreadPoolExecutor(1) as pool:
         pool.submit(emulate, urls.put, stop)
         try:
-            command = ["connect", urls.get(timeout=300), "resume", "exec", "print(6 * 7)"]
+            command = ["connect", urls.get(timeout=300), "exec", "print(6 * 7)"]
             done = subprocess.run(
                 [sys.executable, "-m", "mpremote", *command], capture_output=True, text=True
             )

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from unlag.arguments import checked
 from unlag.board_file import load_board
 from unlag.errors import InputError
-from unlag.install.bundle import firmware_files
+from unlag.install.bundle import PARKING_FILE, default_parking_file, firmware_files
 from unlag.install.stock import stock_image
 from unlag.quantity import require_within
 from unlag.virtual.bench import Bench
@@ -30,7 +30,9 @@ def emulate(
     """
     require_within("tcp_port", tcp_port, 0, 65535)
     board = load_board("pico")
-    files = None if blank else firmware_files(board.family, board.arch)
+    # As `flash` leaves it. Without a parking file a soft reset would load the firmware before it answers.
+    parking = {PARKING_FILE: default_parking_file(board)}
+    files = None if blank else firmware_files(board.family, board.arch) | parking
     pico = Pico(stock_image(board), files, (bench or Bench()).spec())
     try:
         listener = socket.create_server(("127.0.0.1", tcp_port))
