@@ -58,8 +58,8 @@ def match_reference(time_s: Floats, values: Floats, reference: Floats, plant: Pl
 
         least, most = _SEARCHED_LAGS
         best_s = least_of(error, max(FINEST * interval_s, least * lag), most * max(lag, interval_s))
-    with _deconvolver(time_s, values, bare) as deconvolver:
-        done = deconvolver.run(Smoothing(best_s))
+    with _deconvolver(time_s, values, replace(bare, smoothing_s=best_s)) as deconvolver:
+        done = deconvolver.run(None)
     misses, gain = _misses(done.recovered[judged], reference[judged])
     half = done.high - done.recovered
     scale = float(f"{np.quantile(np.abs(misses) / (gain * half[judged]), _COVERED):.3g}") or 1.0

@@ -94,7 +94,7 @@ class Deconvolver(ExitStack):
     def smoothing(self, time_s: float | None = None) -> Smoothing:
         """Return the smoothing with `time_s`, or else the plant's own, or else the likeliest."""
         if time_s is None:
-            return Smoothing(self._plant.smoothing_s) if self._plant.smoothing_s else self._likeliest
+            return self._own
         if not 0 < time_s < math.inf:
             raise InputError(f"`smoothing_s` is {time_s:g}.", "Give a time above zero, or leave it out.")
         rough = self._possible(Smoothing(time_s))
@@ -123,7 +123,7 @@ class Deconvolver(ExitStack):
         for time_s, *_ in self._cleaner.readings() if self._cleaner.is_held else ():
             sketch.add(time_s, *self._banded(smoothing, time_s))
         curves = sketch.curves()
-        noise = math.sqrt(self._model(self._likeliest)[1] * self._width(self._likeliest.time_s))
+        noise = math.sqrt(self._model(self._own)[1] * self._width(self._own.time_s))
         return Deconvolution(
             column=self._signal.name,
             unit=self._signal.unit,
@@ -160,17 +160,19 @@ class Deconvolver(ExitStack):
         return np.hstack(pieces)
 
     def _banded(self, smoothing: Smoothing, time_s: Floats) -> tuple[Floats, Floats, Floats]:
-        """The band is that of the likeliest smoothing, widened by how far any other moves the result."""
-        recovered, variance = self.estimate(self._likeliest, time_s)
-        if smoothing != self._likeliest:
-            likeliest, recovered = recovered, self.estimate(smoothing, time_s)[0]
+        """Return the result and its band. Any smoothing but the record's or the plant's own widens it."""
+        recovered, variance = self.estimate(self._own, time_s)
+        if smoothing != self._own:
+            own, recovered = recovered, self.estimate(smoothing, time_s)[0]
             reach = 0 if self._cleaner.is_held else int(math.pi * smoothing.time_s / self._interval_s)
-            variance += _moving_mean((recovered - likeliest) ** 2, reach)
+            variance += _moving_mean((recovered - own) ** 2, reach)
         half = NORMAL_95 * self._plant.band_scale * np.sqrt(variance)
         return recovered, recovered - half, recovered + half
 
     @cached_property
-    def _likeliest(self) -> Smoothing:
+    def _own(self) -> Smoothing:
+        if self._plant.smoothing_s:
+            return self._possible(Smoothing(self._plant.smoothing_s))
         width, finest = 1, FINEST
         while self._width((rough := self._evidence(width).likeliest_rough(finest)).time_s) > width:
             width, finest = _COARSER * width, _FEWEST_IN_SMOOTHING / 2

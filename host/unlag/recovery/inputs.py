@@ -34,11 +34,12 @@ class Input:
     ) -> None:
         first = next(iter(recordings()))
         names = [name for index, name in enumerate(first.names) if index != beside] or first.names
+        own = next((name for name in names if plant.column in (name, name.partition(": ")[0])), None)
         if column is not None:
             index = find_column(first.names, column, "`column`")
         else:
             varying = (name for name in names if any(len(np.unique(r[name])) > _LEVELS for r in recordings()))
-            index = first.names.index(plant.column if plant.column in names else next(varying, names[0]))
+            index = first.names.index(own or next(varying, names[0]))
         if index == beside:
             raise InputError("`tau_column` is the signal itself.", "Give another `column`.")
         self._recordings, self._index, self._beside = recordings, index, [] if beside is None else [beside]
@@ -46,11 +47,11 @@ class Input:
         self.name, self.notes = first.names[index], first.notes
         self._convert = partial(Conversion, plant.curve, self.name, first.units[index])
         conversion = self._convert()
-        self.unit = conversion.unit or (plant.unit if self.name in (plant.column, "") else "")
+        self.unit = conversion.unit or (plant.unit if self.name in (own, "") else "")
         for recording in recordings() if plant.curve else ():
             conversion(recording.signals[index])
         self.warnings = conversion.warnings
-        if column is None and self.name != plant.column and (others := [n for n in names if n != self.name]):
+        if column is None and own is None and (others := [n for n in names if n != self.name]):
             absent = f"There is no column {plant.column}, which the plant was fitted to. " * bool(
                 plant.column
             )
