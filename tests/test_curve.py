@@ -196,7 +196,7 @@ def test_a_design_keeps_its_curve_and_states_its_noise_in_the_unit(tmp_path):
         (NTC, {"gain": 2}, "do not apply"),
         (NTC, {"span": (5, 5)}, "not a usable range"),
         (NTC, {"span": (200, 300)}, "cannot measure"),
-        (Curve((500, 2500), (0, 10), "kPa"), {}, "the ADC takes 0 V to 3.3 V"),
+        (Curve((500, 2500), (0, 10), "kPa"), {}, "the input takes 0 V to 3.3 V"),
     ],
 )
 def test_a_span_that_makes_no_sense_is_refused(curve, wishes, cause):
