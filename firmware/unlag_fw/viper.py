@@ -68,7 +68,8 @@ def body(config: Config, slots: int = 0, table: int = 0, number: "Callable[[int]
         code.scale()
     code.write_output()
     code.scope()
-    return code.text.getvalue()
+    text: str = code.text.getvalue()
+    return text
 
 
 class _Template:

@@ -130,7 +130,8 @@ class _Template:
     def finish(self) -> str:
         self.pool()
         self.emit("label(END)")
-        return self.text.getvalue()
+        text: str = self.text.getvalue()
+        return text
 
     def enter(self) -> None:
         self.emit("mov(r0, pc)", "b(END)", "push({r4, r5})")
