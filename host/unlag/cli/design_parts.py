@@ -1,7 +1,7 @@
 """The part of a design's report that says what to wire."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from unlag.adc.dither import dither_parts
@@ -13,6 +13,7 @@ from unlag.design.input_figures import CAPACITOR_TOLERANCE, LEAD, LEAD_OHM, RESI
 from unlag.design.output_choice import fine_resistor_ohm, parts_of, pulled_v, pulls_ohm
 from unlag.design.report import Report
 from unlag.design.sensitivity import capacitor_error
+from unlag.design.signals import takes_a_lead
 from unlag.model import Design
 from unlag.quantity import format_quantity
 
@@ -72,6 +73,8 @@ def _input(design: Design) -> Iterator[str]:
     yield from _shunts("the junction", circuit)
     yield "a Schottky diode, such as a BAT54, from the junction to 3.3 V, and one from ground to the junction"
     yield f"{_ohms(FILTER_OHM)} from the junction to {pin}, and {_farads(circuit.filter_f)} to ground there"
+    if circuit.divides and not takes_a_lead(replace(design.sensor, curve=design.curve)):
+        yield "no speed-up capacitor, since it cannot undo a sensor with two speeds or a bent curve"
 
 
 def _load(circuit: InputCircuit) -> str:

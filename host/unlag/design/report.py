@@ -71,6 +71,8 @@ def assess(design: Design | str | Path) -> Report:
     report = assess_stages(design)
     speeds, loop = assess_speeds(design), closed_loop.assess_loop(design)
     warnings = (*_instability(design), *report.warnings, *closed_loop.warnings_about(design, loop))
+    if speeds and design.sensor.resonances and any(stage.smoothing_s for stage in design.stages):
+        warnings += ("A resonance cannot follow two speeds, so the design is slowed down to stop overshoot.",)
     if speeds and speeds.overshoot > 2 * MOST_OVERSHOOT:
         warnings += (f"A step can overshoot by {speeds.overshoot:.0%}: some terms cannot follow two speeds.",)
     return replace(report, warnings=warnings, two_speeds=speeds, loop=loop)

@@ -17,7 +17,6 @@ from unlag.model.design import MAX_POLES
 from unlag.model.output import Unstated
 from unlag.model.scaling import Scaling
 from unlag.model.span import Span, checked_span
-from unlag.plant_file import as_plant
 from unlag.resources import config_format
 
 LEAST_SPEED_UP = 1.5  # the least gain in speed that is worth a capacitor and two more stages
@@ -92,7 +91,6 @@ def with_controller(spec: Specification) -> Specification:
     if len(pid) > 3 or (pid and not any(pid)):
         raise InputError("`pid` is not a set of gains.", "Give KP, KI and KD, like 2,50,0.")
     kp, ki, kd = (*pid, 0.0, 0.0, 0.0)[:3]
-    process = None if process is None else as_plant(process, "process")
     return replace(spec, controller=Controller(setpoint, kp, ki, kd, process=process))
 
 

@@ -18,7 +18,7 @@ from unlag.model import Design, Impossible, Output
 from unlag.model.options import BUDGETS, BY_FIELD, OPTIONS, PIN, check_options
 from unlag.model.output import Unstated
 from unlag.plain import Plain
-from unlag.plant_file import PlantLike
+from unlag.plant_file import PlantLike, as_plant
 from unlag.quantity import require_within
 from unlag.resources import config_format
 from unlag.result import Brief
@@ -73,6 +73,11 @@ class Specification(Plain, Brief):
     process: PlantLike | None = None
     pid: tuple[float, ...] = ()
     controller: Controller | None = None
+
+    def __post_init__(self) -> None:
+        if self.process is not None:
+            object.__setattr__(self, "process", as_plant(self.process, "process"))
+        super().__post_init__()
 
     @property
     def has_circuits(self) -> bool:

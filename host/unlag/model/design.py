@@ -252,7 +252,7 @@ class Design(Plain, Plottable):
         if not max(low, least) < min(high, greatest) or not np.isfinite([low, high]).all():
             raise InputError(
                 f"`valid` is {low:g} to {high:g} {self.unit}.",
-                f"Give the lowest reading first. The board can read {least:g} to {greatest:g} {self.unit}.",
+                f"Give a range that the board can read, such as {least:g},{greatest:g}, lowest first.",
             )
         if not self.controller:
             return
