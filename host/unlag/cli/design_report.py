@@ -89,9 +89,8 @@ def print_design(design: Design, report: Report, band: StepBand | None = None) -
     print()
     print_table(_figures(design, report), ("", "behind the filter", "computed, ahead of it"))
     print()
-    print_table(
-        _bandwidths(design), ("on a rise" * bool(report.two_speeds), "the whole chain", "the sensor alone")
-    )
+    direction = "on a rise" if report.two_speeds else ""
+    print_table(_bandwidths(design), (direction, "the whole chain", "the sensor alone"))
     print()
     print_table(_rows(design, report, band))
     print()
