@@ -150,10 +150,9 @@ class Deconvolver(ExitStack):
             late_s, np.flatnonzero(np.diff((places - places[0]) // max(_PIECE, 2 * margin))) + 1
         ):
             first, last = spool.locate(asked_s[[0, -1]])
-            points = _with_blanks(
-                spool.read(first - STRIDE - margin, last + margin), asked_s, smoother.interval_s
-            )
-            mean, variance, speed = smoother.estimate(points)
+            start, stop = first - STRIDE - margin, last + margin + 1
+            points = _with_blanks(spool.read(start, stop), asked_s, smoother.interval_s)
+            mean, variance, speed = smoother.estimate(points, (start < 0, stop > spool.count))
             variance *= noise_variance * _SURE[smoothing.shape] ** 2
             variance += plant_variance(plant, points.time_s, mean, speed)
             pieces.append([np.interp(asked_s, points.time_s, each) for each in (mean, variance)])

@@ -86,10 +86,13 @@ class Smoother:
         free = 1 - np.mean(points.weight * (covariances @ output @ output))
         return float(np.mean(points.weight * (values - states @ output) ** 2) / free**2)
 
-    def estimate(self, points: Points) -> tuple[Floats, Floats, Floats]:
-        """Return the input, its variance, and the speeds, which now allow for the direction too."""
+    def estimate(self, points: Points, ends: tuple[bool, bool] = (True, True)) -> tuple[Floats, ...]:
+        """Return the input, its variance, and the speeds, which now allow for the direction too.
+
+        `ends` says whether the first and the last `margin` of the points are wanted.
+        """
         if not self.plant.tau_falling_s:
-            return *self._by_stretches(points), points.speed
+            return *self._by_stretches(points, ends), points.speed
         # The direction is that of the smoothed output, which depends on the speeds in turn.
         speed = points.speed * max(self.plant.falling_speed, 1)
         for _ in range(_MOST_PASSES):
@@ -100,22 +103,20 @@ class Smoother:
                 break
         return states[:, self._input], variance, assumed
 
-    def _by_stretches(self, points: Points) -> tuple[Floats, Floats]:
+    def _by_stretches(self, points: Points, ends: tuple[bool, bool]) -> tuple[Floats, Floats]:
         """Far from the ends and from anything uneven, run the smoother as one fixed filter."""
         count, margin = len(points.time_s), self.margin
-        odd = np.abs(np.diff(points.time_s, prepend=-np.inf) / self.interval_s - 1) > _EVEN
-        odd |= (points.speed != 1) | (points.weight != 1)
-        (odd_points,) = np.nonzero(np.append(odd, True))
-        (breaks,) = np.nonzero(np.diff(odd_points) > 8 * margin)
+        odd = np.append(ends[0], np.abs(np.diff(points.time_s) / self.interval_s - 1) > _EVEN)
+        (odd_points,) = np.nonzero(np.append(odd | (points.speed != 1) | (points.weight != 1), ends[1]))
+        groups = np.split(odd_points, np.flatnonzero(np.diff(odd_points) > 4 * margin) + 1)
+        stretches = [(group[0], group[-1]) for group in groups if len(group)]
         mean, variance = np.empty((2, count))
-        if len(breaks):
+        if len(stretches) != 1 or stretches[0][0] > margin or stretches[0][1] + margin < count:
             taps, variance[:] = self._filter
             size = 1 << (count + len(taps)).bit_length()
             spectrum = np.fft.rfft(points.values - points.values[0], size) * np.fft.rfft(taps, size)
             mean[:] = points.values[0] + np.fft.irfft(spectrum, size)[margin : margin + count]
-        for first, last in zip(
-            odd_points[np.append(0, breaks + 1)], odd_points[np.append(breaks, -1)], strict=True
-        ):
+        for first, last in stretches:
             start, solved = max(first - margin, 0), max(first - 2 * margin, 0)
             states, spread = self._solve(points.part(slice(solved, last + 2 * margin)))
             kept = slice(start - solved, last + margin - solved)
