@@ -218,10 +218,12 @@ def test_the_smoothing_may_be_given_or_stored_and_halves_a_wave_of_that_time():
     assert deconvolve(TIME_S, raw, replace(stored, band_scale=3.0)).band == pytest.approx(3 * done.band)
 
 
-@pytest.mark.parametrize("smoothing_s", [0.5, 6.0, 15.0])
+@pytest.mark.parametrize("smoothing_s", [0.5, 6.0, 20.0])
 def test_the_band_still_covers_with_a_smoothing_that_does_not_suit_the_record(smoothing_s):
     truth, raw = record()
-    assert covered(deconvolve(TIME_S, raw, SENSOR, smoothing_s=smoothing_s), truth) > 0.9
+    done = deconvolve(TIME_S, raw, SENSOR, smoothing_s=smoothing_s)
+    assert covered(done, truth) > 0.9
+    assert ("would suit" in "".join(done.warnings)) == (smoothing_s != 6)
 
 
 def test_a_reference_sets_the_smoothing_and_the_band_and_shows_a_plant_that_does_not_help():

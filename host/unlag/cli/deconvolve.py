@@ -106,7 +106,7 @@ def _report_all(results: "dict[Path, tuple[Path, Deconvolution | InputError]]", 
     rows, entries, failed, smoothing_s = [], [], [], None
     for path, (output, done) in results.items():
         if isinstance(done, InputError):
-            failed.append(f"{path}: {with_flags(str(done))}")
+            failed.append(f"{path}: " * (str(path) not in done.cause) + with_flags(str(done)))
             rows.append((str(path), "", "", "", "failed"))
             entries.append({"file": str(path), "error": with_flags(str(done))})
             continue

@@ -33,7 +33,7 @@ TauFalling = Annotated[
 Column = Annotated[
     Text,
     option(
-        "--column", "COLUMN", "The signal: a name, or a position from 1. Default: the plant's, or the first."
+        "--column", "COLUMN", "A name, or a position from 1. Default: the plant's, or the first that varies."
     ),
 ]
 

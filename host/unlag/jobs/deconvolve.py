@@ -112,7 +112,7 @@ def deconvolve_files(
         if len(chosen) == _MOST_CONSULTED:
             break
     if chosen:
-        time_s = smoothing_s or statistics.median_low(each.time_s for each in chosen)
+        time_s = smoothing_s or statistics.median_high(each.time_s for each in chosen)
         job = replace(job, smoothing=Smoothing(time_s, statistics.mode(each.shape for each in chosen)))
     results: dict[Path, tuple[Path, Deconvolution | InputError]] = {}
     for path, written, drawn in zip(paths, outputs, plots, strict=True):

@@ -12,6 +12,7 @@ import numpy as np
 from unlag.errors import InputError
 from unlag.linear.plant import Plant
 from unlag.progress import Progress, no_progress
+from unlag.quantity import format_quantity
 from unlag.recording import Floats
 from unlag.recovery.band import NORMAL_95, plant_variance
 from unlag.recovery.cleaning import Cleaner, without_stairs
@@ -35,6 +36,7 @@ _COARSER, _FEWEST_IN_SMOOTHING = 8, 3
 _FEWEST_POINTS = 64
 _FEWEST_READINGS, _MOST_POLES = 8, 8
 _PIECE = 16384
+_UNSUITED = 4  # times the smoothing that a record would have by itself
 # Slow waves have less near the cut-off than their shape allows for. Unscaled, the band covered 98% to 100%.
 _SURE = (1.0, 1.0, 0.9)
 
@@ -132,7 +134,7 @@ class Deconvolver(ExitStack):
             smoothing_s=smoothing.time_s,
             noise=noise,
             band=float(np.median(curves[3] - curves[2]) / 2),
-            warnings=(*self._signal.warnings, *self._warnings(curves, noise)),
+            warnings=(*self._signal.warnings, *self._warnings(smoothing, curves, noise)),
             notes=(*self._signal.notes, *self._cleaner.notes, *self._spikes.notes),
             sketches=(sketched(self._cleaner.readings(), self._grid.rows), curves),
             **{name: np.concatenate([each[name] for each in kept]) for name in (kept[0] if kept else ())},
@@ -183,7 +185,10 @@ class Deconvolver(ExitStack):
         evidence.follow_directions(smoothing)
         return evidence.smoother(smoothing), evidence.noise_variance(smoothing)
 
-    def _warnings(self, curves: Floats, noise: float) -> Iterator[str]:
+    def _warnings(self, smoothing: Smoothing, curves: Floats, noise: float) -> Iterator[str]:
+        if not 1 / _UNSUITED < smoothing.time_s / self._own.time_s < _UNSUITED:
+            used, own = (format_quantity(each.time_s, "s", 3) for each in (smoothing, self._own))
+            yield f"The smoothing is {used}, and {own} would suit this record. The band is wider for that."
         yield from too_fast(self._plant, self._interval_s)
         if lag_s(self._plant) > curves[0, -1] - curves[0, 0]:
             yield "The recording is shorter than the sensor's lag. Check the unit of its times."
