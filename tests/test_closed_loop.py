@@ -89,6 +89,11 @@ def test_a_set_point_out_of_reach_and_a_budget_out_of_reach_are_named():
     assert designed(max_noise_v=advised)[1].loop.recovered.noise_v <= advised
 
 
+def test_a_pwm_too_slow_for_its_process_is_warned_about():
+    report = designed(output=unlag.Output(carrier_hz=10, filter=unlag.OutputFilter()))[1]
+    assert any("follows each pulse" in warning for warning in report.warnings)
+
+
 def follow(pico, seconds):
     """Run, and return the process's true value every 0.2 ms."""
     values = []

@@ -21,6 +21,7 @@ from unlag.result import Brief
 
 USUAL_NOISE = 1 / 100  # the rms at the output, over its range, if there is no budget
 _WORTH_RECOVERING = 0.8  # the share of the raw sensor's error, above which the report says that little is won
+_MOST_PULSING = 0.01  # the share of its swing by which a process may follow the PWM's pulses
 _DERIVATIVE_GAIN = 8  # the most that the derivative adds, in multiples of kp, unless the user says otherwise
 
 
@@ -91,7 +92,10 @@ def warnings_about(design: Design, report: LoopReport | None) -> Iterator[str]:
     if not (controller := design.controller):
         return
     if not (report and controller.process):
-        yield "Without a `process`, the loop's stability is unknown, and the board cannot notice a runaway."
+        yield (
+            "Without a `process`, the loop's stability is unknown, and the board cannot notice a runaway. "
+            "It also stays parked if the reading starts outside the valid range."
+        )
         return
     found, noise_v = report.recovered.margins, report.recovered.noise_v
     if found.stable and (abs(found.phase_deg) < PHASE_MARGIN_DEG / 2 or abs(found.gain_db) < GAIN_MARGIN_DB):
@@ -102,6 +106,14 @@ def warnings_about(design: Design, report: LoopReport | None) -> Iterator[str]:
     low_v, high_v = _drive_range_v(design)
     if noise_v > 5 * USUAL_NOISE * (high_v - low_v):
         yield f"The drive has {format_quantity(noise_v, 'V', 3)} rms of noise. Give a smaller `max_noise_v`."
+    if carrier_hz := not filter_of(design).sections and schedule(design).carrier_hz:
+        # A square wave's fundamental is 2/π of its height.
+        pulses = 2 / np.pi * abs(controller.process.frequency_response(carrier_hz) / controller.process.gain)
+        if pulses > _MOST_PULSING:
+            yield (
+                f"The process follows each pulse of the PWM, by ±{pulses:.0%} of its full swing. "
+                "Raise `output.carrier_hz`, or let unlag choose a filter."
+            )
     low, high = sorted(controller.process.offset + controller.process.gain * v for v in (low_v, high_v))
     if not low < controller.setpoint < high:
         yield (
