@@ -151,9 +151,12 @@ def test_budgets_that_only_the_filtered_voltage_can_meet_are_met_there():
     assert found.analog.noise_v <= 1.1e-3 < found.noise_v
 
 
-def test_settings_that_no_budget_can_mend_get_the_usual_refusal():
-    with pytest.raises(Impossible, match="nearest design"):
-        optimise(TWO_POLES, PICO, Specification(rate_hz=2e6), max_noise_v=5e-3)
+@pytest.mark.parametrize(
+    ("max_noise_v", "remedy"), [(20e-3, "nearest design"), (5e-3, "Leave out `rate_hz`")]
+)
+def test_the_nearest_rate_is_advised_only_if_it_meets_the_budget(max_noise_v, remedy):
+    with pytest.raises(Impossible, match=remedy):
+        optimise(TWO_POLES, PICO, Specification(rate_hz=2e6), max_noise_v=max_noise_v)
 
 
 def test_the_trade_off_buys_quiet_with_time():
