@@ -92,6 +92,13 @@ def test_a_log_of_changes_gets_its_flat_stretches_back(resolution, noise, heartb
     np.testing.assert_allclose(by_block, [time_s, polled[: len(rows)]])
 
 
+def test_a_log_of_changes_is_known_when_the_sensor_settles_in_a_few_polls():
+    polled = np.round(Plant(1.2).respond(TIME_S, TRUTH), 1)
+    written = np.diff(polled, prepend=0) != 0
+    rows, _ = held_rows(TIME_S[written], polled[written])
+    np.testing.assert_array_equal(polled[written][rows][:700], polled[:700])
+
+
 @pytest.mark.parametrize("signal", SIGNALS)
 def test_a_log_with_gaps_is_not_taken_for_one(signal):
     kept = TIME_S % 100 < 80

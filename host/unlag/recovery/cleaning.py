@@ -25,6 +25,8 @@ _MOST_CODES = 3  # in one run. A run with more values must be shown wrong by the
 _MOST_VARYING = 0.2  # at most this share of the record
 _AT_ONCE = 65536
 _LONG_STEP = 2.5  # times the interval at which the sensor was polled
+_SLIGHT = 2.5  # times the least change
+_STRAY = 20  # slight changes for each repeated value. Noise gives at most 5
 _MOST_HELD = 1_000_000  # rows added to a block
 
 
@@ -206,7 +208,8 @@ def _is_too_sudden(plant: Plant, step_s: float) -> bool:
 def _poll_s(time_s: Floats, values: Floats) -> float:
     """Return how often the sensor of a log of changes was polled, or 0 for any other log.
 
-    Such a log repeats no value soon, and its long intervals mostly end with the least change there is.
+    Its long intervals mostly begin or end with a slight change. Any other log that is so near rest often
+    repeats a value.
     """
     known = np.isfinite(values)
     steps_s, sizes = np.diff(time_s[known]), np.abs(np.diff(values[known]))
@@ -214,8 +217,10 @@ def _poll_s(time_s: Floats, values: Floats) -> float:
         return 0.0
     poll_s = float(np.quantile(steps_s[steps_s > 0], 0.1))
     is_long = steps_s > _LONG_STEP * poll_s
-    slight = np.count_nonzero(sizes[is_long] < 1.5 * sizes[sizes > 0].min())
-    return poll_s if slight >= max(3, is_long.sum() / 2) and np.mean(sizes[~is_long] == 0) < 0.03 else 0.0
+    slight = sizes < _SLIGHT * sizes[sizes > 0].min()
+    at_rest = np.count_nonzero(is_long & (slight | np.append(True, slight[:-1])))
+    repeats = np.count_nonzero(sizes[~is_long] == 0)
+    return poll_s if at_rest >= max(2, is_long.sum() / 2) and 2 + _STRAY * repeats <= slight.sum() else 0.0
 
 
 def _held(time_s: Floats, values: Floats, poll_s: float) -> tuple[Indices, Floats]:

@@ -52,7 +52,7 @@ class Evidence:
         starts = (
             np.unique([*spread, liveliest]) if len(moves) > _EXCERPTS else _EXCERPT * np.arange(len(moves))
         )
-        self._own = Points(*np.hstack([spool.read(start, start + _EXCERPT) for start in starts]))
+        self._own = Points(*np.hstack([spool.read(start, start + _EXCERPT) for start in starts.tolist()]))
         self._points = self._own._replace(speed=self._own.speed * max(plant.falling_speed, 1))
 
     def likeliest_rough(self, finest: float) -> Smoothing:
