@@ -14,18 +14,19 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 import untidy
+from test_fit_speeds import second_speeds
 from test_fit_statistics import survey
 from unlag.linear.plant import Plant
-from unlag.linear.response import respond
 
 ROWS = 1_000_000
 PLANTS = RECORDINGS = 200
+SENSORS = 100
 
 
 def time_command(folder: Path, name: str, drive: np.ndarray, *, with_input: bool) -> None:
     time_s = np.arange(ROWS) * 1e-6
     noise = np.random.default_rng(0).normal(0, 0.01, ROWS)
-    response = respond(Plant((0.01, 0.002)), time_s, drive) + noise
+    response = Plant((0.01, 0.002)).respond(time_s, drive) + noise
     columns = {"time": time_s, "out": response} | ({"in": drive} if with_input else {})
     path = folder / "long.csv"
     np.savetxt(
@@ -41,8 +42,8 @@ def score_untidy(folder: Path) -> None:
     possible = [each for each in outcomes if each.best <= untidy.GOAL]
     print(
         f"{RECORDINGS} untidy recordings: the true values score {untidy.GOAL:.0%} on {len(possible)}, and "
-        f"unlag does on {sum(each.score <= untidy.GOAL for each in possible)}; worse without a warning: "
-        f"{sum(each.score > each.raw and not each.warned for each in outcomes)}"
+        f"unlag does on {sum(each.score <= untidy.GOAL for each in possible)}; worse than as recorded: "
+        f"{sum(each.score > each.raw for each in outcomes)}"
     )
 
 
@@ -53,6 +54,7 @@ def main() -> None:
         time_command(Path(folder), "square wave", row // 50_000 % 2, with_input=False)
         time_command(Path(folder), "square wave and its input", row // 50_000 % 2, with_input=True)
         score_untidy(Path(folder))
+    print(f"{SENSORS} sensors with one speed: {second_speeds(range(SENSORS))} got a second")
     for name, driven in (("response alone", False), ("driven", True)):
         result = survey(range(PLANTS), lambda seed, driven=driven: driven)
         print(

@@ -10,7 +10,6 @@ from unlag.cli import main
 from unlag.errors import InputError
 from unlag.jobs.fit import fit
 from unlag.linear.plant import Plant
-from unlag.linear.response import respond
 from unlag.plant_file import read_plant
 
 TIME_S = np.arange(-40, 260) * 1e-5
@@ -19,7 +18,7 @@ NOISE = np.random.default_rng(0).normal(0, 0.003, len(TIME_S))
 
 
 def lagged(tau_s, drive=STEP):
-    return respond(Plant((tau_s,), gain=2.0), TIME_S, drive) + NOISE
+    return Plant((tau_s,), gain=2.0).respond(TIME_S, drive) + NOISE
 
 
 @pytest.fixture
@@ -111,3 +110,17 @@ def test_no_step_exits_with_2_and_writes_nothing(write, run, tmp_path):
     assert (status, out) == (2, "")
     assert "no step" in err
     assert [path.name for path in tmp_path.iterdir()] == ["scope.csv"]
+
+
+def test_a_refusal_names_a_guessed_input(write):
+    with pytest.raises(
+        InputError, match=r"a was taken as the input, which may be the cause.*input_column=none"
+    ):
+        fit(write(a=STEP, b=STEP + NOISE + np.sin(2e3 * TIME_S) / 50), column="b")
+
+
+def test_no_line_crosses_a_gap(write):
+    response = np.where((TIME_S > 8e-4) & (TIME_S < 14e-4), np.nan, lagged(4e-4))
+    curves = fit(write(b=response)).plot().axes[0]
+    (time_ms, fitted) = next(line for line in curves.lines if line.get_label() == "fit").get_data()
+    assert np.diff(time_ms)[np.isfinite(np.diff(fitted))].max() < 0.02

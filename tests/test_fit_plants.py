@@ -7,7 +7,6 @@ from scipy.signal import lfilter
 from unlag.errors import InputError
 from unlag.fitting import fit_plant
 from unlag.linear.plant import Plant, Resonance
-from unlag.linear.response import respond
 
 TIME_S = np.arange(800) / 80
 STEP = (TIME_S >= 1) * 1.0
@@ -19,14 +18,14 @@ def noise(rms, count=TIME_S.size, seed=0):
 
 
 def record(plant, drive=STEP, rms=0.003):
-    return respond(plant, TIME_S, drive) + noise(rms)
+    return plant.respond(TIME_S, drive) + noise(rms)
 
 
 def running_square_wave(plant, half_period_s):
     """A record that starts long after the square wave did."""
     time_s = np.arange(-2000, len(TIME_S)) / 80
     drive = (time_s / half_period_s + 0.3) // 1 % 2
-    return respond(plant, time_s, drive)[2000:] + noise(0.002), drive[2000:]
+    return plant.respond(time_s, drive)[2000:] + noise(0.002), drive[2000:]
 
 
 def assert_same_dynamics(found, truth, rel=0.05):
@@ -111,7 +110,7 @@ def test_steps_of_different_heights():
 def test_a_smooth_input_on_an_uneven_clock_with_repeated_times():
     time_s = np.sort(np.random.default_rng(1).uniform(0, 10, 800).round(2))
     plant, drive = Plant((0.5, 0.1)), np.sin(time_s**2 / 4)
-    response = respond(plant, time_s, drive, held=False) + noise(0.002)
+    response = plant.respond(time_s, drive, held=False) + noise(0.002)
     assert_same_dynamics(fit_plant(time_s, response, drive).plant, plant)
 
 
@@ -119,19 +118,19 @@ def test_calibration_capture_in_adc_codes():
     plant = Plant((2e-3, 3e-4), gain=3000, offset=500)
     time_s = np.arange(2000) * 25e-6
     drive = (np.arange(2000) // 500 % 2) * 1.0
-    codes = np.round(respond(plant, time_s, drive) + noise(2, 2000))
+    codes = np.round(plant.respond(time_s, drive) + noise(2, 2000))
     assert_same_dynamics(fit_plant(time_s[1000:], codes[1000:], drive[1000:]).plant, plant, rel=0.03)
 
 
 def test_a_short_transient_in_a_million_samples():
     time_s = np.arange(1e6)
-    response = respond(Plant((100.0, 25.0)), time_s, time_s >= 3e5) + noise(0.005, len(time_s))
+    response = Plant((100.0, 25.0)).respond(time_s, time_s >= 3e5) + noise(0.005, len(time_s))
     assert_same_dynamics(fit_plant(time_s, response).plant, Plant((100.0, 25.0)), rel=0.1)
 
 
 def test_a_million_samples_do_not_turn_a_slight_nonlinearity_into_poles():
     time_s = np.arange(1e6) / 1e5
-    clean = respond(Plant((1.0,)), time_s, time_s >= 1)
+    clean = Plant((1.0,)).respond(time_s, time_s >= 1)
     found = fit_plant(time_s, clean + 0.01 * clean**2 + noise(0.01, len(time_s))).plant
     assert_same_dynamics(found, Plant((1.0,)))
 
@@ -158,7 +157,7 @@ def test_spikes_and_gaps_are_left_out():
     response[200:230] = drive[300:310] = np.nan
     fit = fit_plant(TIME_S, response, drive)
     assert_same_dynamics(fit.plant, TWO_POLES)
-    assert fit.notes == ("Samples left out as isolated spikes: 5.",)
+    assert sum(int(note.split()[-1].rstrip(".")) for note in fit.notes) == 5
 
 
 @pytest.mark.parametrize("rms", [0, 0.003])
@@ -241,3 +240,45 @@ def test_a_record_with_no_step_is_refused(response, reason):
 def test_unusable_arrays_are_refused(arguments, words):
     with pytest.raises(InputError, match=words):
         fit_plant(*arguments)
+
+
+def test_dates_are_seconds_in_arrays_and_in_a_series():
+    stamps = np.datetime64("2024-03-01") + (TIME_S * 8e3).astype("timedelta64[ms]")
+    values = record(Plant(1.0))
+    assert fit_plant(stamps, list(values)).plant.taus_s == pytest.approx([8], rel=0.01)
+    series = pytest.importorskip("pandas").Series(values, stamps, name="probe")
+    fit = fit_plant(series)
+    assert (fit.plant.column, fit.plant.taus_s) == ("probe", pytest.approx([8], rel=0.01))
+    assert len(repr(fit)) < 250 and len(fit.plot().axes) == 3
+    with pytest.raises(InputError, match="another index"):
+        fit_plant(series[1:], drive=series[:-1])
+
+
+def test_arrays_are_refused_as_the_command_refuses_them():
+    with pytest.raises(InputError, match="does not help"):
+        fit_plant(TIME_S, STEP + noise(0.01))
+
+
+def test_a_run_of_codes_for_no_reading_is_missing():
+    response = 20 + 5 * record(Plant(1.0))
+    response[300:330] = -127
+    fit = fit_plant(TIME_S, response)
+    assert fit.plant.taus_s == pytest.approx([1], rel=0.01)
+    assert "(-127), taken as missing: 30" in fit.notes[0]
+
+
+def test_a_log_of_changes_keeps_its_flat_stretches():
+    time_s = np.arange(0, 20_000, 10.0)
+    values = np.round(21 + 6 * Plant(300.0).respond(time_s, (time_s >= 7200) & (time_s < 14_400)), 1)
+    rows = np.flatnonzero(np.diff(values, prepend=0))
+    fit = fit_plant(time_s[rows], values[rows])
+    assert (*fit.plant.taus_s, fit.plant.gain) == pytest.approx((300, 6), rel=0.02)
+    assert not any("spikes" in note for note in fit.notes)
+
+
+def test_only_the_sensor_s_pole_can_be_kept():
+    plant = fit_plant(TIME_S, record(TWO_POLES), STEP, keep=[2]).plant
+    assert plant.taus_s == pytest.approx([0.2], rel=0.03)
+    assert np.shape(plant.uncertainty.correlations) == (2, 2)
+    with pytest.raises(InputError, match="`keep` names"):
+        fit_plant(TIME_S, record(TWO_POLES), STEP, keep=[3])

@@ -7,7 +7,6 @@ import numpy as np
 from helpers import SOAK
 from unlag.fitting import fit_plant
 from unlag.linear.plant import Plant
-from unlag.linear.response import respond
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ def random_experiment(seed):
     edge_s = rng.uniform(0.05, 0.25) * time_s[-1]
     at = np.searchsorted(time_s, edge_s)
     with_edge_s = np.insert(time_s, at, edge_s)
-    clean = np.delete(respond(plant, with_edge_s, with_edge_s >= edge_s), at)
+    clean = np.delete(plant.respond(with_edge_s, with_edge_s >= edge_s), at)
     response = clean + rng.normal(0, 0.01 * abs(plant.gain), len(time_s))
     return plant, time_s, response, (time_s >= edge_s) + rng.normal(0, 0.01, len(time_s))
 
@@ -53,3 +52,12 @@ def test_order_and_intervals_over_many_plants():
     assert result.order_right >= 0.95
     assert 0.90 <= result.taus_held < 1
     assert 0.90 <= result.gains_held < 1
+
+
+def test_the_correlations_are_those_of_repeated_fits():
+    time_s = np.arange(300.0)
+    drive, rng = (time_s >= 30) * 1.0, np.random.default_rng(0)
+    clean = Plant((40.0, 10.0)).respond(time_s, drive)
+    plants = [fit_plant(time_s, clean + rng.normal(0, 0.005, 300)).plant for _ in range(25)]
+    seen = np.corrcoef([plant.taus_s[:2] for plant in plants], rowvar=False)[0, 1]
+    assert plants[0].uncertainty.correlations[0][1] == pytest.approx(seen, abs=0.1)

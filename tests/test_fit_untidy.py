@@ -13,7 +13,6 @@ from unlag.fitting import fit_plant
 from unlag.jobs.fit import fit
 from unlag.linear.modes import Modes
 from unlag.linear.plant import Plant, Resonance
-from unlag.linear.response import respond
 
 TIME_S = np.arange(1000.0)
 NOISE = np.random.default_rng(0).normal(0, 0.002, len(TIME_S))
@@ -25,7 +24,7 @@ def after(edge_s):
 
 
 def lagged(source, plant=SENSOR):
-    return respond(plant, TIME_S, source) + NOISE
+    return plant.respond(TIME_S, source) + NOISE
 
 
 def said(result, words):
@@ -68,7 +67,7 @@ def test_the_shape_of_a_ramp_is_not_a_zero():
 
 def test_a_clear_step_in_wandering_noise_is_not_a_random_walk():
     wander = signal.lfilter([0.012], [1, -0.9], np.random.default_rng(2).normal(size=400))
-    response = respond(Plant((80.0,)), TIME_S, after(20))[:400] + wander
+    response = Plant((80.0,)).respond(TIME_S, after(20))[:400] + wander
     assert fit_plant(TIME_S[:400], response).plant.taus_s == pytest.approx([80], rel=0.1)
 
 
@@ -98,7 +97,7 @@ def test_filtered_noise_is_not_averaged_at_the_cost_of_an_edge():
 
 
 def test_a_bump_of_the_noise_does_not_beat_the_main_move():
-    response = respond(Plant((150.0,)), TIME_S, after(100)) + 0.04 * smooth_noise(len(TIME_S), 0.1)
+    response = Plant((150.0,)).respond(TIME_S, after(100)) + 0.04 * smooth_noise(len(TIME_S), 0.1)
     assert fit_plant(TIME_S, response).plant.taus_s == pytest.approx([150], rel=0.15)
 
 
@@ -107,6 +106,7 @@ def test_a_tail_after_a_flat_baseline_is_not_a_drift():
     left = 1 - Modes((330.0, 30.0), (), (250.0,)).step_response(TIME_S - 500)
     result = fit_plant(TIME_S[:700], (exposed * left + 4 * NOISE)[:700])
     assert (*result.plant.taus_s, *result.plant.zeros_s) == pytest.approx((110, 10, 83), rel=0.25)
+    assert result.plant.tau_falling_s == pytest.approx(330, rel=0.25)
     assert not said(result, "drifts")
     assert said(result, "not seen to end")
 
@@ -124,20 +124,20 @@ def test_a_high_pass_is_refused():
 
 def test_three_parallel_tails():
     parts = zip((0.5, 0.3, 0.2), (3, 22, 160), strict=True)
-    response = sum(share * respond(Plant((tau_s,)), TIME_S, after(50)) for share, tau_s in parts)
+    response = sum(share * Plant((tau_s,)).respond(TIME_S, after(50)) for share, tau_s in parts)
     plant = fit_plant(TIME_S, response + NOISE / 10).plant
     assert plant.taus_s == pytest.approx((160, 22, 3), rel=0.03)
     assert len(plant.zeros_s) == 2
 
 
 def test_a_staircase_is_not_one_slow_step():
-    result = fit_plant(TIME_S, respond(Plant((5.0,)), TIME_S, 1 - 0.92 ** (TIME_S // 40)) + NOISE / 5)
+    result = fit_plant(TIME_S, Plant((5.0,)).respond(TIME_S, 1 - 0.92 ** (TIME_S // 40)) + NOISE / 5)
     assert result.plant.taus_s == pytest.approx([5], rel=0.03)
 
 
 def test_a_window_does_not_grow_onto_the_next_stair():
     noise = np.random.default_rng(0).normal(0, 0.01, 960)
-    result = fit_plant(TIME_S[:960], respond(Plant((5.0,)), TIME_S, TIME_S // 60)[:960] + noise)
+    result = fit_plant(TIME_S[:960], Plant((5.0,)).respond(TIME_S, TIME_S // 60)[:960] + noise)
     assert result.plant.taus_s == pytest.approx([5], rel=0.03)
 
 
@@ -149,7 +149,7 @@ def test_a_slow_decline_does_not_hide_the_level_before_a_quick_fall():
 
 
 def test_steps_that_disagree_are_listed_with_a_window_that_works(fit_columns):
-    columns = {"probe": lagged(after(100)) - respond(Plant((30.0,)), TIME_S, after(500))}
+    columns = {"probe": lagged(after(100)) + 0.7 * Plant((30.0,)).respond(TIME_S, after(500))}
     report = fit_columns(columns)
     assert [(step.tau_s, step.used) for step in report.fit.steps] == [
         (pytest.approx(10, rel=0.03), True),
@@ -171,7 +171,7 @@ def test_a_ring_down_with_no_net_step(fit_columns, knock_s):
 
 def test_a_resonance_driven_by_a_recorded_pulse(fit_columns):
     pulse = np.exp(-(((TIME_S - 200) / 12) ** 2))
-    ringing = respond(Plant((), (Resonance(0.025, 0.05),)), TIME_S, pulse, held=False)
+    ringing = Plant((), (Resonance(0.025, 0.05),)).respond(TIME_S, pulse, held=False)
     report = fit_columns({"reference": pulse, "probe": ringing + NOISE})
     assert (report.column, report.input_column) == ("probe", "reference")
     assert report.plant.resonances[0].frequency_hz == pytest.approx(0.025, rel=0.01)
@@ -190,7 +190,7 @@ def test_the_clearest_step_is_the_response_and_another_sensor_is_not_its_input(f
 
 
 def test_the_fastest_of_many_sensors_is_not_silently_the_input(fit_columns):
-    quick = respond(Plant((30.0, 3.0), zeros_s=(24.0,)), TIME_S, after(100)) + NOISE[::-1] / 5
+    quick = Plant((30.0, 3.0), zeros_s=(24.0,)).respond(TIME_S, after(100)) + NOISE[::-1] / 5
     columns = {"quick": quick, "probe": lagged(after(100), Plant((60.0,))), "room": np.sin(TIME_S / 300)}
     report = fit_columns(columns, column="probe")
     assert (report.input_column, report.plant.taus_s) == (None, pytest.approx([60], rel=0.03))
@@ -213,8 +213,18 @@ def test_hum_across_three_codes_is_no_step():
         fit_plant(TIME_S, np.round(0.9 * np.sin(TIME_S / 30) + 50 * NOISE))
 
 
-def test_untidy_recordings_come_out_better_than_they_went_in(tmp_path):
-    outcomes = [untidy.outcome(seed, tmp_path) for seed in (range(200) if SOAK else range(2, 5))]
+def test_the_check_reports_the_worst_step_with_its_overshoot():
+    result = fit_plant(TIME_S, 3 * lagged(after(100), Plant(20.0)) + lagged(after(600), Plant(10.0)) / 1.5)
+    assert result.plant.taus_s == pytest.approx([20], rel=0.03)
+    assert result.check.step.edge_s == pytest.approx(600, abs=1)
+    assert result.check.error_after == result.check.overshoot > 0.5
+    assert said(result, "overshoots by")
+
+
+def test_untidy_recordings_come_out_flat(tmp_path):
+    """Where the true plant gets within the goal, the fitted one must too. A warning excuses nothing."""
+    outcomes = [untidy.outcome(seed, tmp_path) for seed in range(200 if SOAK else 20)]
     possible = [each for each in outcomes if each.best <= untidy.GOAL]
-    assert np.mean([each.score <= untidy.GOAL for each in possible]) >= 0.95
-    assert not [each for each in outcomes if each.score > each.raw and not each.warned]
+    assert sum(each.score > untidy.GOAL for each in possible) <= (4 if SOAK else 1)
+    assert np.exp(np.mean([np.log(each.score) for each in outcomes])) < 0.012
+    assert not [each for each in outcomes if each.score > max(each.raw, 1.1 * untidy.GOAL, 2 * each.best)]

@@ -63,6 +63,14 @@ def test_gain_alone_is_enough(name):
     assert terms(fit.plant) == pytest.approx(terms(PLANTS[name]), rel=0.05)
 
 
+def test_a_complex_response_keeps_its_phase():
+    values = response(PLANTS["delay that wraps the phase"], noise=0.002)
+    fit = fit_frequency_response(HZ, values)
+    assert terms(fit.plant) == pytest.approx(terms(PLANTS["delay that wraps the phase"]), rel=0.01)
+    with pytest.raises(InputError, match="phase_rad"):
+        fit_frequency_response(HZ, values, np.angle(values))
+
+
 def test_equal_poles():
     plant = fitted(response(Plant((1e-3, 1e-3)), noise=0.003)).plant
     assert plant.taus_s == pytest.approx((1e-3, 1e-3), rel=0.1)
@@ -76,13 +84,15 @@ def test_resonance_above_the_sweep_is_an_extrapolation():
 
 
 def test_intervals_hold_the_truth():
-    trials, frequency_hz = 300 if SOAK else 12, HZ[:45:2]
+    trials, frequency_hz = 300 if SOAK else 100, HZ[:45:2]
     plants = [
         fitted(response(PLANTS["one pole"], frequency_hz, 0.02, n), frequency_hz).plant for n in range(trials)
     ]
     errors = np.array([abs(plant.taus_s[0] - 1e-3) / plant.uncertainty.taus_s[0] for plant in plants])
-    assert np.mean([plant.order == 1 for plant in plants]) > 0.9
-    assert np.mean(errors < 1) > (0.92 if SOAK else 0.8) and np.median(errors) > 0.1
+    assert np.mean([plant.order == 1 for plant in plants]) >= 0.98
+    # Honest intervals hold 95%, and the median error is a third of their half-width.
+    assert np.mean(errors < 1) >= 0.92
+    assert 0.22 < np.median(errors) < 0.42
 
 
 def test_noise_floor_and_hum_buy_no_terms():

@@ -48,7 +48,6 @@ class Outcome:
     raw: float
     best: float
     score: float
-    warned: bool
 
 
 def random_sensor(rng, lag):
@@ -114,14 +113,14 @@ def untidy_recording(seed):
 
 
 def outcome(seed, folder):
-    """Run `fit` and then `recover` with their defaults. A refusal scores infinity, and is a warning."""
+    """Run `fit` and then `recover` with their defaults. A refusal scores infinity."""
     made, path = untidy_recording(seed), folder / "untidy.npz"
     np.savez(path, time_s=np.arange(len(made.values)) * made.interval_s, signal=made.values)
     try:
         fitted = fit(path)
     except InputError:
-        return Outcome(made.score(made.values), made.best_score(), np.inf, warned=True)
-    done = recover(path, fitted.plant, folder / "recovered.npz")
+        return Outcome(made.score(made.values), made.best_score(), np.inf)
+    recover(path, fitted.plant, folder / "recovered.npz")
     with np.load(folder / "recovered.npz") as saved:
         score = made.score(saved["recovered"])
-    return Outcome(made.score(made.values), made.best_score(), score, bool(fitted.warnings or done.warnings))
+    return Outcome(made.score(made.values), made.best_score(), score)

@@ -111,8 +111,11 @@ def fit(
             if (count := len(report.plant.taus_s)) > 1 and not report.plant.zeros_s and not keep:
                 print(f"If only the shortest time constant is the sensor's own, give --keep {count}.")
             arguments = f"{shlex.quote(str(file))} --plant {plant}"
-            print(f"Next: unlag deconvolve {arguments}, to take the lag out of a whole record.")
-            print(f"For a board: {design}. To see what a board would give: unlag recover {arguments}")
+            live = f"{design}, or unlag recover {arguments}"
+            if report.fit.match:
+                print(f"Next: unlag deconvolve {arguments}\nFor a board, or what one would give: {live}")
+            else:
+                print(f"Next: {live}\nA whole record comes out better with: unlag deconvolve {arguments}")
     print_warnings(report.warnings)
 
 

@@ -70,7 +70,8 @@ def naming_a_guessed_input(error: InputError, recording: Recording, channels: Ch
     name = recording.names[channels.drive]
     return InputError(
         f"{error.cause} {name} was taken as the input, which may be the cause.",
-        f"If it is not the input, give `input_column=none`. Otherwise: {error.remedy}",
+        f"If it is not the input, give `input_column=none`. If it is, {error.remedy[0].lower()}"
+        + error.remedy[1:],
     )
 
 
@@ -107,10 +108,9 @@ class _Chooser:
         *slower, fastest = moving
         speedup = median_low(self._paces_s[index] for index in slower) / self._paces_s[fastest]
         if len(moving) == 2 or speedup > thresholds.STIMULUS_SPEEDUP:
-            pairs = [
-                Channels(moving[0], fastest),
-                *[Channels(fastest, moving[0])] * (speedup < thresholds.AGREEMENT),
-            ]
+            pairs = [Channels(moving[0], fastest)]
+            # The pace of a signal that never rests is a rough figure.
+            pairs += [Channels(fastest, moving[0])] * (speedup < thresholds.STIMULUS_SPEEDUP)
             if self._misfit(best := min(pairs, key=self._misfit)) < thresholds.USELESS_MISFIT:
                 return [best.response]
         clarities = {index: self._clarity(index) for index in moving}
@@ -133,7 +133,7 @@ class _Chooser:
         pace_s, own_pace_s = self._paces_s.get(guess, self._paces_s[response]), self._paces_s[response]
         jumps = 2 * pace_s < own_pace_s and pace_s < 2 * thresholds.NEARLY * self._recording.sample_interval_s
         is_fast = jumps or thresholds.STIMULUS_SPEEDUP * pace_s < own_pace_s
-        if not is_fast and (len(others) > 1 or pace_s > thresholds.AGREEMENT * own_pace_s):
+        if not is_fast and (len(others) > 1 or pace_s > thresholds.STIMULUS_SPEEDUP * own_pace_s):
             return alone
         # The fastest of many channels is often only the fastest sensor.
         driven = Channels(response, guess, is_stimulus=jumps or (is_fast and len(others) == 1))
@@ -148,11 +148,10 @@ class _Chooser:
         if isinstance(step, InputError):
             return driven
         # Two sensors in one bath follow each other too, but with hardly any lag, or through more terms.
-        if not is_fast and lag_s(following.plant) < thresholds.MINOR * own_pace_s:
-            return alone
-        is_simpler = _is_one_clean_step(step) and _terms(step) < _terms(following) + (not is_fast)
+        is_simpler = _terms(step) < _terms(following) + (not is_fast)
+        is_simpler |= not is_fast and lag_s(following.plant) < thresholds.MINOR * own_pace_s
         is_closer = following.is_poor and 2 * step.misfit < following.misfit and is_fast
-        return alone if is_closer or (is_simpler and not jumps) else driven
+        return alone if is_closer or (is_simpler and _is_one_clean_step(step) and not jumps) else driven
 
     @cached_property
     def _paces_s(self) -> dict[int, float]:
@@ -192,12 +191,16 @@ class _Chooser:
         return replace(fit, plant=plant, warnings=(*convert.warnings, *fit.warnings))
 
     def _misfit(self, channels: Channels) -> float:
+        """Return the misfit of a guessed pair, or infinity if the input is unlikely to be the cause."""
         result = self.attempt(channels)
-        # A response that runs ahead of a guessed input is more likely its cause.
-        if isinstance(result, InputError) or -result.plant.clock_offset_s > thresholds.MINOR * lag_s(
-            result.plant
-        ):
+        if isinstance(result, InputError):
             return np.inf
+        if result.match:
+            # A response trails its reference, and by far less than the record lasts.
+            plant = result.plant
+            trails = plant.mean_delay_s > -plant.clock_offset_s / thresholds.NEARLY
+            if not (trails and lag_s(plant) < np.ptp(result.time_s) and result.match.helps):
+                return np.inf
         return result.misfit
 
 

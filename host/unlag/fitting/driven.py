@@ -13,7 +13,7 @@ from unlag.fitting.reference import ReferenceMatch, match_reference
 from unlag.fitting.result import Signals
 from unlag.fitting.samples import Samples
 from unlag.fitting.search import search
-from unlag.fitting.solver import Solution, regress, solve
+from unlag.fitting.solver import Solution, evaluate, regress, solve
 from unlag.fitting.stimulus import RecordedInput, is_steps
 from unlag.fitting.verdict import refusal, require_a_step
 from unlag.recovery.measures import white_noise
@@ -39,6 +39,9 @@ def fit_driven(
     lag_swing = float(np.ptp(samples.values - unlagged @ regress(unlagged, samples.values)))
     lag_swing = max(lag_swing, thresholds.SLIGHT_EFFECT * samples.swing)
     plain = _search(stimulus.for_samples(replace(samples, swing=lag_swing)), poles)
+
+    if two_probes and sum(plain.model.zeros_s) > sum(plain.model.taus_s):
+        plain = _by_way_of_the_slower(plain, Record(time_s, drive), record)
 
     def judged(solution: Solution) -> tuple[Solution, ReferenceMatch]:
         solution = replace(
@@ -66,6 +69,18 @@ def _search(stimulus: RecordedInput, poles: int | None) -> Solution:
         if trial.misfit < thresholds.NEARLY * best.misfit:
             return search(trial.stimulus, poles, trial)
     return best
+
+
+def _by_way_of_the_slower(solution: Solution, slower: Record, quicker: Record) -> Solution:
+    """Fit the slower of two probes to the quicker, and invert that. The other way magnifies the noise."""
+    stimulus = RecordedInput(quicker.time_s, quicker.values, _evenly_binned(slower), is_a_probe=True)
+    model = search(stimulus, None).model
+    if len(model.zeros_s) != model.order:
+        return solution
+    inverse = replace(
+        model, taus_s=model.zeros_s, zeros_s=model.taus_s, timing_s=-model.timing_s, unsettled=True
+    )
+    return evaluate(replace(inverse, early=not model.prompt and not model.early), solution.stimulus)
 
 
 def _rivals(plain: Solution, stimulus: RecordedInput, poles: int | None) -> Iterator[tuple[Solution, float]]:

@@ -51,10 +51,7 @@ class Edges:
     @cached_property
     def calm(self) -> list[Edge]:
         """The legs that are not ringing."""
-        spans_s = [(ring[0].time_s - ring[0].duration_s / 2, ring[-1].end_s) for ring in self.rings]
-        return [
-            leg for leg in self.legs if not any(first_s < leg.time_s < last_s for first_s, last_s in spans_s)
-        ]
+        return [leg for leg in self.legs if not any(_is_a_swing(leg, ring) for ring in self.rings)]
 
     def accounts(self) -> list[tuple[Edge, ...]]:
         """Return the sets of edges that could have caused the whole response, the plainest first."""
@@ -92,7 +89,7 @@ def find_edges(samples: Samples) -> Edges:
     values, noise = _smoothed(samples)
     swing = float(np.ptp(values))
     resolution = max(thresholds.SIGNIFICANT * noise, 2 * thresholds.NEARLY * quantum(values))
-    large = thresholds.MINOR * swing
+    large = thresholds.SMALL * swing
     small = min(max(thresholds.SMALLEST_MOVE * swing, thresholds.NOISE_SPAN * noise, resolution), large)
     edges = Edges([leg.as_edge(resolution) for leg in _find_legs(samples.time_s, values, large)], [], [])
     legs = _find_legs(samples.time_s, values, small)
@@ -198,6 +195,11 @@ def _find_legs(time_s: Floats, values: Floats, smallest: float) -> list[_Leg]:
             direction, lowest = -1, index
     turns.append(highest if direction > 0 else lowest)
     return [_Leg(time_s[a : b + 1], values[a : b + 1]) for a, b in pairwise(turns)]
+
+
+def _is_a_swing(leg: Edge, ring: list[Edge]) -> bool:
+    is_within = ring[0].time_s - ring[0].duration_s / 2 < leg.time_s < ring[-1].end_s
+    return is_within and thresholds.NEARLY * abs(leg.height) < max(abs(swing.height) for swing in ring)
 
 
 def _rebounds(earlier: Edge, later: Edge) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unlag.arguments import checked
-from unlag.arrays import as_floats, as_signal
+from unlag.arrays import as_floats, as_signal, is_labelled
 from unlag.errors import InputError
 from unlag.fitting.check import accepted
 from unlag.fitting.driven import fit_driven
@@ -42,6 +42,15 @@ def fit_plant(
     Raises `InputError` if there is no step in the record, or, without `poles`, if the plant does not help.
     """
     signal = as_signal(time, values)
+    indexes = [
+        each.index
+        for each in (time if values is None else values, drive)
+        if is_labelled(each) and hasattr(each, "index")
+    ]
+    if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
+        raise InputError(
+            "`drive` has another index than the response.", "Put the two on the same times first."
+        )
     drive = None if drive is None else as_floats(drive, "drive", len(signal.time_s))
     fit = keeping(accepted(best_fit(signal.time_s, signal.values, drive, poles, two_probes), poles), keep)
     return replace(fit, plant=replace(fit.plant, column=signal.name))
@@ -103,8 +112,12 @@ def keeping(fit: Fit, keep: tuple[int, ...]) -> Fit:
     taus = sorted({number - 1 for number in keep})
     nearest = [np.argmin(np.abs(np.log(np.divide(taus_s, zero_s)))) for zero_s in fit.plant.zeros_s]
     zeros = [zero for zero, tau in enumerate(nearest) if tau in taus][: len(taus)]
-    # What was learnt of recovering the input does not hold for a signal further down the line.
-    plant = replace(with_terms(fit.plant, taus, zeros), least_settling_s=0.0, smoothing_s=0.0, band_scale=1.0)
+    kept = with_terms(fit.plant, taus, zeros)
+    assert kept.uncertainty is not None
+    # The gain, the delay and what suits the recovery of the input are of the whole chain.
+    plant = replace(kept, gain=1.0, offset=0.0, dead_time_s=0.0, clock_offset_s=0.0, least_settling_s=0.0)
+    widths = replace(kept.uncertainty, gain=0.0, offset=0.0, dead_time_s=0.0)
+    plant = replace(plant, smoothing_s=0.0, band_scale=1.0, uncertainty=widths)
     note = f"Of the fit ({plant_summary(fit.plant)}), the plant keeps only {plant_summary(plant)}."
     return replace(fit, plant=plant, notes=(*fit.notes, note))
 

@@ -61,7 +61,7 @@ class Model:
         """The number of parameters. The rarer kinds count extra, so that real poles win ties."""
         edges = len(self.timing_s)
         usual = len(self.taus_s) + edges + (edges - 1) * self.unequal - self.prompt
-        rare = 2 * len(self.resonances) + len(self.zeros_s) + (self.ramp_s > 0)
+        rare = 2 * len(self.resonances) + len(self.zeros_s) + bool(self.ramp_s)
         rare += self.drifting + abs(self.quick_way) + self.early
         return usual + thresholds.RARE_TERM * rare + (1 + self.order / 2) * self.unsettled
 
@@ -79,7 +79,7 @@ class Model:
         nanoseconds and hours the same problem.
         """
         pairs = [value for pair in self.resonances for value in (pair.frequency_hz, pair.damping)]
-        others = [self.speedup] * abs(self.quick_way) + [self.ramp_s] * (self.ramp_s > 0)
+        others = [self.speedup] * abs(self.quick_way) + [self.ramp_s] * bool(self.ramp_s)
         return np.log([*self.taus_s, *pairs, *self.zeros_s, *others])
 
     def with_values(self, values: Floats) -> "Model":

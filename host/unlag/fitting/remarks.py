@@ -92,7 +92,7 @@ def plant_summary(plant: Plant) -> str:
     terms += [f"zero = {_seconds(zero_s)}" for zero_s in plant.zeros_s]
     if plant.tau_falling_s:
         terms.append(f"falling τ = {_seconds(plant.tau_falling_s)}")
-    return ";  ".join(terms)
+    return "; ".join(terms)
 
 
 def _window(step: Step) -> str:
@@ -134,7 +134,9 @@ def _on_the_tail(found: Selection, plant: Plant) -> Iterator[str]:
     stimulus = found.solution.stimulus
     if not (isinstance(stimulus, InferredEdges) and plant.zeros_s and plant.order > 1 and plant.taus_s):
         return
-    if followed_s(found.solution.model, stimulus) < thresholds.SEEN_TAUS * (tail_s := max(plant.taus_s)):
+    if thresholds.NEARLY * followed_s(found.solution.model, stimulus) < thresholds.SEEN_TAUS * (
+        tail_s := max(plant.taus_s)
+    ):
         tail, needed = (
             format_quantity(time_s, "s", 2) for time_s in (tail_s, 2 * thresholds.SEEN_TAUS * tail_s)
         )

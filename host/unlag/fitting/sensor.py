@@ -56,7 +56,8 @@ def slow_pair(model: Model, stimulus: Stimulus) -> SlowPair | None:
 
 def followed_s(model: Model, stimulus: InferredEdges) -> float:
     """Return the longest time for which the samples follow an edge."""
-    return min(float(stimulus.since_s(model)[0].max()), stimulus.samples.duration_s)
+    since_s, clock_s = stimulus.since_s(model)
+    return float(min(since_s.max(), np.ptp(clock_s)))
 
 
 def sensor_of(solution: Solution) -> Model:
@@ -103,6 +104,8 @@ def is_plausible(solution: Solution) -> bool:
         return False
     if not isinstance(stimulus, InferredEdges):
         return True
+    if model.quick_way and not _slow_way_is_seen(solution, stimulus):
+        return False
     # A second slow pair, or an overshoot that makes up for the first, would stay in the plant.
     if slow_pair(sensor, stimulus) or (overshoots and sensor is not model):
         return False
@@ -140,6 +143,15 @@ def step_heights(solution: Solution) -> Floats:
     assert isinstance(stimulus, InTime)
     pair = slow_pair(model, stimulus)
     return stimulus.heights(model, solution.coefficients) * (pair.step_over_final if pair else 1.0)
+
+
+def _slow_way_is_seen(solution: Solution, stimulus: InferredEdges) -> bool:
+    """Return whether a slow edge is seen to settle, or comes again. Otherwise it may as well be a drift."""
+    model = solution.model
+    lasting_s = np.diff(model.timing_s, append=stimulus.samples.time_s[-1])[
+        stimulus.directions != model.quick_way
+    ]
+    return len(lasting_s) > 1 or bool(np.any(lasting_s > 2 * rise_s(solution)))
 
 
 def _has_two_probes(stimulus: Stimulus) -> bool:

@@ -189,7 +189,7 @@ def _bounds(model: Model, stimulus: Stimulus) -> tuple[Floats, Floats]:
         + [frequency_hz, thresholds.DAMPINGS] * len(model.resonances)
         + [time_constant_s] * len(model.zeros_s)
         + [(1 / thresholds.REACH, thresholds.REACH)] * abs(model.quick_way)
-        + [(interval_s / 2, duration_s)] * (model.ramp_s > 0)
+        + [(interval_s / 2, duration_s)] * bool(model.ramp_s)
     )
     lowest, highest = np.array([*shape, *[stimulus.timing_range_s(model)] * len(model.timing_s)]).T
     return lowest, highest

@@ -17,7 +17,8 @@ from unlag.fitting import thresholds
 from unlag.fitting.edges import Edge
 from unlag.fitting.model import Model
 from unlag.fitting.samples import Samples, bin_means, bin_starts, on_even_grid, strongest_hz
-from unlag.linear.modes import Modes
+from unlag.linear.modes import Modes, Resonance
+from unlag.linear.plant import Plant
 from unlag.linear.response import Drive
 from unlag.recording import Floats
 from unlag.recovery.measures import white_noise
@@ -90,10 +91,10 @@ class InTime(Stimulus):
         yield replace(model, unsettled=not model.unsettled)
         yield replace(model, drifting=not model.drifting)
         if model.quick_way:
-            yield slowed(replace(model, quick_way=0, speedup=1.0), 1 / np.sqrt(model.speedup))
+            yield _slowed(replace(model, quick_way=0, speedup=1.0), 1 / np.sqrt(model.speedup))
         elif self.goes_both_ways and not model.resonances:
             for quick_way, speedup in product((1, -1), thresholds.SPEEDUP_GUESSES):
-                yield slowed(replace(model, quick_way=quick_way, speedup=speedup), np.sqrt(speedup))
+                yield _slowed(replace(model, quick_way=quick_way, speedup=speedup), np.sqrt(speedup))
 
     def heights(self, model: Model, coefficients: Floats) -> Floats:
         """Return the signed factor of each part."""
@@ -132,6 +133,10 @@ class RecordedInput(InTime):
         self.removed_noise = float(np.std(values - flat))
         self.turns_back = not is_a_probe and _turns_back(flat)
         self.goes_both_ways = self.is_steps and self.turns_back
+        if not self.is_steps and (width := int(samples.counts[0])) > 1:
+            # The response is a mean over even bins, and so is the response to the same mean of the input.
+            time_s, flat = (np.convolve(each, np.ones(width) / width, "valid") for each in (time_s, flat))
+            time_s, self._held = time_s + self._held * gap_s / 2, False
         rows = np.flatnonzero(np.diff(flat, prepend=np.inf)) if self._held else np.arange(len(flat))
         self._time_s, self._values = time_s[rows], flat[rows] - self.level
         if len(rows) > thresholds.MOST_INPUT_POINTS:
@@ -199,11 +204,8 @@ class RecordedInput(InTime):
         late, early = agreement[: len(drive) // 2], agreement[: -len(drive) // 2 : -1]
         # A periodic input agrees again every half period, so the earliest good lag is the one.
         lag, lead = (int(np.argmax(each >= thresholds.NEARLY * each.max())) for each in (late, early))
-        return [
-            step_s * lag,
-            *[-step_s * lead, -step_s * int(np.argmax(early))]
-            * int(thresholds.NEARLY * early.max() > late.max()),
-        ]
+        leads = [lead, int(np.argmax(early))] if thresholds.NEARLY * early.max() > late.max() else []
+        return [step_s * lag, *(-step_s * each for each in leads)]
 
 
 class InferredEdges(InTime):
@@ -251,8 +253,15 @@ class InferredEdges(InTime):
         fastest_s, slowest_s = min(model.time_scales_s), max(model.time_scales_s)
         for ramp_s in (fastest_s / 2, 2 * fastest_s):
             yield replace(model, ramp_s=ramp_s, timing_s=model.timing_s - ramp_s / 2)
-        if model.taus_s and model.resonances:
-            yield replace(model, taus_s=(), zeros_s=(), ramp_s=thresholds.SEEN_TAUS * sum(model.taus_s))
+        if not model.zeros_s and np.ptp(error) > thresholds.RAMP_EFFECT * self.samples.swing:
+            # The whole rise may be a ramp, which leaves a resonance only a little ringing.
+            lag_s = Plant(model.taus_s, model.resonances).mean_delay_s
+            for frequency_hz, ramp_s in product(
+                self.ringing_hz(error), lag_s * np.array(thresholds.RAMP_GUESSES)
+            ):
+                ringing = (Resonance(frequency_hz, thresholds.FASTER_GUESSES[-1]),)
+                timing_s = model.timing_s + lag_s - ramp_s / 2
+                yield replace(model, taus_s=(), resonances=ringing, ramp_s=ramp_s, timing_s=timing_s)
         if model.order > 1 and not model.zeros_s:  # in place of all but the slowest pole
             yield replace(model, taus_s=(slowest_s,), resonances=(), ramp_s=2 * fastest_s)
 
@@ -277,10 +286,8 @@ def _on_own_clock(model: Model, turns_s: Floats, ways: Floats, time_s: Floats) -
     return time_s + (model.speedup - 1) * np.interp(time_s, turns_s, quick_s)
 
 
-def slowed(model: Model, factor: float) -> Model:
-    taus_s, zeros_s = (
-        tuple(factor * each_s for each_s in times_s) for times_s in (model.taus_s, model.zeros_s)
-    )
+def _slowed(model: Model, factor: float) -> Model:
+    taus_s, zeros_s = (tuple(np.multiply(each, factor).tolist()) for each in (model.taus_s, model.zeros_s))
     return replace(model, taus_s=taus_s, zeros_s=zeros_s)
 
 

@@ -54,13 +54,14 @@ UNSEEN_ERROR = (
     0.006  # of the step. Even a perfect fit leaves this much doubt, so a longer window may miss a little
 )
 DOUBTFUL_SHARE = 0.02  # of what a fit puts down to the surroundings counts as its error
+FIRST_REACH = 3  # durations of a move, after which one pole is within 0.5%
 GROWTH = 2.2  # from one window to the next. Smaller steps cost time and gain nothing
 AGREEMENT = 1.5  # steps made by hand differ by this much in speed. Beyond it they are not fitted together
 DIFFERENT_SPEEDS = 1.15  # a smaller difference leaves under 5% after a recovered step
 CABLE_DELAY_S = 10e-6  # one copy of an edge may as well be a second step, unless it comes this soon
 
 # The sensor or its surroundings. A pair's zero over its pole is the step over the level that it ends at.
-SEEN_TAUS = 2.8  # a term that is followed for this long has shown 94% of itself
+SEEN_TAUS = 2.5  # a term that is followed for this long has shown 92% of itself
 DROOP = 5.0  # no sensor overshoots by this much
 LEAK = 1.5  # an overshoot of this size is a leak, if it is also
 LEAK_SLOWNESS = 12  # times slower than the sensor
@@ -96,6 +97,7 @@ CLARITY_ENOUGH = 300  # a step this many times its residual is as clear as any
 
 # The solver. These decide how soon it finds a fit, and not which fit is best.
 FASTER_GUESSES = (0.4, 0.1, 0.02)  # a new term over the present one, and a new resonance's damping
+RAMP_GUESSES = (2.5, 3.5, 4.5)  # mean delays. A ramp of 3.5 spreads a step as much as one pole does
 SPEEDUP_GUESSES = (2.0, 8.0)
 TAIL_GUESSES = (0.7, 0.93, 1.07, 1.6)  # a new zero over its pole
 REACH = 30  # a value this far beyond what the data spans makes no difference to it

@@ -88,16 +88,14 @@ class WindowFit:
             is_modest = all(abs(edge.height) < 2 * samples.swing for edge in self.edges)
             gaps_s = np.diff(np.sort(solution.model.timing_s))
             periods_s = [1 / resonance.frequency_hz for resonance in solution.model.resonances]
-            is_spaced = gaps_s.min() > thresholds.NEARLY * max(
-                [rise_s(solution) / solution.model.speedup, *periods_s]
-            )
+            least_s = thresholds.NEARLY * max([min(edge.duration_s for edge in self.edges), *periods_s])
             is_square = not solution.model.unequal and gaps_s.min() > thresholds.MINOR * gaps_s.max()
-            return bool((is_modest and is_spaced) or (is_square and len(gaps_s) > 2)) and not refusal(
-                solution
-            )
+            is_likely = (is_modest and gaps_s.min() > least_s) or (is_square and len(gaps_s) > 2)
+            return bool(is_likely and not refusal(solution))
         (edge,), (proposed,), end_s = self.edges, window.edges, samples.time_s[-1]
         rings = any(each.damping < thresholds.RINGING_DAMPING for each in solution.model.resonances)
-        late = solution.fitted[-1] - np.interp((edge.time_s + 2 * end_s) / 3, samples.time_s, solution.fitted)
+        own = solution.basis[:, 1] * solution.coefficients[1]  # without any drift
+        late = own[-1] - np.interp((edge.time_s + 2 * end_s) / 3, samples.time_s, own)
         return bool(
             edge.time_s < proposed.end_s + samples.interval_s
             and thresholds.MINOR < edge.height / proposed.height < 1 / thresholds.MINOR
@@ -170,7 +168,9 @@ class Windows:
         """Propose a window from a little before `edge`, for `reach_s` or until it has settled."""
         interval_s = self.record.interval_s
         lead_s = max(thresholds.NEARLY * edge.duration_s, thresholds.FEW_SAMPLES * interval_s)
-        reach_s = max(reach_s, thresholds.SEEN_TAUS * edge.duration_s, thresholds.FEWEST_SAMPLES * interval_s)
+        reach_s = max(
+            reach_s, thresholds.FIRST_REACH * edge.duration_s, thresholds.FEWEST_SAMPLES * interval_s
+        )
         start_s = max(
             edge.time_s - lead_s,
             min(self.edges.quiet_since_s(edge, 0), edge.time_s - thresholds.MINOR * lead_s),

@@ -1,0 +1,80 @@
+"""Fitting against a reference that is no step. The sensors are simulated by SciPy."""
+
+import numpy as np
+import pytest
+from scipy import signal
+
+import unlag
+from helpers import unlag_json
+from unlag.errors import InputError
+from unlag.fitting import fit_plant
+
+TIME_S = np.arange(1500.0)
+KEPT = slice(300, -100)
+
+
+def noise(rms, seed, count=TIME_S.size):
+    return np.random.default_rng(seed).normal(0, rms, count)
+
+
+WEATHER = signal.sosfiltfilt(signal.butter(2, 0.08, output="sos"), noise(3, 0)) + noise(0.05, 1).cumsum()
+
+
+def sensed(numerator, denominator, seed=2, rms=0.005):
+    return signal.lsim((numerator, denominator), WEATHER, TIME_S)[1] + noise(rms, seed)
+
+
+def fitted(slow, fast, **options):
+    return fit_plant(TIME_S[KEPT], slow[KEPT], fast[KEPT], **options)
+
+
+@pytest.mark.parametrize("shift_s", [-12, 9])
+def test_a_clock_offset_of_either_sign(shift_s):
+    plant = fitted(np.roll(sensed([1], [30, 1]), shift_s), WEATHER + noise(0.01, 3)).plant
+    assert plant.taus_s == pytest.approx([30], rel=0.02)
+    assert plant.dead_time_s + plant.clock_offset_s == pytest.approx(shift_s, abs=0.2)
+    assert plant.smoothing_s > 0
+
+
+def test_a_small_slow_tail_and_the_true_residual():
+    fit = fitted(50 + 10 * sensed([141, 1], [150, 1], rms=0.002), WEATHER)
+    assert (*fit.plant.taus_s, *fit.plant.zeros_s) == pytest.approx((150, 141), rel=0.05)
+    assert fit.residual_rms == pytest.approx(0.02, rel=0.1)
+    assert fit.match.error_share < 0.3
+    assert "reference, scaled" in [line.get_label() for line in fit.plot().axes[0].lines]
+
+
+def test_a_plant_that_helps_is_kept_though_the_sensors_differ():
+    elsewhere = signal.lfilter([0.02], [1, -0.99], noise(1, 4))
+    fit = fitted(sensed([1], [30, 1]) + elsewhere, WEATHER)
+    assert fit.is_poor and fit.match.error_share < 0.8
+    assert fit.plant.taus_s == pytest.approx([30], rel=0.25)
+
+
+def test_a_reference_that_is_no_faster_is_refused():
+    with pytest.raises(InputError, match="closer to the reference"):
+        fitted(WEATHER + noise(0.02, 5), WEATHER + noise(0.02, 6))
+
+
+@pytest.mark.parametrize(("own_s", "other_s"), [(25, 8), (8, 25)])
+def test_two_probes(own_s, other_s):
+    fit = fitted(sensed([1], [own_s, 1]), sensed([1], [other_s, 1], seed=3), two_probes=True)
+    assert (*fit.plant.taus_s, *fit.reference_taus_s) == pytest.approx((own_s, other_s), rel=0.03)
+    assert (fit.plant.zeros_s, fit.plant.resonances) == ((), ())
+
+
+def test_the_command_finds_the_pair_and_suggests_two_probes(tmp_path):
+    path, plant = tmp_path / "flow.npz", tmp_path / "plant.toml"
+    np.savez(path, time_s=TIME_S, a=sensed([1], [8, 1], seed=3), b=sensed([1], [25, 1]))
+    result = unlag_json("fit", path, "-o", plant)
+    assert (result["column"], result["input_column"], result["resonances"]) == ("b", "a", [])
+    assert "--two-probes" in " ".join(result["notes"])
+    report = unlag.fit(path, column="b", two_probes=True)
+    assert report.fit.reference_taus_s == pytest.approx([8], rel=0.03)
+
+
+def test_a_long_broadband_record_fits_as_well_as_a_short_one():
+    drive, decay = noise(1, 0, 200_000), np.exp(-1 / 20)
+    response = signal.lfilter([0, 1 - decay], [1, -decay], drive) + noise(0.002, 1, len(drive))
+    plant = fit_plant(np.arange(len(drive)), response, drive).plant
+    assert (*plant.taus_s, plant.gain) == pytest.approx((20, 1), rel=0.003)
