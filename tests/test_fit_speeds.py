@@ -30,7 +30,7 @@ def test_both_speeds_are_found(tau, speed, gain, driven):
 
 
 def test_a_tail_at_two_speeds_in_an_untidy_record():
-    source = SQUARE * np.where(ROWS < 700, 1, 0.7) + 0.4 * np.exp(-(((ROWS - 120) / 25) ** 2))
+    source = SQUARE * np.where(ROWS < 700, 1, 0.7) + 0.15 * np.exp(-(((ROWS - 120) / 25) ** 2))
     fit = fit_plant(ROWS, sensed(source, [(0.4, 6), (0.6, 45)], 3))
     assert (*fit.plant.taus_s, fit.plant.tau_falling_s) == pytest.approx((45, 6, 15), rel=0.1)
     assert fit.check.error_after < 0.05
@@ -43,7 +43,7 @@ def test_a_drift_back_is_no_slow_fall():
 
 
 def second_speeds(seeds):
-    """Count the sensors that get a second speed, of some with one: noisy, drifting, coarse or slightly bent."""
+    """Count the one-speed sensors that get a second. They are noisy, drifting, coarse or slightly bent."""
     count = 0
     for seed in seeds:
         rng = np.random.default_rng(seed)

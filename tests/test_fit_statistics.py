@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pytest
 
 from helpers import SOAK
 from unlag.fitting import fit_plant

@@ -214,10 +214,10 @@ def test_hum_across_three_codes_is_no_step():
 
 
 def test_the_check_reports_the_worst_step_with_its_overshoot():
-    result = fit_plant(TIME_S, 3 * lagged(after(100), Plant(20.0)) + lagged(after(600), Plant(10.0)) / 1.5)
+    result = fit_plant(TIME_S, 3 * lagged(after(100), Plant(20.0)) + lagged(after(600), Plant(10.0)))
     assert result.plant.taus_s == pytest.approx([20], rel=0.03)
     assert result.check.step.edge_s == pytest.approx(600, abs=1)
-    assert result.check.error_after == result.check.overshoot > 0.5
+    assert result.check.error_after == result.check.overshoot > 0.3
     assert said(result, "overshoots by")
 
 

@@ -105,12 +105,12 @@ def _judged_s(fit: Fit, step: Step, settling_s: float) -> tuple[float, float]:
 
 
 def _against_the_level(fit: Fit, step: Step, method: Method, pieces: list[Piece], settling_s: float) -> Check:
-    """Compare each signal with the level after the step. Free ringing has no step, so its level may drift."""
+    """Compare each signal with the level after the step. Under a long ringing, that level may drift."""
     time_s, measured, recovered = np.hstack(list(map(np.stack, method.run(pieces))))
     judged_s = _judged_s(fit, step, settling_s)
     edge, first, after = np.searchsorted(time_s[:-1], [step.edge_s, *judged_s])
     judged = slice(first, max(after, first + 1))
-    # The level may drift or leak. That counts in the rms of a step, but is no overshoot.
+    # The level may drift or leak. That is no overshoot.
     rows = np.arange(len(time_s))
     line = np.polyval(
         np.polyfit(rows[judged], recovered[judged], int(len(rows[judged]) > thresholds.FEW_SAMPLES)), rows
@@ -119,7 +119,7 @@ def _against_the_level(fit: Fit, step: Step, method: Method, pieces: list[Piece]
     noise = thresholds.NOISE_SPAN / 2 * method.figures.noise_after / abs(step.height)
     overshoot = max(float(peak) - noise, 0.0) if fit.edges_s else 0.0
     off = np.stack([measured[judged], recovered[judged]]) - (
-        np.median(recovered[judged]) if fit.edges_s else line[judged]
+        line[judged] if fit.plant.resonances else np.median(recovered[judged])
     )
     before, now = (np.sqrt(np.mean(off**2, axis=1)) / abs(step.height)).tolist()
     error = max(now, overshoot)

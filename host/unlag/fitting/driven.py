@@ -31,7 +31,11 @@ def fit_driven(
     used = np.abs(time_s - samples.time_s[[0, -1]].mean()) < 2 * samples.duration_s
     stimulus = RecordedInput(*present(time_s[used], drive[used], "input"), samples, two_probes)
     if not is_reference:
-        require_a_step(solution := _search(stimulus, poles))
+        solution = _search(stimulus, poles)
+        if solution.misfit > thresholds.TIDY_MISFIT:
+            early = _search(stimulus.for_samples(samples, unusual=True), poles)
+            solution = early if early.model.early and early.misfit < solution.misfit / 2 else solution
+        require_a_step(solution)
         return solution, None
 
     # A term matters if it is large beside the lag's error, which may be a small part of the swing.
@@ -94,8 +98,12 @@ def _rivals(plain: Solution, stimulus: RecordedInput, poles: int | None) -> Iter
     error = plain.residual
     products = [error[lag:] @ error[: len(error) - lag] for lag in range(thresholds.WHITENING_ORDER + 1)]
     samples = replace(plain.samples, whitening=np.append(1.0, -solve_toeplitz(products[:-1], products[1:])))
-    yield search(stimulus.for_samples(samples), poles, plain), thresholds.CLEARLY_CLOSER
-    if (both := search(stimulus.for_samples(plain.samples, both_ways=True), poles, plain)).model.quick_way:
+    whitened = search(stimulus.for_samples(samples), poles, plain)
+    yield (
+        whitened,
+        thresholds.CLEARLY_CLOSER ** (-1 if whitened.model.complexity < plain.model.complexity else 1),
+    )
+    if (both := search(stimulus.for_samples(plain.samples, unusual=True), poles, plain)).model.quick_way:
         yield both, thresholds.NEARLY
 
 

@@ -43,11 +43,11 @@ def fit_plant(
     """
     signal = as_signal(time, values)
     indexes = [
-        each.index
+        getattr(each, "index", None)
         for each in (time if values is None else values, drive)
-        if is_labelled(each) and hasattr(each, "index")
+        if is_labelled(each)
     ]
-    if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
+    if len(indexes) == 2 and indexes[0] is not None and not indexes[0].equals(indexes[1]):
         raise InputError(
             "`drive` has another index than the response.", "Put the two on the same times first."
         )

@@ -52,7 +52,9 @@ class FrequencyFit(Plottable):
 
     def curve(self, points: int = thresholds.MOST_FREQUENCIES) -> tuple[Floats, Complexes]:
         """Return frequencies across the sweep, and the logarithm of the plant's response at each."""
-        frequency_hz = np.union1d(np.geomspace(*self.frequency_hz[[0, -1]], points), self.frequency_hz)
+        frequency_hz = np.union1d(
+            np.geomspace(self.frequency_hz[0], self.frequency_hz[-1], points), self.frequency_hz
+        )
         return frequency_hz, _logarithm(self.plant, frequency_hz)
 
 
@@ -82,7 +84,7 @@ def fit_frequency_response(
     # What neighbouring points share of the error is not noise.
     weighted, total = errors * sweep.weights, np.sum(sweep.weights**2)
     residual_rms = float(np.linalg.norm(weighted) / np.sqrt(total))
-    misfit = float(np.sqrt(max(np.vdot(weighted[1:], weighted[:-1]).real, 0.0) / total))
+    misfit = float(np.sqrt(max(float(np.vdot(weighted[1:], weighted[:-1]).real), 0.0) / total))
     fitted, warnings = _logarithm(plant, sweep.frequency_hz), tuple(_warnings(plant, sweep, misfit))
     fit = FrequencyFit(
         plant,
@@ -208,9 +210,9 @@ def _require_a_lag(fit: FrequencyFit) -> None:
 
 def _logarithm(plant: Plant, frequency_hz: Floats) -> Complexes:
     """Return the logarithm of the response, with its phase unwrapped: the sum of those of its terms."""
-    poles = [*map(Plant, plant.taus_s), *(Plant((), (each,)) for each in plant.resonances)]
+    poles = [Plant((tau_s,)) for tau_s in plant.taus_s] + [Plant((), (each,)) for each in plant.resonances]
     logarithm = cmath.log(plant.gain) - 2j * np.pi * frequency_hz * plant.dead_time_s
-    for sign, terms in ((1, poles), (-1, map(Plant, plant.zeros_s))):
+    for sign, terms in ((1, poles), (-1, [Plant((zero_s,)) for zero_s in plant.zeros_s])):
         logarithm += sign * sum(np.log(term.frequency_response(frequency_hz)) for term in terms)
     return logarithm
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from unlag.fitting import thresholds
 from unlag.fitting.result import Check, Step
-from unlag.fitting.sensor import followed_s, slow_pair
+from unlag.fitting.sensor import followed_s, sensor_of, slow_pair
 from unlag.fitting.stimulus import InferredEdges, RecordedInput
 from unlag.fitting.unrecorded import Selection
 from unlag.linear.plant import Plant
@@ -134,9 +134,8 @@ def _on_the_tail(found: Selection, plant: Plant) -> Iterator[str]:
     stimulus = found.solution.stimulus
     if not (isinstance(stimulus, InferredEdges) and plant.zeros_s and plant.order > 1 and plant.taus_s):
         return
-    if thresholds.NEARLY * followed_s(found.solution.model, stimulus) < thresholds.SEEN_TAUS * (
-        tail_s := max(plant.taus_s)
-    ):
+    tail_s, slow_way_s = max(plant.taus_s), max(sensor_of(found.solution).taus_s)
+    if thresholds.NEARLY * followed_s(found.solution.model, stimulus) < thresholds.SEEN_TAUS * slow_way_s:
         tail, needed = (
             format_quantity(time_s, "s", 2) for time_s in (tail_s, 2 * thresholds.SEEN_TAUS * tail_s)
         )

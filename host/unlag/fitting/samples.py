@@ -95,7 +95,8 @@ class Samples:
 
     def elapsed_s(self, time_s: Floats) -> Floats:
         """Return, as a column, how far each of `time_s` is from the first in its window."""
-        return (time_s - self.membership @ time_s[np.argmax(self.membership, axis=0)])[:, None]
+        first_s: Floats = self.membership @ time_s[np.argmax(self.membership, axis=0)]
+        return (time_s - first_s)[:, None]
 
 
 def on_even_grid(samples: Samples, values: Floats) -> tuple[Floats, float]:

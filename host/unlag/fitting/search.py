@@ -99,7 +99,7 @@ def _shortfall(solution: Solution, closest: Solution) -> float:
     significance = (solution.cost - closest.cost) / (variance * noise.significant_ratio)
     tolerance = thresholds.EXACT + min(closest.scatter / 2, thresholds.SLIGHT_EFFECT)
     tolerance += min(thresholds.FLAW_TO_EFFECT * closest.misfit, thresholds.HARMLESS_MISFIT)
-    return float(min(significance, (_effect(solution, closest) / tolerance) ** 2))
+    return min(float(significance), (_effect(solution, closest) / tolerance) ** 2)
 
 
 def _effect(one: Solution, other: Solution) -> float:

@@ -102,6 +102,13 @@ def is_plausible(solution: Solution) -> bool:
     gaps = (abs(zero_s / tau_s - 1) for zero_s in model.zeros_s for tau_s in model.taus_s)
     if model.unsettled and min(gaps, default=1) < thresholds.HARMLESS_MISFIT:
         return False
+    # Behind a slower pole, a damped resonance never rings. It more likely smooths a hand, or a noisy input.
+    slowest_s = max(sensor.taus_s, default=0.0)
+    is_masked = any(
+        r.damping > thresholds.RINGING_DAMPING and slowest_s * abs(r.pole) > 1 for r in sensor.resonances
+    )
+    if is_masked and isinstance(stimulus, InTime):
+        return False
     if not isinstance(stimulus, InferredEdges):
         return True
     if model.quick_way and not _slow_way_is_seen(solution, stimulus):
@@ -113,15 +120,9 @@ def is_plausible(solution: Solution) -> bool:
     longest_ramp_s = thresholds.LONGEST_RAMP * sensor.order * max(sensor.time_scales_s, default=0.0)
     if model.ramp_s > min([longest_ramp_s, *sensor.zeros_s]):
         return False
-    for resonance in sensor.resonances:
-        scale_s, slowest_s = 1 / abs(resonance.pole), max(sensor.taus_s, default=0.0)
-        # Behind a slower pole, it would never show any ringing.
-        if resonance.damping > thresholds.RINGING_DAMPING and slowest_s > scale_s:
-            return False
-        # A resonance with a long zero is the answer to a blow, and not to a step.
-        if max(sensor.zeros_s, default=0.0) > max(thresholds.DROOP * slowest_s, scale_s):
-            return False
-    return True
+    # A resonance with a long zero is the answer to a blow, and not to a step.
+    longest_zero_s = max([thresholds.DROOP * slowest_s, *sensor.time_scales_s])
+    return not (sensor.resonances and max(sensor.zeros_s, default=0.0) > longest_zero_s)
 
 
 def rise_s(solution: Solution, height: float = 0.0) -> float:

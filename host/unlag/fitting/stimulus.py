@@ -131,8 +131,8 @@ class RecordedInput(InTime):
         self.is_steps = is_steps(values) and not is_a_probe
         flat = _flattened(values) if self.is_steps else values
         self.removed_noise = float(np.std(values - flat))
-        self.turns_back = not is_a_probe and _turns_back(flat)
-        self.goes_both_ways = self.is_steps and self.turns_back
+        self._turns_back = not is_a_probe and _turns_back(flat)
+        self.goes_both_ways, self._may_lead = self.is_steps and self._turns_back, not self.is_steps
         if not self.is_steps and (width := int(samples.counts[0])) > 1:
             # The response is a mean over even bins, and so is the response to the same mean of the input.
             time_s, flat = (np.convolve(each, np.ones(width) / width, "valid") for each in (time_s, flat))
@@ -146,10 +146,15 @@ class RecordedInput(InTime):
             self._values, self._held = bin_means(flat, starts) - self.level, False
         self._drive = Drive(self._time_s, self._values, held=self._held)
 
-    def for_samples(self, samples: Samples, *, both_ways: bool = False) -> "RecordedInput":
-        """Return the same input for other `samples`. `both_ways` allows two speeds against a reference."""
+    def for_samples(self, samples: Samples, *, unusual: bool = False) -> "RecordedInput":
+        """Return the same input for other `samples`.
+
+        It is `unusual` for a response to lead its steps, or to follow a reference at two speeds.
+        """
         other = copy(self)
-        other.samples, other.goes_both_ways = samples, self.goes_both_ways or (both_ways and self.turns_back)
+        other.samples = samples
+        if unusual:
+            other.goes_both_ways, other._may_lead = self._turns_back, True
         return other
 
     def at(self, time_s: Floats) -> Floats:
@@ -187,7 +192,8 @@ class RecordedInput(InTime):
         # A drift between two sensors is much like a slow tail, and only the tail could be removed.
         yield from (each for each in super().variants(model, error) if self.is_steps or not each.drifting)
         yield replace(model, prompt=not model.prompt, early=False)
-        yield replace(model, prompt=False, early=not model.early)
+        if self._may_lead:
+            yield replace(model, prompt=False, early=not model.early)
         if model.timing_s[0] > self.samples.interval_s:
             # What looked like dead time may be one more pole.
             yield replace(model, taus_s=(*model.taus_s, model.timing_s[0]), timing_s=np.zeros(1), prompt=True)
@@ -204,7 +210,8 @@ class RecordedInput(InTime):
         late, early = agreement[: len(drive) // 2], agreement[: -len(drive) // 2 : -1]
         # A periodic input agrees again every half period, so the earliest good lag is the one.
         lag, lead = (int(np.argmax(each >= thresholds.NEARLY * each.max())) for each in (late, early))
-        leads = [lead, int(np.argmax(early))] if thresholds.NEARLY * early.max() > late.max() else []
+        may_lead = self._may_lead and thresholds.NEARLY * early.max() > late.max()
+        leads = [lead, int(np.argmax(early))] if may_lead else []
         return [step_s * lag, *(-step_s * each for each in leads)]
 
 
@@ -283,7 +290,8 @@ def _turns_back(values: Floats) -> bool:
 def _on_own_clock(model: Model, turns_s: Floats, ways: Floats, time_s: Floats) -> Floats:
     """Return `time_s` on a clock that runs faster between those `turns_s` where the way is the quick one."""
     quick_s = np.append(0.0, np.cumsum(np.diff(turns_s) * (ways == model.quick_way)))
-    return time_s + (model.speedup - 1) * np.interp(time_s, turns_s, quick_s)
+    own_s: Floats = time_s + (model.speedup - 1) * np.interp(time_s, turns_s, quick_s)
+    return own_s
 
 
 def _slowed(model: Model, factor: float) -> Model:

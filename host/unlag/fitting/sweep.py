@@ -31,9 +31,9 @@ class Sweep(Stimulus):
         scales_s = 1 / (2 * np.pi * frequency_hz)
         # A point's "time" is the time constant whose corner it is, which tells the search where to look.
         self.samples = Samples(
-            time_s=self._parts(scales_s * (1 + 1j)),
+            time_s=np.tile(scales_s, 1 + has_phase),
             values=self._parts(logarithm),
-            counts=self._parts(self.weights**2 * (1 + 1j)),
+            counts=np.tile(self.weights**2, 1 + has_phase),
             noise=0.0,
             swing=1.0,
             interval_s=float(scales_s[-1]) / thresholds.BEYOND_THE_SWEEP,
@@ -67,7 +67,7 @@ class Sweep(Stimulus):
     def as_complex(self, parts: Floats) -> Complexes:
         """Return values that are in the order of the samples as one complex number for each frequency."""
         count = len(self.frequency_hz)
-        return parts[:count] + 1j * (parts[count:] if self.has_phase else 0.0)
+        return np.asarray(parts[:count] + 1j * (parts[count:] if self.has_phase else 0.0), complex)
 
     def _parts(self, values: Complexes) -> Floats:
         return np.concatenate([values.real, values.imag]) if self.has_phase else values.real

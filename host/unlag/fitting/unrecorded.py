@@ -80,7 +80,9 @@ def _best_whole(windows: Windows) -> WindowFit:
 
 
 def _is_tidy(whole: WindowFit) -> bool:
-    return whole.solution.misfit < thresholds.TIDY_MISFIT and (len(whole.edges) == 1 or whole.is_clean)
+    # One plain edge need not be seen to end, since no other window could show more of it.
+    is_plain = len(whole.edges) == 1 and not whole.solution.model.resonances
+    return whole.solution.misfit < thresholds.TIDY_MISFIT and (is_plain or whole.is_clean)
 
 
 def _from_whole(whole: WindowFit, windows: Windows) -> Selection:

@@ -94,8 +94,8 @@ def _draw_check(axes: Axes, check: Check) -> None:
     shown = (check.time_s >= first_s) & (check.time_s <= last_s)
     sketch = Sketch(int(shown.sum()))
     sketch.add(check.time_s[shown], check.measured[shown], check.recovered[shown])
-    time_s = (curves := sketch.curves())[0]
-    draw_recovery(axes, *broken_at_gaps(*curves))
+    time_s, measured, recovered = broken_at_gaps(*sketch.curves())
+    draw_recovery(axes, time_s, measured, recovered)
     factor, _ = time_unit(float(time_s[-1] - time_s[0]))
     axes.axvspan(check.start_s * factor, check.end_s * factor, color=SOURCE, alpha=0.1, lw=0, label="judged")
     errors = f"{check.error_before:.1%} of the step as recorded, {check.error_after:.1%} once recovered"
