@@ -26,7 +26,7 @@ def digest(path: str) -> str:
 def read(path: str, start: int) -> bytes:
     with open(path, "rb") as file:
         file.seek(start)
-        return bytes(file.read(4096))
+        return bytes(file.read(2048))
 
 
 def put(path: str, mode: str, *lines: bytes) -> None:

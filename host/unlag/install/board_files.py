@@ -10,10 +10,11 @@ from unlag.link.device import FLASH_MARKER
 from unlag.link.repl import RemoteError, Repl
 from unlag.resources import FIRMWARE_DIR
 
-# Short literals let MicroPython's lexer reuse its buffer, and a command must fit in the heap. Most of the
-# time goes on receiving each character, so neither streaming nor compression would gain much.
+# Short literals let MicroPython's lexer reuse its buffer. A command must fit in one piece of the heap, and an
+# ESP32 that has been running may have none of 8 kB. Most of the time goes on receiving each character, so
+# neither streaming nor compression would gain much.
 _LINE_BYTES = 384
-_COMMAND_BYTES = 16 * _LINE_BYTES
+_COMMAND_BYTES = 4 * _LINE_BYTES
 
 
 class BoardFiles:
