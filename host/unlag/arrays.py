@@ -105,7 +105,7 @@ def _reals(values: Any, name: str) -> Floats:
         if hasattr(values, "isna"):  # pandas' own missing value is no float
             return np.asarray(values.to_numpy(dtype=float, na_value=np.nan))
         if np.ma.isMaskedArray(values):
-            return np.asarray(values.astype(float).filled(np.nan))
+            return np.asarray(np.ma.filled(values.astype(float), np.nan))
         return np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise wrong_type(name, values, "real numbers, as a list, an array or a Series") from error

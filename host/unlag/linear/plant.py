@@ -189,7 +189,7 @@ class Plant(Plain, Plottable):
     def frequency_response(self, frequencies_hz: ArrayLike) -> Complexes:
         """Return H(j·2π·f) at the rising speed, with the gain and the dead time."""
         s = 2j * np.pi * as_numbers(frequencies_hz, "frequencies_hz")
-        response: Complexes = self.gain * np.exp(-s * self.dead_time_s)
+        response: Complexes = np.asarray(self.gain * np.exp(-s * self.dead_time_s), complex)
         for zero_s in self.zeros_s:
             response = response * (1 + s * zero_s)
         for tau_s in self.taus_s:

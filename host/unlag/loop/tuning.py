@@ -28,7 +28,7 @@ def best_gains(loop: Loop, asked: Controller, max_noise_v: float) -> tuple[Contr
     integral = Controller(0.0, ki=1.0).frequency_response(frequencies_hz, loop.interval_s)
     process = loop.process.frequency_response(frequencies_hz)
     weights = np.abs(process / frequencies_hz) ** 2 * np.gradient(frequencies_hz) / (2 * math.pi**2)
-    candidates = []
+    candidates: list[tuple[float, float, float]] = []
     for phase_deg in _TRIED_PHASES_DEG:
         for path in paths:
             at = np.flatnonzero(np.abs(path) > 1e-12 * abs(path[0]))[::_CROSSOVER_STRIDE]
