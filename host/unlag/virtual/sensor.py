@@ -13,9 +13,9 @@ if TYPE_CHECKING:
     from typing import Any
 
 if "." in __name__:
-    from unlag.virtual.lags import NEVER, Chain, Part, PwmFilter, low_pass
+    from unlag.virtual import lags  # type: ignore[import-not-found, unused-ignore]
 elif not TYPE_CHECKING:  # under MicroPython, this folder is on the path
-    from lags import NEVER, Chain, Part, PwmFilter, low_pass
+    import lags
 
 STEPS_PER_CODE = 16  # in the ADC's table
 
@@ -28,16 +28,18 @@ class Sensor:
     def __init__(self, spec: "dict[str, Any]") -> None:
         self._spec = spec
         self.loopback: bool = spec["loopback"]
-        self._changes: list[tuple[float, str, Any]] = [(NEVER, "", None)]  # yet to reach the sensor, in order
+        self._changes: list[tuple[float, str, Any]] = [
+            (lags.NEVER, "", None)
+        ]  # yet to reach the sensor, in order
         self._inputs: dict[str, Any] = {"wave": 0, "stimulus": None, "pin": None, "load": 0.0, "fault": None}
         # The time and the `_pwm` of each output that is on its way. As tuples, the thousands in a dead time
         # would break up the heap, which the firmware shares.
         self._outputs, self._next_output = array("d"), 0
         self._period_starts_s = 0.0
         self._pwm = (0.0, 0.0, 0.0)
-        self._edge_s = NEVER  # a slow PWM's next
-        self._dither: PwmFilter | None = None
-        self._parts: list[Part] = []
+        self._edge_s = lags.NEVER  # a slow PWM's next
+        self._dither: lags.PwmFilter | None = None
+        self._parts: list[lags.Part] = []
         self._connect(0.0)
         self._plan(spec["wave"][0][0], "wave", 1)
         for time_s, load_v in spec["loads"]:
@@ -73,14 +75,14 @@ class Sensor:
         """Connect the dither's parts, with a square wave on their pin. A `period_s` of 0 takes them away."""
         self._dither = None
         if period_s:
-            self._dither = PwmFilter([self._spec["dither_tau_in_periods"] * period_s], high_v / 2)
+            self._dither = lags.PwmFilter([self._spec["dither_tau_in_periods"] * period_s], high_v / 2)
             self._dither.change(time_s, high_v / 2, high_v, period_s)
             self._dither.distances = [0j]
 
     def process_value(self, time_s: float) -> float:
         """Return the true quantity, which the sensor is there to measure."""
         self._catch_up(time_s)
-        return self._chain.output(time_s, self._parts[1])
+        return float(self._chain.output(time_s, self._parts[1]))
 
     def volts(self, time_s: float) -> float:
         self._catch_up(time_s)
@@ -90,7 +92,7 @@ class Sensor:
             total_v = self._at_pin(self._chain.output(time_s))[0]
         if self._dither:
             total_v += self.dither_v(time_s) - self._spec["dither_share"] * total_v
-        return total_v
+        return float(total_v)
 
     def cubic(self, time_s: float) -> "tuple[list[float], float]":
         """Return the voltage's Taylor series from `time_s`, lowest power first, and for how long it is good.
@@ -119,7 +121,7 @@ class Sensor:
         return min(self._changes[0][0], self._edge_s, self._output_s())
 
     def _output_s(self) -> float:
-        return self._outputs[self._next_output] if self._outputs else NEVER
+        return float(self._outputs[self._next_output] if self._outputs else lags.NEVER)
 
     def _connect(self, time_s: float) -> None:
         spec = self._spec
@@ -129,13 +131,15 @@ class Sensor:
         if not self.loopback:
             self._output_delay_s = spec["dead_time_s"] + (process["dead_time_s"] if process else 0.0)
         taus_s = [tau_s * spec["capacitor_scale"] for tau_s in spec["filter_taus_s"] or []]
-        self._looped = PwmFilter(taus_s, self._pwm[0])
-        lags = [low_pass(taus_s if self.hears_output else []), process or low_pass([])]
-        lags += [spec["sensor"], spec["input_circuit"]]
+        self._looped = lags.PwmFilter(taus_s, self._pwm[0])
+        chained = [lags.low_pass(taus_s if self.hears_output else []), process or lags.low_pass([])]
+        chained += [spec["sensor"], spec["input_circuit"]]
         old = self._parts
-        self._parts = [old[n] if old and old[n].lag == lag else Part(lag) for n, lag in enumerate(lags)]
+        self._parts = [
+            old[n] if old and old[n].lag == lag else lags.Part(lag) for n, lag in enumerate(chained)
+        ]
         self._couple()
-        self._chain = Chain(self._parts, time_s)
+        self._chain = lags.Chain(self._parts, time_s)
 
     def _couple(self) -> None:
         """Set the gain and the offset at each part's input, from the pins, the load and any fault."""
@@ -193,7 +197,7 @@ class Sensor:
         self._next_output += 4
         if 2 * self._next_output >= len(outputs):
             self._outputs, self._next_output = outputs[self._next_output :], 0
-        self._period_starts_s, self._edge_s = time_s, NEVER
+        self._period_starts_s, self._edge_s = time_s, lags.NEVER
         if self.loopback:
             self._looped.change(time_s, *self._pwm)
         else:
