@@ -74,10 +74,10 @@ def test_a_controller_replaces_an_earlier_sensor_but_not_one_that_is_given_for_i
     ("process", "asked"),
     [
         (Plant(1.0, gain=0.9, dead_time_s=0.1), HOLD),
-        (Plant(1.0, gain=-0.7, offset=2.8), HOLD),
+        (Plant(1.0, gain=-0.7, offset=2.8), HOLD | {"valid": (1.5, 2.0)}),
         (Plant(1.0, gain=-0.9, offset=1), HOLD | {"input_volts": (-10, 10), "output_volts": (-10, 10)}),
     ],
-    ids=["late, and at rest on the rail", "cooler", "bipolar and inverting"],
+    ids=["late, and at rest on the rail", "cooler, at rest outside its range", "bipolar and inverting"],
 )
 def test_the_process_is_found_and_held(process, asked):
     with unlag.connect("sim", bench=Bench(0.1, process=process), scratch=True) as device:

@@ -269,9 +269,8 @@ def _judge(design: Design, plant: Plant, after: Capture) -> list[str]:
 def _step_again(
     device: Device, design: Design, config: Config, period_s: float, repeats: int | None, progress: Progress
 ) -> Capture:
-    rows = min(
-        max(2 * round(period_s * design.rate_hz / 2), 8 * config.settle_samples), design.board.capture_rows
-    )
+    most_rows = design.board.capture_rows // 2  # the designs before this one have broken up the board's heap
+    rows = min(max(2 * round(period_s * design.rate_hz / 2), 8 * config.settle_samples), most_rows)
     repeats = min(repeats or probing.repeats_for(period_s), most_repeats(design, config, rows))
     return averaged(device, design, config, rows, repeats, progress)
 

@@ -178,9 +178,9 @@ def _try(stepper: stepping.Stepper, design: Design, report: Report) -> Run:
     start = stepper.reading()
     duration_s = max(_settling_s(design, report, start), stepping.SHORTEST_PERIOD_S)
     rows = math.ceil(duration_s * design.rate_hz)
-    if 2 * rows <= design.board.capture_rows:  # a capture is ready ahead of the step, and a log starts late
-        margin = 1e-3 * (design.valid[1] - design.valid[0])
-        start = min(max(start, design.valid[0] + margin), design.valid[1] - margin)
+    margin = 1e-2 * (design.valid[1] - design.valid[0])
+    # A log starts a moment late. A capture is ready ahead of the step, if the loop can wait at `start`.
+    if rows <= stepper.rows and design.valid[0] + margin < start < design.valid[1] - margin:
         config = config_for(replace(design, controller=replace(controller, setpoint=start)))
         device.apply_temporary(config)
         blocks = [stepper.record(design, config, rows, {0.0: controller.setpoint}, task)]

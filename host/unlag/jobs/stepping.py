@@ -48,6 +48,11 @@ class Stepper:
     curve: Curve | None
     progress: Progress
 
+    @property
+    def rows(self) -> int:
+        """The length of a capture. A controller's rows are twice the usual size."""
+        return min(ROWS, self.board.capture_rows // 2)
+
     def measure(self, period_s: float | None, poles: int | None, sign: int) -> tuple[Capture, Fit]:
         """Return a step that is long enough, and the fit of the process and the sensor together.
 
@@ -56,7 +61,7 @@ class Stepper:
         searching, period_s = period_s is None, period_s or SILENT_PERIODS_S[0]
         fit = None
         for _ in range(probing.MOST_TRIES):
-            stepped, slope = self._step(period_s, sign)
+            stepped, slope = self._step(period_s, sign, fit.plant if fit else None)
             period_s = len(stepped.time_s) * stepped.time_s[1]
             if fit and not np.ptp(stepped.output_v):
                 raise BoardError(
@@ -82,7 +87,9 @@ class Stepper:
             "rest. If it takes minutes to move, give `period_s`.",
         )
 
-    def switch(self, rate_hz: float, sign: int = 0, reading: float | None = None) -> Design:
+    def switch(
+        self, rate_hz: float, sign: int = 0, reading: float | None = None, rough: Plant | None = None
+    ) -> Design:
         """Make the controller that drives the process from `reading` to the set point, and is idle as yet."""
         spec = self.spec
         assert spec.setpoint is not None
@@ -117,8 +124,9 @@ class Stepper:
         idle = design.valid[0] + band / 100 if (slope > 0) == upward else design.valid[1] - band / 100
         kp = slope * (max_v - min_v) * design.output_map.per_pin_v / band
         # This process says only where the reading rests. It is too slow for a runaway to be looked for.
-        offset = reading - slope * design.output_map.from_pin(design.output.safe_v)
-        resting = Plant((10 * ROWS / rate_hz,), gain=slope, offset=offset)
+        safe_v = design.output_map.from_pin(design.output.safe_v)
+        rest = rough.offset + rough.gain * safe_v if rough else reading
+        resting = Plant((10 * ROWS / rate_hz,), gain=slope, offset=rest - slope * safe_v)
         return replace(design, controller=Controller(idle, kp, process=resting))
 
     def reading(self) -> float:
@@ -143,14 +151,16 @@ class Stepper:
                 self.device.set_setpoint(setpoint)
             return from_sweep(design, config, sweeping.collect(1, progress), False)
 
-    def _step(self, period_s: float, sign: int) -> tuple[Capture, int]:
-        """Take one step. Also return the sign of the gain that it was made for."""
-        rows = min(ROWS, self.board.capture_rows // 2)  # a controller's rows are twice as large
-        design = self.switch(rows / float(f"{period_s:.2g}"), sign, self.reading())
-        config, controller = config_for(design), design.controller
-        assert controller and self.spec.setpoint is not None
-        self.device.apply_temporary(config)
-        moves = dict(zip(STEP_SHARES, (self.spec.setpoint, controller.setpoint), strict=True))
+    def _step(self, period_s: float, sign: int, rough: Plant | None) -> tuple[Capture, int]:
+        """Take one step, given any `rough` fit so far. Also return the sign of the gain that it assumed."""
+        rows, reading, setpoint = self.rows, self.reading(), self.spec.setpoint
+        design = self.switch(rows / float(f"{period_s:.2g}"), sign, reading, rough)
+        controller = design.controller
+        assert controller and setpoint is not None
+        moves = dict(zip(STEP_SHARES, (setpoint, controller.setpoint), strict=True))
+        if design.cold_side:  # idling at the edge of the valid range could cross it, and park the output
+            design = replace(design, controller=replace(controller, setpoint=setpoint))
+        self.device.apply_temporary(config := config_for(design))
         task = f"Stepping the output for {format_quantity(rows * design.interval_s, 's', 2)}"
         return self.record(design, config, rows, moves, task), controller.direction
 
