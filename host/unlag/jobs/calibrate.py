@@ -34,6 +34,7 @@ from unlag.jobs.step_quality import clipped_rows, clipping, conversion_noise_v, 
 from unlag.limits import MIN_TAU_S
 from unlag.linear.plant import Plant
 from unlag.link.device import Device
+from unlag.link.repl import RemoteError
 from unlag.model import Design, Impossible
 from unlag.plant_file import write_plant
 from unlag.plots.figure import save_figure
@@ -269,10 +270,16 @@ def _judge(design: Design, plant: Plant, after: Capture) -> list[str]:
 def _step_again(
     device: Device, design: Design, config: Config, period_s: float, repeats: int | None, progress: Progress
 ) -> Capture:
-    most_rows = design.board.capture_rows // 2  # the designs before this one have broken up the board's heap
-    rows = min(max(2 * round(period_s * design.rate_hz / 2), 8 * config.settle_samples), most_rows)
+    wanted = max(2 * round(period_s * design.rate_hz / 2), 8 * config.settle_samples)
+    rows = min(wanted, design.board.capture_rows)
     repeats = min(repeats or probing.repeats_for(period_s), most_repeats(design, config, rows))
-    return averaged(device, design, config, rows, repeats, progress)
+    while True:
+        try:
+            return averaged(device, design, config, rows, repeats, progress)
+        except RemoteError as error:  # the designs before this one may have broken up the board's heap
+            if error.kind != "MemoryError" or rows <= probing.ROWS:
+                raise
+            rows = rows // 4 * 2
 
 
 def _in_unit(design: Design, captured: Capture) -> Floats:

@@ -35,7 +35,6 @@ from unlag.progress import Progress, no_progress
 from unlag.quantity import format_quantity, require_within
 from unlag.result import Brief
 
-_TRIAL_ROWS = 1000
 _TRIAL_BLOCKS = 50  # means over this many blocks keep the shape of the trial, and lose the recovered noise
 _SETTLED_BLOCKS = 10  # at its end
 _MOST_ERROR = 0.05  # of the way from the process's rest to the set point
@@ -180,13 +179,13 @@ def _try(stepper: stepping.Stepper, design: Design, report: Report) -> Run:
     rows = math.ceil(duration_s * design.rate_hz)
     margin = 1e-2 * (design.valid[1] - design.valid[0])
     # A log starts a moment late. A capture is ready ahead of the step, if the loop can wait at `start`.
-    if rows <= stepper.rows and design.valid[0] + margin < start < design.valid[1] - margin:
+    if rows <= stepping.ROWS and design.valid[0] + margin < start < design.valid[1] - margin:
         config = config_for(replace(design, controller=replace(controller, setpoint=start)))
         device.apply_temporary(config)
         blocks = [stepper.record(design, config, rows, {0.0: controller.setpoint}, task)]
     else:
         device.apply_temporary(config_for(design))
-        blocks, rate_hz = [], min(_TRIAL_ROWS / duration_s, design.rate_hz)
+        blocks, rate_hz = [], min(stepping.ROWS / duration_s, design.rate_hz)
         for block in log_blocks(device, duration_s=duration_s, rate_hz=rate_hz):
             blocks.append(block)
             stepper.progress(task, min(block.time_s[-1] / duration_s, 1))

@@ -27,7 +27,7 @@ from unlag.model import Design
 from unlag.progress import Progress
 from unlag.quantity import format_quantity
 
-ROWS = 2000
+ROWS = 1000  # few enough to fit in a heap that several designs have broken up
 SHORTEST_PERIOD_S = 0.1  # the host's commands start and end the step, and take some milliseconds
 SILENT_PERIODS_S = (0.4, 8.0, 64.0)  # tried in turn, until the reading answers
 STEP_SHARES = (0.1, 0.55)  # of the period, at which the step starts and ends
@@ -47,11 +47,6 @@ class Stepper:
     spec: Specification
     curve: Curve | None
     progress: Progress
-
-    @property
-    def rows(self) -> int:
-        """The length of a capture. A controller's rows are twice the usual size."""
-        return min(ROWS, self.board.capture_rows // 2)
 
     def measure(self, period_s: float | None, poles: int | None, sign: int) -> tuple[Capture, Fit]:
         """Return a step that is long enough, and the fit of the process and the sensor together.
@@ -153,16 +148,16 @@ class Stepper:
 
     def _step(self, period_s: float, sign: int, rough: Plant | None) -> tuple[Capture, int]:
         """Take one step, given any `rough` fit so far. Also return the sign of the gain that it assumed."""
-        rows, reading, setpoint = self.rows, self.reading(), self.spec.setpoint
-        design = self.switch(rows / float(f"{period_s:.2g}"), sign, reading, rough)
+        reading, setpoint = self.reading(), self.spec.setpoint
+        design = self.switch(ROWS / float(f"{period_s:.2g}"), sign, reading, rough)
         controller = design.controller
         assert controller and setpoint is not None
         moves = dict(zip(STEP_SHARES, (setpoint, controller.setpoint), strict=True))
         if design.cold_side:  # idling at the edge of the valid range could cross it, and park the output
             design = replace(design, controller=replace(controller, setpoint=setpoint))
         self.device.apply_temporary(config := config_for(design))
-        task = f"Stepping the output for {format_quantity(rows * design.interval_s, 's', 2)}"
-        return self.record(design, config, rows, moves, task), controller.direction
+        task = f"Stepping the output for {format_quantity(ROWS * design.interval_s, 's', 2)}"
+        return self.record(design, config, ROWS, moves, task), controller.direction
 
 
 def format_range(design: Design, low: float, high: float) -> str:
