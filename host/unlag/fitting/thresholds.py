@@ -1,4 +1,7 @@
-"""Every tuned number of the fitter, with its reason. benchmarks/fit.py measures what a change does."""
+"""Every tuned number of the fitter, with its reason. benchmarks/fit.py measures what a change does.
+
+Rough rules share a few round shares, such as `MINOR` and `NEARLY`, so a change to one of those reaches far.
+"""
 
 # How much data is fitted. Longer records are averaged down, since the time goes with the number of points.
 MOST_POINTS = 1500
