@@ -153,15 +153,16 @@ def _verdict(report: "FitReport") -> str:
             f"Deconvolved with the fit, its distance from {report.input_column} is {match.error_share:.0%} "
             "of what it was as recorded (rms)."
         )
-    subject = "it follows the input" if report.input_column else "the step is flat"
+    subject, error = "the step", f"{check.error_after:.1%}"
     if check.step and len(report.fit.steps) > 1:
-        subject = f"the worst step, at {format_quantity(check.step.edge_s, 's', 6)}, is flat"
-    kind = "overshoot" if check.overshoot == check.error_after else "rms"
-    settling = format_quantity(check.figures.settling_s, "s", 3)
-    return (
-        f"Recovered with the fit, {subject} to {check.error_after:.1%} ({kind}), and settles in "
-        f"{settling}. As recorded, the error is {check.error_before:.1%}."
+        subject = f"the worst step, at {format_quantity(check.step.edge_s, 's', 6)},"
+    result = (
+        f"overshoots by {error}" if check.overshoot == check.error_after > 0 else f"is flat to {error} (rms)"
     )
+    result = f"{subject} {result}" if check.step else f"it follows the input to {error} (rms)"
+    settling = format_quantity(check.figures.settling_s, "s", 3)
+    before = f"As recorded, the error is {check.error_before:.1%}."
+    return f"Recovered with the fit, {result}, and settles in {settling}. {before}"
 
 
 def _source(report: "FitReport") -> str:

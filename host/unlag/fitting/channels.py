@@ -51,10 +51,8 @@ def fit_recording(
     A `curve` is applied to the response.
     """
     chooser = _Chooser(recording, poles, curve, two_probes)
-    refusals = []
-    for each in (chooser.likely_responses(drive) if response is None else [response])[
-        : thresholds.MOST_RESPONSES
-    ]:
+    responses, refusals = chooser.likely_responses(drive) if response is None else [response], []
+    for each in responses[: thresholds.MOST_RESPONSES]:
         channels = chooser.with_likely_input(each) if drive == "auto" else Channels(each, drive)
         result = chooser.attempt(channels)
         if isinstance(result, Fit):
@@ -137,10 +135,8 @@ class _Chooser:
             return alone
         # The fastest of many channels is often only the fastest sensor.
         driven = Channels(response, guess, is_stimulus=jumps or (is_fast and len(others) == 1))
-        following = self.attempt(driven)
-        if isinstance(following, InputError) or self._misfit(driven) > thresholds.USELESS_MISFIT * (
-            1 + is_fast
-        ):
+        following, most_misfit = self.attempt(driven), thresholds.USELESS_MISFIT * (1 + is_fast)
+        if isinstance(following, InputError) or self._misfit(driven) > most_misfit:
             return alone
         if not following.is_poor and (jumps or (is_fast and not following.plant.zeros_s)):
             return driven
@@ -150,6 +146,7 @@ class _Chooser:
         # Two sensors in one bath follow each other too, but with hardly any lag, or through more terms.
         is_simpler = _terms(step) < _terms(following) + (not is_fast)
         is_simpler |= not is_fast and lag_s(following.plant) < thresholds.MINOR * own_pace_s
+        is_simpler &= is_fast or step.misfit < max(2 * following.misfit, thresholds.TIDY_MISFIT)
         is_closer = following.is_poor and 2 * step.misfit < following.misfit and is_fast
         return alone if is_closer or (is_simpler and _is_one_clean_step(step) and not jumps) else driven
 

@@ -110,12 +110,12 @@ def _against_the_level(fit: Fit, step: Step, method: Method, pieces: list[Piece]
     judged_s = _judged_s(fit, step, settling_s)
     edge, first, after = np.searchsorted(time_s[:-1], [step.edge_s, *judged_s])
     judged = slice(first, max(after, first + 1))
-    # The level may drift or leak. That is no overshoot.
-    rows = np.arange(len(time_s))
-    line = np.polyval(
-        np.polyfit(rows[judged], recovered[judged], int(len(rows[judged]) > thresholds.FEW_SAMPLES)), rows
-    )
-    peak = np.max((recovered - line)[min(edge, first) : judged.stop] / step.height)
+    rows, degree = np.arange(len(time_s)), int(after - first > thresholds.FEW_SAMPLES)
+    line = np.polyval(np.polyfit(rows[judged], recovered[judged], degree), rows)
+    # Neither a level that leaks away nor one that is still approached is an overshoot.
+    last = np.median(recovered[(first + judged.stop) // 2 : judged.stop][-thresholds.FEW_SAMPLES :])
+    beyond = np.minimum((recovered - line) / step.height, (recovered - last) / step.height)
+    peak = beyond[min(edge, first) : judged.stop].max()
     noise = thresholds.NOISE_SPAN / 2 * method.figures.noise_after / abs(step.height)
     overshoot = max(float(peak) - noise, 0.0) if fit.edges_s else 0.0
     off = np.stack([measured[judged], recovered[judged]]) - (

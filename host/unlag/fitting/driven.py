@@ -6,13 +6,16 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import solve_toeplitz
 
+from unlag.errors import InputError
 from unlag.fitting import thresholds
 from unlag.fitting.estimate import estimate
 from unlag.fitting.prepare import Record, present
-from unlag.fitting.reference import ReferenceMatch, match_reference
+from unlag.fitting.reference import NOT_HELPING, ReferenceMatch, match_reference
 from unlag.fitting.result import Signals
 from unlag.fitting.samples import Samples
 from unlag.fitting.search import search
+from unlag.fitting.sensor import is_only_a_droop
+from unlag.fitting.signals import Outline
 from unlag.fitting.solver import Solution, evaluate, regress, solve
 from unlag.fitting.stimulus import RecordedInput, is_steps
 from unlag.fitting.verdict import refusal, require_a_step
@@ -25,10 +28,11 @@ def fit_driven(
     """Fit `record` to the input of `signals`. Against a reference, also return how well the plant does."""
     assert signals.drive is not None
     time_s, drive = present(signals.time_s - signals.time_s[0], signals.drive, "input")
-    is_reference = two_probes or not is_steps(drive)
+    # Some of the input from around the samples allows for a shift in time, and spares a starting transient.
+    used = time_s <= record.time_s[-1] + np.ptp(record.time_s) / 2
+    is_reference = two_probes or not is_steps(present(time_s[used], drive[used], "input")[1])
     samples = _evenly_binned(record) if is_reference else record.samples()
-    # The input from before the samples began spares the fit a starting transient.
-    used = np.abs(time_s - samples.time_s[[0, -1]].mean()) < 2 * samples.duration_s
+    used &= np.abs(time_s - samples.time_s[[0, -1]].mean()) < 2 * samples.duration_s
     stimulus = RecordedInput(*present(time_s[used], drive[used], "input"), samples, two_probes)
     if not is_reference:
         solution = _search(stimulus, poles)
@@ -41,6 +45,8 @@ def fit_driven(
     # A term matters if it is large beside the lag's error, which may be a small part of the swing.
     unlagged = np.column_stack([np.ones(len(samples)), stimulus.at(samples.time_s)])
     lag_swing = float(np.ptp(samples.values - unlagged @ regress(unlagged, samples.values)))
+    if lag_swing < thresholds.EXACT * samples.swing:
+        raise InputError(*NOT_HELPING)
     lag_swing = max(lag_swing, thresholds.SLIGHT_EFFECT * samples.swing)
     plain = _search(stimulus.for_samples(replace(samples, swing=lag_swing)), poles)
 
@@ -54,10 +60,12 @@ def fit_driven(
         assert signals.drive is not None
         return solution, match_reference(signals.time_s, signals.response, signals.drive, estimate(solution))
 
+    if is_only_a_droop(plain):
+        require_a_step(plain)
     best, match = judged(plain)
     error = refusal(best)
     for rival, share in _rivals(plain, stimulus, poles):
-        if (other := judged(rival))[1].error_share < share * match.error_share:
+        if not is_only_a_droop(rival) and (other := judged(rival))[1].error_share < share * match.error_share:
             best, match = other
     if error and not match.helps:
         raise error
@@ -99,10 +107,8 @@ def _rivals(plain: Solution, stimulus: RecordedInput, poles: int | None) -> Iter
     products = [error[lag:] @ error[: len(error) - lag] for lag in range(thresholds.WHITENING_ORDER + 1)]
     samples = replace(plain.samples, whitening=np.append(1.0, -solve_toeplitz(products[:-1], products[1:])))
     whitened = search(stimulus.for_samples(samples), poles, plain)
-    yield (
-        whitened,
-        thresholds.CLEARLY_CLOSER ** (-1 if whitened.model.complexity < plain.model.complexity else 1),
-    )
+    is_simpler = whitened.model.complexity < plain.model.complexity
+    yield whitened, 1 / thresholds.CLEARLY_CLOSER if is_simpler else thresholds.CLEARLY_CLOSER
     if (both := search(stimulus.for_samples(plain.samples, unusual=True), poles, plain)).model.quick_way:
         yield both, thresholds.NEARLY
 
@@ -114,7 +120,11 @@ def _evenly_binned(record: Record) -> Samples:
         starts = np.arange(0, len(values), -(-len(values) // (2 * thresholds.MOST_POINTS)))
         samples = Samples.binned(time_s, values, starts)
         lost = np.std(values - np.interp(time_s, samples.time_s, samples.values))
-        if len(starts) == len(values) or lost < np.hypot(noise, thresholds.SLIGHT_EFFECT * np.std(values)):
+        is_sharp = len(starts) == len(values) or lost < np.hypot(
+            noise, thresholds.HARMLESS_MISFIT * np.std(values)
+        )
+        # With only a few swings, what is lost is filtered noise, and half the record might not show the lag.
+        if is_sharp or len(Outline.of(values).crossings()[0]) < thresholds.FEW_SAMPLES:
             return samples
         half = len(values) // 2
         first = max((0, half // 2, half), key=lambda row: np.std(values[row : row + half]))

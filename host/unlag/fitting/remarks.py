@@ -48,7 +48,7 @@ def warnings_for(found: Selection, plant: Plant, steps: Sequence[Step]) -> Itera
         elif number < len(plant.taus_s) and scale_s > samples.duration_s:
             yield f"{name} is longer than the record, so it is an extrapolation. Record for longer."
         elif is_uncertain:
-            yield f"{name} is uncertain by more than half. Use a larger step, or average repeats."
+            yield f"{name} is uncertain by more than half. Use a larger signal, or record for longer."
 
 
 def notes_for(found: Selection, plant: Plant, steps: Sequence[Step]) -> Iterator[str]:

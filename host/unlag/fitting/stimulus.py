@@ -275,6 +275,7 @@ class InferredEdges(InTime):
 
 def is_steps(values: Floats) -> bool:
     """Return whether an input is a stimulus that jumps between levels, and not a signal that never rests."""
+    values = values[:: 1 + len(values) // thresholds.MOST_POINTS]  # an edge may take many samples
     swing, noise = np.ptp(values), white_noise(values)
     starts = np.flatnonzero(np.abs(np.diff(values, prepend=np.inf)) > thresholds.DISTURBING * swing)
     levels = np.repeat(bin_means(values, starts), np.diff(starts, append=len(values)))

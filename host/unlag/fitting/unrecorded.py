@@ -54,7 +54,8 @@ def fit_unrecorded(record: Record, poles: int | None) -> Selection:
         ]
         resolved = [part for part in parts if part.is_resolved]
         rivals = (part for part in resolved[:2] if part.score > thresholds.NEARLY * resolved[0].score)
-        best = max([*[whole] * (not whole.is_staircase(parts)), *map(windows.grown, rivals)], key=rank)
+        wholes = [] if whole.is_staircase(parts) else [whole]
+        best = max([*wholes, *map(windows.grown, rivals)], key=rank, default=whole)
     if best is whole or not best.is_clean:
         whole = windows.fit(quick.window, quick) if whole is quick else whole
         require_a_step(whole.solution)
