@@ -138,6 +138,7 @@ class _Chooser:
         following, most_misfit = self.attempt(driven), thresholds.USELESS_MISFIT * (1 + is_fast)
         if isinstance(following, InputError) or self._misfit(driven) > most_misfit:
             return alone
+        jumps = jumps and not following.match
         if not following.is_poor and (jumps or (is_fast and not following.plant.zeros_s)):
             return driven
         step = self.attempt(alone)

@@ -15,10 +15,9 @@ from unlag.fitting.result import Signals
 from unlag.fitting.samples import Samples
 from unlag.fitting.search import search
 from unlag.fitting.sensor import is_only_a_droop
-from unlag.fitting.signals import Outline
 from unlag.fitting.solver import Solution, evaluate, regress, solve
 from unlag.fitting.stimulus import RecordedInput, is_steps
-from unlag.fitting.verdict import refusal, require_a_step
+from unlag.fitting.verdict import follows_its_input, refusal, require_a_step
 from unlag.recovery.measures import white_noise
 
 
@@ -60,7 +59,7 @@ def fit_driven(
         assert signals.drive is not None
         return solution, match_reference(signals.time_s, signals.response, signals.drive, estimate(solution))
 
-    if is_only_a_droop(plain):
+    if is_only_a_droop(plain) or not follows_its_input(plain):
         require_a_step(plain)
     best, match = judged(plain)
     error = refusal(best)
@@ -123,8 +122,8 @@ def _evenly_binned(record: Record) -> Samples:
         is_sharp = len(starts) == len(values) or lost < np.hypot(
             noise, thresholds.HARMLESS_MISFIT * np.std(values)
         )
-        # With only a few swings, what is lost is filtered noise, and half the record might not show the lag.
-        if is_sharp or len(Outline.of(values).crossings()[0]) < thresholds.FEW_SAMPLES:
+        # If the means hardly change from one to the next, all that is lost is filtered noise.
+        if is_sharp or np.std(np.diff(samples.values)) < thresholds.DISTURBING * np.std(values):
             return samples
         half = len(values) // 2
         first = max((0, half // 2, half), key=lambda row: np.std(values[row : row + half]))

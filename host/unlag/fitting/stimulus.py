@@ -136,7 +136,6 @@ class RecordedInput(InTime):
         if not self.is_steps and (width := int(samples.counts[0])) > 1:
             # The response is a mean over even bins, and so is the response to the same mean of the input.
             time_s, flat = (np.convolve(each, np.ones(width) / width, "valid") for each in (time_s, flat))
-            time_s, self._held = time_s + self._held * gap_s / 2, False
         rows = np.flatnonzero(np.diff(flat, prepend=np.inf)) if self._held else np.arange(len(flat))
         self._time_s, self._values = time_s[rows], flat[rows] - self.level
         if len(rows) > thresholds.MOST_INPUT_POINTS:
@@ -280,7 +279,9 @@ def is_steps(values: Floats) -> bool:
     starts = np.flatnonzero(np.abs(np.diff(values, prepend=np.inf)) > thresholds.DISTURBING * swing)
     levels = np.repeat(bin_means(values, starts), np.diff(starts, append=len(values)))
     rests = np.std(values - levels) <= np.hypot(noise, thresholds.DISTURBING * np.std(values))
-    return bool(rests and noise <= thresholds.ARRIVAL * swing)
+    return bool(
+        rests and len(starts) < thresholds.SMALL * len(values) and noise <= thresholds.ARRIVAL * swing
+    )
 
 
 def _turns_back(values: Floats) -> bool:

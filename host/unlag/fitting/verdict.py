@@ -48,13 +48,18 @@ def refusal(solution: Solution) -> InputError | None:
         )
     if isinstance(solution.stimulus, InferredEdges):
         return no_step("it wanders at random") if is_random_walk(solution) else None
-    explained = np.ptp(solution.basis[:, 1] * solution.coefficients[1])
-    if explained < thresholds.DISTURBING * samples.swing or is_random_walk(solution):
+    if not follows_its_input(solution) or is_random_walk(solution):
         return InputError(
             "The response does not follow the input.",
             "Choose another `input_column` or `window_s`, or give `input_column=none`.",
         )
     return None
+
+
+def follows_its_input(solution: Solution) -> bool:
+    """Return whether a recorded input explains any real part of the response."""
+    explained = np.ptp(solution.basis[:, 1] * solution.coefficients[1])
+    return bool(explained > thresholds.DISTURBING * max(solution.samples.swing, np.ptp(solution.fitted)))
 
 
 def _cost(samples: Samples, columns: list[Floats]) -> float:
