@@ -139,7 +139,7 @@ class _Chooser:
         if isinstance(following, InputError) or self._misfit(driven) > most_misfit:
             return alone
         jumps = jumps and not following.match
-        if not following.is_poor and (jumps or (is_fast and not following.plant.zeros_s)):
+        if not following.is_poor and (jumps or (is_fast and _terms(following) == 1)):
             return driven
         step = self.attempt(alone)
         if isinstance(step, InputError):
