@@ -59,6 +59,12 @@ def test_the_surroundings_are_named_and_kept_out_of_the_plant(source, words):
     assert said(result, words)
 
 
+def test_a_step_on_a_daily_cycle():
+    result = fit_plant(TIME_S, lagged(after(560), Plant(15.0)) - 0.8 * np.sin(TIME_S / 160))
+    assert result.plant.taus_s == pytest.approx([15], rel=0.15)
+    assert said(result, "parabola")
+
+
 def test_the_shape_of_a_ramp_is_not_a_zero():
     ramp = np.clip((TIME_S - 100) / 25, 0, 1)
     result = fit_plant(TIME_S[:400], lagged(ramp + 0.15 * (ramp > 0) * (ramp < 1))[:400] - NOISE[:400] / 2)

@@ -15,7 +15,7 @@ class Model:
 
     `timing_s` holds the time of each edge, or else the dead time.
     `unsettled`: the record starts mid-transient, so each mode starts with an amplitude of its own.
-    `drifting`: the baseline is a sloping line.
+    `drifting`: the baseline is a sloping line, or a parabola if this is 2.
     `unequal`: each edge has a height of its own, where a square wave has one for all.
     `prompt`: the dead time is held to within a sample of zero.
     `early`: it is negative instead, as it can be if the response and the input have a clock each.
@@ -29,7 +29,7 @@ class Model:
     resonances: tuple[Resonance, ...] = ()
     zeros_s: tuple[float, ...] = ()
     unsettled: bool = False
-    drifting: bool = False
+    drifting: int = 0
     unequal: bool = False
     prompt: bool = False
     ramp_s: float = 0.0

@@ -108,8 +108,10 @@ def _time(time_s: float, step: Step) -> str:
 def _on_the_surroundings(found: Selection) -> Iterator[str]:
     solution = found.levels
     if solution.model.drifting and not found.is_ring_down:
-        drift = abs(solution.coefficients[-1]) / solution.samples.swing
-        yield f"The baseline drifts by {drift:.1%} of the swing. That was fitted as a straight line."
+        last = slice(-solution.model.drifting, None)
+        drift = np.ptp(solution.basis[:, last] @ solution.coefficients[last]) / solution.samples.swing
+        shape = "a parabola" if solution.model.drifting > 1 else "a straight line"
+        yield f"The baseline drifts by {drift:.1%} of the swing. That was fitted as {shape}."
     if pair := slow_pair(solution.model, solution.stimulus):
         tau = format_quantity(pair.tau_s, "s", 2)
         if pair.is_droop:

@@ -83,13 +83,13 @@ class InTime(Stimulus):
         for pole in modes.poles * model.unsettled:
             decay = windows * np.exp(pole * samples.elapsed_s(clock_s))
             columns += [decay.real, decay.imag] if pole.imag else [decay.real]
-        if model.drifting:
-            columns.append(windows * samples.elapsed_s(samples.time_s) / samples.duration_s)
+        for power in range(1, model.drifting + 1):
+            columns.append(windows * (samples.elapsed_s(samples.time_s) / samples.duration_s) ** power)
         return np.column_stack(columns), samples.values
 
     def variants(self, model: Model, error: Floats) -> Iterator[Model]:
         yield replace(model, unsettled=not model.unsettled)
-        yield replace(model, drifting=not model.drifting)
+        yield replace(model, drifting=abs(model.drifting - 1))
         if model.quick_way:
             yield _slowed(replace(model, quick_way=0, speedup=1.0), 1 / np.sqrt(model.speedup))
         elif self.goes_both_ways and not model.resonances:
@@ -253,6 +253,8 @@ class InferredEdges(InTime):
         yield from super().variants(model, error)
         if len(model.timing_s) > 1:
             yield replace(model, unequal=not model.unequal)
+        elif np.ptp(error) > thresholds.USELESS_MISFIT * self.samples.swing:
+            yield replace(model, drifting=2)
         if model.ramp_s:
             yield replace(model, ramp_s=0.0, timing_s=model.timing_s + model.ramp_s / 2)
             return

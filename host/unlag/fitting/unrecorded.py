@@ -54,8 +54,10 @@ def fit_unrecorded(record: Record, poles: int | None) -> Selection:
         ]
         resolved = [part for part in parts if part.is_resolved]
         rivals = (part for part in resolved[:2] if part.score > thresholds.NEARLY * resolved[0].score)
-        wholes = [] if whole.is_staircase(parts) else [whole]
-        best = max([*wholes, *map(windows.grown, rivals)], key=rank, default=whole)
+        best = max(map(windows.grown, rivals), key=rank, default=whole)
+        # Enough edges follow any curve roughly, so the whole must also fit about as well as its best part.
+        if not best.is_clean or (_fits_as_well(whole.solution, best) and not whole.is_staircase(parts)):
+            best = max(whole, best, key=rank)
     if best is whole or not best.is_clean:
         whole = windows.fit(quick.window, quick) if whole is quick else whole
         require_a_step(whole.solution)
@@ -185,7 +187,7 @@ def _together(fits: list[WindowFit], model: Model) -> Solution:
         timing_s=stimulus.timing_s,
         unequal=True,
         unsettled=any(fit.solution.model.unsettled for fit in fits),
-        drifting=any(fit.solution.model.drifting for fit in fits),
+        drifting=max(fit.solution.model.drifting for fit in fits),
     )
     return solve(guess, stimulus)
 

@@ -210,7 +210,7 @@ class Windows:
         guess = replace(
             adopted(model.solution, stimulus),
             unsettled=own.unsettled,
-            drifting=own.drifting or shape.drifting,
+            drifting=max(own.drifting, shape.drifting),
             quick_way=int(np.sign(edge.height)),
             speedup=speedup,
         )
