@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from unlag.design.output_filter import OutputFilter
 
 import unlag
 from helpers import SOAK, design_for, needs_unix
 from pico_rig import power_up, steady
 from unlag import Bench, BoardError, Output, Plant
+from unlag.circuits.output_filter import OutputFilter
 from unlag.install.backup import always
 from unlag.jobs.control import config_for
 from unlag.jobs.tuner import tuning
@@ -102,6 +102,12 @@ def device(request):
 @pytest.mark.parametrize("job", JOBS)
 def test_the_host_is_cut_off_at_every_exchange(device, job, own, tmp_path):
     unlag.upload(own, device)
+    if own.controller and job in ("calibrate", "tune"):  # they would put an amplifier on its process
+        with pytest.raises(unlag.InputError, match="controller"):
+            JOBS[job](device, tmp_path)
+        assert seen(device, "__import__('unlag_fw.api').api.device.config.blob") == config_for(own).pack()
+        assert device.status().running
+        return
     with cut_off(device, np.inf) as (host, whole):
         JOBS[job](host, tmp_path)
     risky = [i for i, code in enumerate(whole, 1) if "apply_temporary" in code or "scope.begin" in code]

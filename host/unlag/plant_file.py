@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,7 @@ def as_plant(plant: PlantLike, name: str = "plant") -> Plant:
         return Plant.from_system(plant)
     if isinstance(getattr(plant, "plant", None), Plant):  # the result of a fit
         return as_plant(plant.plant)
-    if isinstance(plant, float | int | list | tuple | np.number):
+    if isinstance(plant, float | int | list | tuple | np.number | timedelta):
         return Plant(plant)  # type: ignore[arg-type]
     raise wrong_type(name, plant, "a Plant, the path of a plant file, or a time constant in seconds")
 
