@@ -162,9 +162,9 @@ class Tuner:
         return frames.stimulus_frame(self.design, *self._at_pins(captured))
 
     def _triggered_frame(self) -> Frame:
-        searched = min(
-            _SEARCHED_FRAMES * frames.frame_rows(self.design, self._span_s), self.design.board.capture_rows
-        )
+        rows, most = frames.frame_rows(self.design, self._span_s), self.design.board.capture_rows
+        # Changes of design break up the board's heap, so its longest capture is the last resort.
+        searched = min(_SEARCHED_FRAMES * rows, max(2 * rows, most // 2), most)
         length_s = searched * self.design.interval_s
         sweep = scope.single_sweep(
             self._device,
