@@ -66,6 +66,8 @@ def test_a_labelled_signal_comes_back_with_its_labels():
     ("time", "values", "cause"),
     [
         (SECONDS, None, "`time`"),
+        (pd.Series(SECONDS), None, "only numbers the rows"),
+        (xarray.DataArray(SECONDS), None, "only numbers the rows"),
         (SECONDS, [1, 2, 3], "3 rows"),
         (SECONDS, [1j, 2, 3, 4], "`values`"),
         (SECONDS, list("abcd"), "`values`"),

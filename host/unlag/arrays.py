@@ -39,6 +39,13 @@ def as_signal(time: Any, values: Any = None) -> Signal:
         if not is_labelled(time) or np.ndim(time) != 1:
             raise wrong_type("time", time, "the times and then the `values`, or one Series with a time index")
         time, values = time.index if hasattr(time, "index") else time[time.dims[0]], time
+        # Pandas and xarray number the rows of a signal that was given no times.
+        numbered = type(time).__name__ == "RangeIndex" and (time.name, time.start, time.step) == (None, 0, 1)
+        if numbered or not getattr(values, "coords", True):
+            raise InputError(
+                "The Series in `time` has no times: its index only numbers the rows.",
+                "Give the times and then the `values`, or make the times its index.",
+            )
     time_s = as_seconds(time, "time")
     if not np.isfinite(time_s).all():
         raise InputError("`time` has a missing or infinite value.", "Leave those rows out.")

@@ -1,7 +1,6 @@
 """The arguments and fields that have been renamed since a release."""
 
 import functools
-from inspect import signature
 from operator import attrgetter
 from types import FunctionType, ModuleType
 from typing import Any
@@ -46,8 +45,6 @@ def add_to(module: ModuleType) -> None:
 
 
 def _with_old_keywords(function: Any, new_names: dict[str, str]) -> Any:
-    new_names = {old: new for old, new in new_names.items() if old not in signature(function).parameters}
-
     @functools.wraps(function)
     def renaming(*values: object, **named: object) -> object:
         named |= {new: named.pop(old) for old, new in new_names.items() if old in named}

@@ -1,0 +1,3 @@
+"""Old names of `unlag.fitting.frequency`."""
+
+from unlag.fitting.thresholds import POOR_MISFIT  # noqa: F401
