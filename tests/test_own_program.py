@@ -229,7 +229,8 @@ def test_read_gives_the_input_and_the_recovered_value(name, gain):
             save=False,
         )
         assert device.call("api.read()") == pytest.approx((1.0, 1.0), abs=0.01)
-        device.wait(1.05 - device.repl.evaluate("__import__('time').ticks_ms()") / 1000)  # commands take time too
+        now_s = device.repl.evaluate("__import__('time').ticks_ms()") / 1000  # commands take time too
+        device.wait(1.05 - now_s)
         lagging, recovered = device.call("api.read()")
         assert (lagging, recovered) == (pytest.approx(1.4, abs=0.05), pytest.approx(2.0, abs=0.03))
         assert device.call("api.unit()") == "V"
