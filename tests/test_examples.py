@@ -88,7 +88,10 @@ def test_the_package_exports_what_it_tells_type_checkers_that_it_does():
     }
     assert sorted(declared) == unlag.__all__
     for name, module in declared.items():
-        assert getattr(unlag, name).__module__.startswith(f"unlag.{module}")
+        if module.startswith("_compat"):  # an old name, of something that has a present one
+            assert getattr(unlag, name).__name__ in declared
+        else:
+            assert getattr(unlag, name).__module__.startswith(f"unlag.{module}")
     assert not hasattr(unlag, "no_such_name")
 
 

@@ -211,12 +211,14 @@ def test_the_second_core_may_read_but_not_change(board):
     """The emulator has one core, so the firmware is shown core 1's CPUID and SysTick."""
     pico, device = board
     device.repl.run("""
+import time
 from array import array
 from uctypes import addressof
 from unlag_fw import api
 registers, driver = array("I", [1, 0]), api.device.driver
 def on_core_1(call):
     api.device.monitor._timer.deinit()  # it runs only on core 0
+    time.sleep_ms(1)  # for a call of it that is already due
     own = driver._cpuid[0], driver._syst_csr[0]
     driver._cpuid[0], driver._syst_csr[0] = addressof(registers), addressof(registers) + 4
     try:

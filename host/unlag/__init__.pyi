@@ -39,8 +39,8 @@ from .jobs.recover import recover as recover
 from .jobs.selftest import selftest as selftest
 from .jobs.tune import tune as tune
 from .jobs.verify import verify as verify
+from .linear.modes import Resonance as Resonance
 from .linear.plant import Plant as Plant
-from .linear.plant import Resonance as Resonance
 from .loop.controller import Controller as Controller
 from .model.design import Design as Design
 from .model.output import Output as Output

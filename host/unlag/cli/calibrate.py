@@ -89,7 +89,7 @@ def calibrate(
     plant_file, process_file = (output.parent / f"{output.stem}-{kind}.toml" for kind in ("plant", "process"))
     files = {"design_file": output, "plant_file": plant_file, "plot_file": plot_beside(output, "-o")}
     files |= {"process_file": process_file} if controls else {}
-    written = {f"the {name.replace('_', ' ')}": path for name, path in files.items() if path != output}
+    written = {f"the {key.replace('_', ' ')}": path for key, path in files.items() if key != "design_file"}
     require_distinct({"--sensor": sensor, "--curve": curve.path, **written, "-o": output})
     require_design_path(output)
     for path in (plant_file, process_file)[: 1 + controls]:
