@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from rp2040py.gpio_pin import GPIOPinState
 
+import unlag
 from unlag import Bench, Design, Plant, Specification, assess, load_board, optimise, square_wave
 from unlag.compiler.timing import settle_samples
 from unlag.design.chain import bandwidths
@@ -210,6 +211,26 @@ def print_instrument(title: str, design: Design) -> None:
         print(f"{f'phase lag at {frequency_hz:g} Hz, degrees':44}{lags_deg[0]:8.1f}{lags_deg[1]:8.1f}")
 
 
+def print_calibration() -> None:
+    """Print what `calibrate` does for a speed-up capacitor that is off its value, on the `sim` board."""
+    built = amplifier_design(output_volts=(-10, 10))
+
+    def step_error(device: Any) -> float:
+        step = unlag.capture(device, 600, average=32)
+        assert step.filtered_v is not None
+        return float(abs(step.filtered_v[300:][step.time_s[:300] > 150e-6] - 4).max() / 8)
+
+    print("\nworst error from 150 µs after a step, on sim, %   as built  after calibrate")
+    for scale in (0.9, 1.1):
+        bench = Bench(built.sensor, stimulus_v=(-4, 4), speed_up_scale=scale)
+        with unlag.connect("sim", bench=bench, scratch=True) as device:
+            unlag.upload(built, device)
+            before = step_error(device)
+            unlag.calibrate(device, settling_s=140e-6)
+            name = f"the capacitor {scale - 1:+.0%} off its value"
+            print(f"{name:48}{100 * before:10.2f}{100 * step_error(device):17.2f}")
+
+
 def main() -> None:
     print(f"{'sensor':16}{'noise, mV rms: measured  report  goal':40}delay, µs: measured  report  goal")
     for taus_s, (most_v, most_s) in GOALS.items():
@@ -223,6 +244,7 @@ def main() -> None:
     print_instrument("300 µs and 20 µs at ±10 V, in 140 µs", amplifier_design())
     print_instrument("the same, with an output of ±10 V", amplifier_design(output_volts=(-10, 10)))
     print_instrument("the same, with no speed-up capacitor", amplifier_design(speed_up=False))
+    print_calibration()
 
 
 if __name__ == "__main__":
