@@ -162,7 +162,7 @@ def test_a_time_constant_for_each_row_with_uneven_times_and_a_gap():
     generator, fine_s = np.random.default_rng(0), np.arange(0, 6000, 0.1)
     truth = sum(np.sin(fine_s / k + k) for k in (25, 60, 170))
     taus_s = 60 + 40 * np.sin(fine_s / 700)
-    lagged = Plant(60.0).respond(fine_s, truth, held=False, speed=60 / taus_s)
+    lagged = Plant(1.0).respond(np.append(0, np.cumsum(0.1 / taus_s[:-1])), truth, held=False)
     rows = np.cumsum(generator.integers(5, 35, 2900))
     rows = rows[(rows < 30_000) | (rows > 32_000)]
     raw, given_s = lagged[rows] + generator.normal(0, 0.005, len(rows)), taus_s[rows]

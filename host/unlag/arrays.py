@@ -3,7 +3,6 @@
 pandas and xarray are known by what their objects can do, and are never imported.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from typing import Any
@@ -17,12 +16,24 @@ from unlag.recording import Floats
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """Values against time. `like` gives an array of results the form that the values came in."""
+    """Values against time. `given` is the values in the form in which they came."""
 
     time_s: Floats
     values: Floats
-    name: str
-    like: Callable[[Floats], Any]
+    given: Any
+
+    @property
+    def name(self) -> str:
+        name = getattr(self.given, "name", None)
+        return "" if name is None else str(name)
+
+    def like(self, result: Floats) -> Any:
+        """Give an array of results the form that the values came in."""
+        if not is_labelled(self.given):
+            return result
+        if hasattr(self.given, "coords"):
+            return self.given.copy(data=result)
+        return type(self.given)(result, index=self.given.index, name=self.given.name)
 
 
 def is_labelled(values: object) -> bool:
@@ -51,16 +62,7 @@ def as_signal(time: Any, values: Any = None) -> Signal:
         raise InputError("`time` has a missing or infinite value.", "Leave those rows out.")
     if (back := np.diff(time_s) < 0).any():
         raise InputError(f"`time` goes back after row {back.argmax():,}.", "Sort the rows by their time.")
-
-    def like(result: Floats) -> Any:
-        if not is_labelled(values):
-            return result
-        if hasattr(values, "coords"):
-            return values.copy(data=result)
-        return type(values)(result, index=values.index, name=values.name)
-
-    name = getattr(values, "name", None)
-    return Signal(time_s, as_floats(values, "values", len(time_s)), "" if name is None else str(name), like)
+    return Signal(time_s, as_floats(values, "values", len(time_s)), values)
 
 
 def as_floats(values: Any, name: str, rows: int | None = None) -> Floats:

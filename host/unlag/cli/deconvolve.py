@@ -11,7 +11,7 @@ from unlag.cli.common import Json, optional_quantity, print_json, print_table, p
 from unlag.cli.curves import CURVE_FLAGS, CurveFlags
 from unlag.cli.design_options import Text
 from unlag.cli.flags import option, with_flags
-from unlag.cli.recover import Column, PlantFile, TauFalling, Taus, given_plant
+from unlag.cli.recover import SPEEDS, Column, PlantFile, TauFalling, Taus, given_plant
 from unlag.errors import InputError
 from unlag.quantity import format_quantity
 
@@ -38,8 +38,7 @@ def deconvolve(
     json: Json = False,
     tau_falling: TauFalling = None,
     tau_column: Annotated[
-        Text,
-        option("--tau-column", "COLUMN", "The slowest time constant for each row.", "A speed that changes"),
+        Text, option("--tau-column", "COLUMN", "The slowest time constant for each row.", SPEEDS)
     ] = None,
     options: "ReadOptions" = reading.READ_FLAGS,
     curve: CurveFlags = CURVE_FLAGS,
@@ -58,18 +57,13 @@ def deconvolve(
     from unlag.jobs import deconvolve as jobs
 
     if (plant and tau) or not (plant or tau or (tau_column and not tau_falling)):
-        beside = " --tau-falling goes beside it." * bool(tau_falling)
+        beside = " --tau-falling goes beside it." if tau_falling else ""
         raise InputError("The lag to remove must be given once.", f"Give one of --plant and --tau.{beside}")
     require_distinct({"--plant": plant, "--curve": curve.path, "-o": output, "--plot": plot})
     sensor = given_plant(plant, tau, tau_falling) if plant or tau else None
     settings: dict[str, Any] = {"column": column, "tau_column": tau_column, "options": options, "plot": plot}
     settings |= {"smoothing_s": optional_quantity(smoothing, "s", "--smoothing"), "curve": curve.read()}
-    # A shell on Windows leaves patterns to the program.
-    files = [
-        each
-        for file in files
-        for each in ([] if file.exists() else sorted(file.parent.glob(file.name))) or [file]
-    ]
+    files = [each for file in files for each in _matching(file)]
     if len(files) > 1 or (output and ("*" in output.name or output.is_dir())):
         with progress_bar() as progress:
             results = jobs.deconvolve_files(
@@ -83,32 +77,33 @@ def deconvolve(
         print_json(_as_json(done, output) | {"plot_file": plot and str(plot)})
     else:
         print(f"Read {done.rows:,} rows of {done.column}.", *map(with_flags, done.notes), "", sep="\n")
-        origin = (
-            "as given"
-            if smoothing
-            else "the plant's own"
-            if sensor and sensor.smoothing_s
-            else "from the data"
-        )
-        print_table(
-            [
-                ("smoothing", f"{format_quantity(done.smoothing_s, 's', 3)}, {origin}"),
-                ("noise in a reading", f"{done.noise:.2g} {done.unit}".strip() + " rms"),
-                ("95% band, usually", _band(done)),
-                *[("rows with no reading", f"{done.rows_missing:,}")] * bool(done.rows_missing),
-            ]
-        )
+        origin = "the plant's own" if sensor and sensor.smoothing_s else "from the data"
+        used = format_quantity(done.smoothing_s, "s", 3)
+        rows = [
+            ("smoothing", f"{used}, {'as given' if smoothing else origin}"),
+            ("noise in a reading", f"{done.noise:.2g} {done.unit}".strip() + " rms"),
+            ("95% band, usually", _band(done)),
+        ]
+        if done.rows_missing:
+            rows.append(("rows with no reading", f"{done.rows_missing:,}"))
+        print_table(rows)
         print(f"\nWrote {done.rows:,} rows to {output}" + (f", and {plot}." if plot else "."))
     print_warnings(done.warnings)
+
+
+def _matching(file: Path) -> list[Path]:
+    """Expand a pattern, which a shell on Windows leaves to the program."""
+    return [file] if file.exists() else sorted(file.parent.glob(file.name)) or [file]
 
 
 def _report_all(results: "dict[Path, tuple[Path, Deconvolution | InputError]]", json: bool) -> None:
     rows, entries, failed, smoothing_s = [], [], [], None
     for path, (output, done) in results.items():
         if isinstance(done, InputError):
-            failed.append(f"{path}: " * (str(path) not in done.cause) + with_flags(str(done)))
+            error = with_flags(str(done))
+            failed.append(error if str(path) in done.cause else f"{path}: {error}")
             rows.append((str(path), "", "", "", "failed"))
-            entries.append({"file": str(path), "error": with_flags(str(done))})
+            entries.append({"file": str(path), "error": error})
             continue
         smoothing_s = smoothing_s or done.smoothing_s
         rows.append((str(path), f"{done.rows:,}", f"{done.rows_missing:,}", _band(done), str(output)))
@@ -123,10 +118,8 @@ def _report_all(results: "dict[Path, tuple[Path, Deconvolution | InputError]]", 
         if smoothing_s:
             print(f"\nThe smoothing is {format_quantity(smoothing_s, 's', 3)} for all.")
     if failed:
-        summary = f"{len(failed)} of {len(results)} recordings failed."
-        raise InputError(
-            "\n".join([summary, *failed]), "\nThe others were written." * (len(failed) < len(results))
-        )
+        cause = "\n".join([f"{len(failed)} of {len(results)} recordings failed.", *failed])
+        raise InputError(cause, "\nThe others were written." if len(failed) < len(results) else "")
 
 
 def _band(done: "Deconvolution") -> str:

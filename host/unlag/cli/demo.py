@@ -40,17 +40,13 @@ def demo(
         print_json(rises | verdict_as_json(result.verdict) | {"plot_file": str(result.plot)})
     else:
         design, analog = result.design, assess(result.design).analog
+        poles = " and ".join(format_quantity(tau_s, "s") for tau_s in job.SENSOR.taus_s)
+        rate = format_quantity(design.rate_hz, "S/s")
         print_table(
             [
-                (
-                    "sensor",
-                    "poles of " + " and ".join(format_quantity(tau_s, "s") for tau_s in job.SENSOR.taus_s),
-                ),
+                ("sensor", f"poles of {poles}"),
                 ("board", f"{result.board}: the firmware on {_BOARDS[result.board]}"),
-                (
-                    "design",
-                    f"{format_quantity(design.rate_hz, 'S/s')}, {design.oversample} conversions a sample",
-                ),
+                ("design", f"{rate}, {design.oversample} conversions a sample"),
                 ("output filter", str(design.output.filter)),
                 ("noise behind it", f"{format_quantity(analog.noise_v, 'V', 2)} rms predicted, with ripple"),
                 *rise_rows(before_s, after_s, 0),

@@ -20,22 +20,16 @@ if TYPE_CHECKING:
     from unlag.recovery.methods import Figures
 
 
-_STAGES = "The board's stages"
+_STAGES, SPEEDS = "The board's stages", "A speed that changes"  # groups of flags
+_NOISE_HELP = "Be as fast as this noise allows: in the signal's unit, or % of its swing."
 
 PlantFile = Annotated[Path | None, option("--plant", "FILE", "The sensor's plant file, from `unlag fit`.")]
 Taus = Annotated[Repeated, option("--tau", "TIME", "A time constant, in place of a plant file.")]
 TauFalling = Annotated[
-    Text,
-    option(
-        "--tau-falling", "TIME", "The slowest time constant while the signal falls.", "A speed that changes"
-    ),
+    Text, option("--tau-falling", "TIME", "The slowest time constant while the signal falls.", SPEEDS)
 ]
-Column = Annotated[
-    Text,
-    option(
-        "--column", "COLUMN", "A name, or a position from 1. Default: the plant's, or the first that varies."
-    ),
-]
+_COLUMN_HELP = "A name, or a position from 1. Default: the plant's, or the first that varies."
+Column = Annotated[Text, option("--column", "COLUMN", _COLUMN_HELP)]
 
 
 def given_plant(path: Path | None, taus: Repeated, tau_falling: Text) -> "Plant":
@@ -53,12 +47,7 @@ def recover(
     tau: Taus = None,
     column: Column = None,
     plot: Annotated[Path | None, option("--plot", "FILE", "Plot the signal before and after.")] = None,
-    max_noise: Annotated[
-        Text,
-        option(
-            "--max-noise", "RMS", "Be as fast as this noise allows: in the signal's unit, or % of its swing."
-        ),
-    ] = None,
+    max_noise: Annotated[Text, option("--max-noise", "RMS", _NOISE_HELP)] = None,
     settling: Annotated[
         Text, option("--settling", "TIME", "Be as quiet as this settling time allows.")
     ] = None,
@@ -164,9 +153,8 @@ def recover(
             print(f"Used the least-noise filter, over {samples:,} samples.", settles)
         else:
             print_stages(done.stages, done.interval_s)
-            print(
-                f"A moving average of {done.average:,} samples comes first. " * (done.average > 1) + settles
-            )
+            averaged = f"A moving average of {done.average:,} samples comes first. "
+            print(averaged + settles if done.average > 1 else settles)
         print_table(_figure_rows(done.figures, done.unit, done.advance_s), ("", "before", "after"))
         print(f"\nWrote {done.rows_written:,} rows to {output}" + (f", and {plot}." if plot else "."))
     print_warnings(done.warnings)
@@ -180,5 +168,5 @@ def _figure_rows(figures: "Figures", unit: str, advance_s: float) -> list[tuple[
     before, after = (format_quantity(s, "s", 3) for s in (figures.delay_before_s, figures.delay_after_s))
     return [
         ("noise", noise(figures.noise_before), noise(figures.noise_after)),
-        ("delay", before, after + ", taken out by --align" * bool(advance_s)),
+        ("delay", before, f"{after}, taken out by --align" if advance_s else after),
     ]

@@ -71,7 +71,7 @@ def match_reference(time_s: Floats, values: Floats, reference: Floats, plant: Pl
 
 
 def _deconvolver(time_s: Floats, values: Floats, plant: Plant) -> Deconvolver:
-    return Deconvolver(Input(recordings_of(as_signal(time_s, values)), plant), plant)
+    return Deconvolver(Input(recordings_of(as_signal(time_s, values)), plant))
 
 
 def _misses(estimate: Floats, reference: Floats) -> tuple[Floats, float]:

@@ -1,5 +1,6 @@
 """`unlag deconvolve`: taking a sensor's lag out of whole recordings, looking both ways in time."""
 
+import math
 import os
 import statistics
 from collections import defaultdict
@@ -19,13 +20,14 @@ from unlag.errors import InputError
 from unlag.linear.plant import Plant
 from unlag.plant_file import as_plant
 from unlag.progress import Progress, no_progress
-from unlag.recordings import ReadOptions, open_recording, select_column, writing_back
+from unlag.recordings import ReadOptions, open_recording, writing_back
 from unlag.recordings.writing import format_of
 from unlag.recovery.deconvolution import COLUMNS, Deconvolution, Deconvolver
 from unlag.recovery.inputs import Input, recordings_of, sorted_arguments
 from unlag.recovery.smoothing import Smoothing
 
 _MOST_CONSULTED = 9  # files, to choose the smoothing for all
+_FILE_SUFFIXES = (".csv", ".npz", ".npy", ".png", ".svg", ".pdf")
 
 
 @checked
@@ -64,13 +66,14 @@ def deconvolve(
         raise InputError("With arrays, there is no file to read or write.", "Give only the times and values.")
     if tau_s is None and getattr(plant, "shape", None) == source.values.shape:
         plant, tau_s = None, plant
-    sensor, rows = _sensor(plant, curve), len(source.time_s)
-    taus_s = [] if tau_s is None else [as_numbers(tau_s, "tau_s")]
-    taus_s = [as_floats(each, "tau_s", rows) if each.ndim else np.full(rows, each) for each in taus_s]
-    with Deconvolver(
-        Input(recordings_of(source, *taus_s), sensor, None, len(taus_s) or None), sensor
-    ) as each:
-        done = each.run(smoothing_s, None, progress)
+    if tau_s is None:
+        signal = Input(recordings_of(source), _sensor(plant, curve))
+    else:
+        taus_s, rows = as_numbers(tau_s, "tau_s"), len(source.time_s)
+        taus_s = as_floats(taus_s, "tau_s", rows) if taus_s.ndim else np.full(rows, taus_s)
+        signal = Input(recordings_of(source, taus_s), _sensor(plant, curve), tau_column=2)
+    with Deconvolver(signal) as deconvolver:
+        done = deconvolver.run(smoothing_s, None, progress)
     if plot is not None:
         done.plot(plot)
     return replace(done, **{key: source.like(getattr(done, key)) for key in COLUMNS})
@@ -105,7 +108,8 @@ def deconvolve_files(
         | {f"the result of {path}": each for path, each in zip(paths, outputs, strict=True)}
     )
     chosen: list[Smoothing] = []
-    for index in np.argsort(np.arange(len(paths)) % -(-len(paths) // _MOST_CONSULTED), kind="stable"):
+    stride = math.ceil(len(paths) / _MOST_CONSULTED)
+    for index in sorted(range(len(paths)), key=lambda index: index % stride):  # evenly spread ones first
         progress("Choosing the smoothing", len(chosen) / min(len(paths), _MOST_CONSULTED))
         with suppress(InputError), job.opened(paths[index]) as (deconvolver, _):
             chosen.append(deconvolver.smoothing(smoothing_s))
@@ -155,11 +159,8 @@ class _Job:
     @contextmanager
     def opened(self, path: Path) -> Iterator[tuple[Deconvolver, Any]]:
         with open_recording(path, self.options) as source:
-            given = self.tau_column
-            beside = None if given is None else select_column(source, given, "`tau_column`")
-            with Deconvolver(
-                Input(source.blocks, self.plant, self.column, beside), self.plant
-            ) as deconvolver:
+            signal = Input(source.blocks, self.plant, self.column, self.tau_column)
+            with Deconvolver(signal) as deconvolver:
                 yield deconvolver, source
 
 
@@ -171,10 +172,7 @@ def _sensor(plant: Any, curve: Curve | None) -> Plant:
 def _named_after(paths: Sequence[Path], pattern: Path, suffix: str) -> list[Path]:
     """Name a file after each of `paths`. Those with the same stem are told apart by their whole paths."""
     if "*" not in pattern.name:
-        if (
-            pattern.suffix.lower() in (".csv", ".npz", ".npy", ".png", ".svg", ".pdf")
-            and not pattern.is_dir()
-        ):
+        if pattern.suffix.lower() in _FILE_SUFFIXES and not pattern.is_dir():
             raise InputError(
                 f"{pattern} is one file, and there are several recordings.",
                 f"Give a folder, or a name such as 'results/*{pattern.suffix}'.",

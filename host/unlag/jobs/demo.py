@@ -58,9 +58,8 @@ def demo(port: str = "sim", folder: Path | str = "unlag-demo", progress: Progres
     folder = make_folder(Path(folder), "Give another `folder`.")
     design = make_design(SENSOR).design
     wave = SQUARE_WAVE + PULSE_TRAIN + _REST
-    source_v = np.repeat(
-        [level_v for _, level_v in wave], [round(span_s * design.rate_hz) for span_s, _ in wave]
-    )
+    spans_s, levels_v = np.transpose(wave)
+    source_v = np.repeat(levels_v, np.rint(spans_s * design.rate_hz).astype(int))
     progress("Starting the board", 0.0)
     with connect(port, bench=Bench(SENSOR, wave), scratch=True) as device:
         progress("Uploading", 0.3)
@@ -71,20 +70,18 @@ def demo(port: str = "sim", folder: Path | str = "unlag-demo", progress: Progres
     lagged_v, recovered_v = _aligned_with_source(captured, source_v)
     time_s = captured.time_s
     edge = time_s < SQUARE_WAVE[0][0] + SQUARE_WAVE[1][0] - 2 * design.interval_s
-    rise_before_s, rise_after_s = (
-        rise_time_s(time_s[edge], volts[edge]) for volts in (lagged_v, recovered_v)
-    )
+    before_s, after_s = (rise_time_s(time_s[edge], volts[edge]) for volts in (lagged_v, recovered_v))
 
     shown = time_s <= time_s[-1] - _REST[0][0]
     title = (
-        f"Rise time {format_quantity(rise_before_s, 's', 2)} → {format_quantity(rise_after_s, 's', 2)}: "
+        f"Rise time {format_quantity(before_s, 's', 2)} → {format_quantity(after_s, 's', 2)}: "
         f"a simulated two-pole sensor through the firmware on {device.virtual}"
     )
     figure = board_figure(title, time_s[shown], lagged_v[shown], recovered_v[shown], source_v[shown], "volts")
     save_figure(figure, folder / "demo.png")
     captured.save(folder / "demo.csv")
     write_design(design, folder / "demo.toml")
-    return Demo(device.virtual, design, rise_before_s, rise_after_s, verdict, folder / "demo.png")
+    return Demo(device.virtual, design, before_s, after_s, verdict, folder / "demo.png")
 
 
 def _aligned_with_source(captured: Capture, source_v: Floats) -> tuple[Floats, Floats]:

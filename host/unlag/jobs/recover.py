@@ -26,7 +26,9 @@ from unlag.quantity import format_quantity, require_within
 from unlag.recording import Floats
 from unlag.recordings import ReadOptions, open_recording, writing_recording
 from unlag.recovery.inputs import Input, recordings_of, sorted_arguments
-from unlag.recovery.live import Recovery, recover_signal
+from unlag.recovery.live import Recovery, grid_for, recover_signal
+from unlag.recovery.methods import Method, least_noise_method, staged_method
+from unlag.recovery.regridding import regrid
 from unlag.stages import Stage, plant_of
 
 SAME_RATE = 1e-5  # times printed to six digits still give a design's own rate
@@ -74,17 +76,12 @@ def recover(
     source, lag, output = sorted_arguments(path, lag, output)
     if isinstance(source, Signal) and (column is not None or options):
         raise InputError("`column` and `options` are for reading a file.", "With arrays, leave them out.")
-    require_distinct(
-        {"the recording": None if isinstance(source, Signal) else source, "`output`": output, "`plot`": plot}
-    )
+    recording = None if isinstance(source, Signal) else source
+    require_distinct({"the recording": recording, "`output`": output, "`plot`": plot})
     if plot is not None:
         require_writable(plot)
-    stages = _Stages(
-        _plant_or_design(lag, "lag" if plant is None and output else "plant"),
-        specification,
-        averaging_s,
-        as_board,
-    )
+    lag = _plant_or_design(lag, "lag" if plant is None and output else "plant")
+    stages = _Stages(lag, specification, averaging_s, as_board)
     stages.check(max_noise, settling_s)
     sensor = stages.sensor(curve)
     progress("Reading", 0.0)
@@ -92,31 +89,23 @@ def recover(
         if isinstance(source, Signal):
             signal = Input(recordings_of(source), sensor)
         else:
-            signal = Input(
-                stack.enter_context(open_recording(source, options or ReadOptions())).blocks, sensor, column
-            )
-        kept: list[Floats] = []
-        if output is not None:
-            save = stack.enter_context(
-                writing_recording(output, [_heading(signal, sensor, output), "recovered"])
-            )
-
-        def write(time_s: Floats, *signals: Floats) -> None:
-            if output is None:
-                kept.append(np.stack([time_s, *signals]))
-            else:
-                save(time_s, signals)
-
-        staging = stages if stages.are_set else None
-        done = recover_signal(signal, sensor, write, staging, max_noise, settling_s, align, progress)
-        done = replace(
-            done,
-            notes=(*done.notes, *stages.notes(done.interval_s)),
-            warnings=(*done.warnings, *_stage_warnings(done) * bool(staging)),
-        )
+            opened = stack.enter_context(open_recording(source, options or ReadOptions()))
+            signal = Input(opened.blocks, sensor, column)
+        write = stack.enter_context(writing_recording(output, _headings(signal, output))) if output else None
+        grid = grid_for(signal)
+        pieces, rows, interval_s = regrid(signal.readings(), grid), grid.rows, grid.interval_s
+        if stages.are_set:
+            method = staged_method(pieces, rows, sensor, *stages.at(interval_s))
+            method = replace(method, warnings=method.warnings + _stage_warnings(method), scaled=stages.scaled)
+        else:
+            method = least_noise_method(pieces, rows, sensor, interval_s, max_noise, signal.unit, settling_s)
+        done = recover_signal(signal, grid, method, write, align, progress)
+        done = replace(done, notes=(*done.notes, *stages.notes(done.interval_s)))
+        if isinstance(source, Signal) and is_labelled(source.given):
+            done = _on_own_rows(done, source)
         if plot is not None:
             done.plot(plot)
-    return _with_arrays(done, np.hstack(kept), source) if kept else done
+    return done
 
 
 @dataclass(frozen=True)
@@ -219,31 +208,26 @@ def _plant_or_design(lag: Any, name: str) -> Design | Plant:
     return read_design(lag)
 
 
-def _heading(signal: Input, plant: Plant, output: Path | str) -> str:
-    """Name the signal's column. A CSV states any unit, and the keys of NumPy's formats stay bare names."""
-    stated = (plant.unit or plant.curve) and signal.unit and Path(output).suffix.lower() == ".csv"
-    return f"{signal.name} ({signal.unit})" if stated else signal.name
+def _headings(signal: Input, output: Path) -> list[str]:
+    """Name the columns. A CSV states any unit, and the keys of NumPy's formats stay bare names."""
+    stated = (signal.plant.unit or signal.plant.curve) and signal.unit and output.suffix.lower() == ".csv"
+    return [f"{signal.name} ({signal.unit})" if stated else signal.name, "recovered"]
 
 
-def _with_arrays(done: Recovery, table: Floats, source: Signal | Path) -> Recovery:
-    """Put the result into `done`. A Series gets its own rows back, with NaN where there is no result."""
-    time_s, values, recovered = table
-    if isinstance(source, Signal) and is_labelled(source.like(source.values)):
-        near_s = 0.501 * done.interval_s
-        nearest = np.searchsorted(time_s, source.time_s - near_s).clip(max=len(time_s) - 1)
-        covered = np.abs(time_s[nearest] - source.time_s) <= near_s
-        values, recovered = (
-            source.like(np.where(covered, np.interp(source.time_s, time_s, each), np.nan))
-            for each in table[1:]
-        )
-        time_s = source.time_s
-    return replace(done, time_s=time_s, values=values, recovered=recovered)
+def _on_own_rows(done: Recovery, series: Signal) -> Recovery:
+    """Give a Series its own rows back, with NaN where there is no result."""
+    near_s = 0.501 * done.interval_s
+    nearest = np.searchsorted(done.time_s, series.time_s - near_s).clip(max=done.rows_written - 1)
+    covered = np.abs(done.time_s[nearest] - series.time_s) <= near_s
+    own = [np.interp(series.time_s, done.time_s, each) for each in (done.values, done.recovered)]
+    values, recovered = (series.like(np.where(covered, each, np.nan)) for each in own)
+    return replace(done, time_s=series.time_s, values=values, recovered=recovered)
 
 
-def _stage_warnings(done: Recovery) -> list[str]:
+def _stage_warnings(method: Method) -> list[str]:
     warnings = []
-    for stage in done.stages:
-        tau, ratio = format_quantity(stage.tau_s, "s"), done.interval_s / stage.tau_s
+    for stage in method.stages:
+        tau, ratio = format_quantity(stage.tau_s, "s"), method.interval_s / stage.tau_s
         if stage.order and ADVISED_RATIOS[1] * 1.001 < ratio and (stage.order == 1 or ratio <= math.pi):
             warnings.append(f"T/τ cannot be under {ratio:.3g} for τ = {tau} at this sample rate.")
         if stage.at_output:

@@ -61,11 +61,6 @@ class Modes:
             response[alive] -= (weight * np.exp(pole * since_s[alive])).real
         return response
 
-    def gain_at(self, omega: float) -> float:
-        """Return |H| for a sine of `omega` radians a second."""
-        s, modes = 1j * omega, zip(self.poles, self.weights, strict=True)
-        return abs(1 - s / 2 * sum(w / (s - p) + w.conjugate() / (s - p.conjugate()) for p, w in modes))
-
     def ramp_response(self, since_s: Floats, ramp_s: float) -> Floats:
         """Return the response at `since_s` after the start of a unit step that takes `ramp_s`."""
         during_s = np.clip(since_s, 0, ramp_s)

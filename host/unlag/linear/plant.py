@@ -8,14 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unlag.arguments import checked, wrong_type
-from unlag.arrays import as_floats, as_numbers, as_signal
+from unlag.arrays import as_numbers, as_signal
 from unlag.curve import Curve
 from unlag.errors import InputError
 from unlag.linear import foreign
 from unlag.linear.modes import Modes
 from unlag.linear.modes import Resonance as Resonance
 from unlag.linear.response import Drive
-from unlag.linear.state_space import StateSpace, cascade
 from unlag.plain import Plain
 from unlag.recording import Complexes, Floats
 from unlag.result import Plottable
@@ -172,9 +171,26 @@ class Plant(Plain, Plottable):
         """Return the poles and zeros as partial fractions, with a gain of 1 and no dead time."""
         return Modes(self.taus_s, self.resonances, self.zeros_s)
 
-    def state_space(self) -> StateSpace:
-        """Return the poles and zeros as a state space, with a gain of 1 and no dead time."""
-        return cascade(self.taus_s, self.resonances, self.zeros_s)
+    def state_space(self) -> tuple[Floats, Floats, Floats, float]:
+        """Return a, b, c and d of dz/dt = a·z + b·u and y = c·z + d·u, with a gain of 1 and no dead time.
+
+        The sections are in series, which is exact for equal poles too. Every state has the unit of the
+        signal. It is a section's output, or a resonance's slope over ωn.
+        """
+        rates = np.zeros((self.order, self.order + 1))  # [b | a]
+        fed = 0  # the column that feeds the next section
+        for tau_s in self.taus_s:
+            rates[fed, fed : fed + 2] = 1 / tau_s, -1 / tau_s
+            fed += 1
+        for resonance in self.resonances:
+            omega = 2 * np.pi * resonance.frequency_hz
+            rates[fed, fed : fed + 3] = omega, -2 * resonance.damping * omega, -omega
+            rates[fed + 1, fed + 1] = omega
+            fed += 2
+        output = np.eye(self.order + 1)[fed]  # [d | c]
+        for zero_s in self.zeros_s:
+            output = output + zero_s * output[1:] @ rates
+        return rates[:, 1:], rates[:, 0], output[1:], float(output[0])
 
     def step(self, times_s: ArrayLike) -> Floats:
         """Return how far the output has moved at `times_s` after a step of 1 at the input.
@@ -199,28 +215,25 @@ class Plant(Plain, Plottable):
             response = response / (1 + 2 * resonance.damping * scaled + scaled**2)
         return response
 
-    def respond(
-        self, time_s: ArrayLike, drive: ArrayLike, *, held: bool = True, speed: ArrayLike | None = None
-    ) -> Floats:
+    def respond(self, time_s: ArrayLike, drive: ArrayLike, *, held: bool = True) -> Floats:
         """Return the output at `time_s`, having settled at `drive[0]` beforehand.
 
         The drive keeps each value until the next time if `held`, and moves in straight lines otherwise.
-        Times may be uneven, and a repeated time is a jump. `speed` gives, for each row, how many times faster
-        than usual the plant runs until the next.
+        Times may be uneven, and a repeated time is a jump.
         """
         signal, modes = as_signal(time_s, drive), self.modes()
         times_s, drive = signal.time_s, self.gain * signal.values
-        if speed is None and not self.tau_falling_s:
+        if not self.tau_falling_s:
             return self.offset + Drive(times_s, drive, held=held).through(modes, times_s - self.dead_time_s)
         # A change of speed is a change of the plant's own clock. Where the output falls depends on that
         # clock in turn, so the two are worked out by turns until they agree.
-        steps_s = np.diff(times_s) * (1.0 if speed is None else as_floats(speed, "speed", len(drive))[:-1])
+        steps_s = np.diff(times_s)
         falls = np.zeros(len(steps_s), bool)
         for _ in range(_MOST_PASSES):
             clock_s = np.append(0.0, np.cumsum(steps_s * np.where(falls, self.falling_speed, 1.0)))
             driven = Drive(clock_s, drive, held=held)
             assumed, falls = falls, np.diff(driven.through(modes, clock_s)) < 0
-            if not self.tau_falling_s or np.array_equal(assumed, falls):
+            if np.array_equal(assumed, falls):
                 break
         return self.offset + driven.through(modes, np.interp(times_s - self.dead_time_s, times_s, clock_s))
 

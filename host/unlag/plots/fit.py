@@ -11,7 +11,7 @@ from unlag.fitting.result import Check, Fit
 from unlag.plots.figure import ACCENT, LAGGED, RECOVERED, SOURCE, broken_at_gaps, new_figure, time_unit
 from unlag.plots.recovery import draw_recovery
 from unlag.recording import Floats
-from unlag.recovery.sketch import Sketch
+from unlag.recovery.sketch import sketch
 
 _MOST_POINTS = 20_000
 
@@ -92,9 +92,8 @@ def _draw_check(axes: Axes, check: Check) -> None:
     edge_s = check.step.edge_s if check.step else check.start_s
     first_s, last_s = edge_s - (check.end_s - edge_s) / 4, check.end_s + (check.end_s - check.start_s) / 2
     shown = (check.time_s >= first_s) & (check.time_s <= last_s)
-    sketch = Sketch(int(shown.sum()))
-    sketch.add(check.time_s[shown], check.measured[shown], check.recovered[shown])
-    time_s, measured, recovered = broken_at_gaps(*sketch.curves())
+    curves = sketch(int(shown.sum()), check.time_s[shown], check.measured[shown], check.recovered[shown])
+    time_s, measured, recovered = broken_at_gaps(*curves)
     draw_recovery(axes, time_s, measured, recovered)
     factor, _ = time_unit(float(time_s[-1] - time_s[0]))
     axes.axvspan(check.start_s * factor, check.end_s * factor, color=SOURCE, alpha=0.1, lw=0, label="judged")

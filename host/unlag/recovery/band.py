@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unlag.linear.plant import Plant, Resonance
+from unlag.linear.plant import Plant
 from unlag.recording import Floats
 
 NORMAL_95 = 1.96
@@ -30,8 +30,10 @@ def plant_variance(plant: Plant, time_s: Floats, recovered: Floats, speed: Float
     effects = [each * width / tau_s for each, width, tau_s in zip(poles, known.taus_s, plant.taus_s)]  # noqa: B905
     for resonance, widths in zip(plant.resonances, known.resonances):  # noqa: B905
         whole = held_back(Plant(resonances=(resonance,)))
+        # The part of that which is in proportion to ζ.
         damped = resonance.damping / (np.pi * resonance.frequency_hz) * slope(recovered - whole, clock_s)
-        effects += _of_resonance(resonance, widths, whole, damped)
+        effects.append((damped - 2 * whole) * widths.frequency_hz / resonance.frequency_hz)
+        effects.append(damped * widths.damping / resonance.damping)
     effects += [each * width / zero_s for each, width, zero_s in zip(zeros, known.zeros_s, plant.zeros_s)]  # noqa: B905
     effects.append(known.dead_time_s * slope(recovered, time_s))
     fits = len(known.correlations) == len(effects)
@@ -41,9 +43,3 @@ def plant_variance(plant: Plant, time_s: Floats, recovered: Floats, speed: Float
         falls = slope(recovered - sum(poles) - sum(zeros), time_s) < 0
         squares += falls * (sum(poles + zeros) * known.tau_falling_s / plant.tau_falling_s) ** 2
     return np.asarray(squares / NORMAL_95**2)
-
-
-def _of_resonance(resonance: Resonance, widths: Resonance, whole: Floats, damped: Floats) -> list[Floats]:
-    """`whole` is what the resonance holds back, and `damped` is the part of that in proportion to ζ."""
-    by_frequency = (damped - 2 * whole) * widths.frequency_hz / resonance.frequency_hz
-    return [by_frequency, damped * widths.damping / resonance.damping]

@@ -1,4 +1,4 @@
-"""Telling a log's readings from its other rows: codes that mean "no reading", and rows left unwritten.
+"""Telling a log's readings from its other rows: codes that mean "no reading", spikes, and unwritten rows.
 
 A lagging sensor that has just moved fast goes on moving. A code such as −127 or 85 arrives in one row and
 leaves in one row, with a calm signal on the far side of each jump. With repeated values taken out, a run of
@@ -11,7 +11,7 @@ import numpy as np
 
 from unlag.linear.plant import Plant
 from unlag.recording import Floats
-from unlag.recovery.measures import Indices, Mask, quantum
+from unlag.recovery.measures import WIDEST_SPIKE, Indices, Mask, find_spikes, quantum
 from unlag.recovery.regridding import Block, Blocks
 
 HELD_NOTE = "The log has a row only where the value changed, so each value was held until the next."
@@ -28,6 +28,8 @@ _LONG_STEP = 2.5  # times the interval at which the sensor was polled
 _SLIGHT = 2.5  # times the least change
 _STRAY = 20  # slight changes for each repeated value. Noise gives at most 5
 _MOST_HELD = 1_000_000  # rows added to a block
+# The rows of a table that has a column for each run of one value.
+_VALUE, _FIRST_ROW, _LAST_ROW, _COUNT, _FIRST_S, _LAST_S = range(6)
 
 
 class Cleaner:
@@ -36,23 +38,24 @@ class Cleaner:
     def __init__(self, blocks: Blocks, plant: Plant | None) -> None:
         self._blocks = blocks
         found = np.hstack([runs[:, _codes_among(runs, plant)] for runs in _runs(blocks())])
-        found = found[:, np.unique(found[1], return_index=True)[1]]
-        self._codes, (self._first_rows, self._last_rows) = found[0], found[1:3]
-        self.unreachable = int(found[3].sum())
+        self._codes = found[:, np.unique(found[_FIRST_ROW], return_index=True)[1]]
         self.count = sum(len(block[0]) for block in blocks())
         self._poll_s = _poll_s(*next(self.rows())[:2])
         self.is_held = bool(self._poll_s)
+        self.notes = []
+        if unreachable := int(self._codes[_COUNT].sum()):
+            self.notes.append(unreachable_note(self._codes[_VALUE], unreachable))
+        if self.is_held:
+            self.notes.append(HELD_NOTE)
 
     def rows(self) -> Iterator[Block]:
         """Yield every row, with NaN where it has no reading."""
-        start = 0
+        start, (firsts, lasts) = 0, self._codes[[_FIRST_ROW, _LAST_ROW]]
         for time_s, values, *others in self._blocks():
             rows, start = start + np.arange(len(values)), start + len(values)
             wrong = ~np.isfinite(values)
-            if self.unreachable:
-                wrong |= np.searchsorted(self._first_rows, rows, "right") > np.searchsorted(
-                    self._last_rows, rows
-                )
+            if len(firsts):
+                wrong |= np.searchsorted(firsts, rows, "right") > np.searchsorted(lasts, rows)
             yield time_s, np.where(wrong, np.nan, values), *others
 
     def readings(self) -> Iterator[Block]:
@@ -67,10 +70,23 @@ class Cleaner:
             if (known := np.isfinite(block[1])).any():
                 yield block if known.all() else tuple(column[known] for column in block)
 
-    @property
-    def notes(self) -> list[str]:
-        unreachable = [unreachable_note(self._codes, self.unreachable)] if self.unreachable else []
-        return unreachable + [HELD_NOTE] * self.is_held
+
+class SpikeFilter:
+    """Puts a straight line in place of each spike that `plant` is too slow to have made."""
+
+    def __init__(self, plant: Plant, interval_s: float) -> None:
+        since_s = interval_s * np.arange(WIDEST_SPIKE + 1.0) * max(plant.falling_speed, 1)
+        self._applies = plant.modes().step_response(since_s).max() < 0.5
+        self._replaced = 0
+        self.notes: list[str] = []
+
+    def __call__(self, values: Floats) -> Floats:
+        if self._applies and (spikes := find_spikes(values)).any() and not spikes.all():
+            values = values.copy()
+            values[spikes] = np.interp(np.flatnonzero(spikes), np.flatnonzero(~spikes), values[~spikes])
+            self._replaced += int(spikes.sum())
+            self.notes = [f"Isolated spikes, left out of the recovery: {self._replaced:,} samples."]
+        return values
 
 
 def find_unreachable(time_s: Floats, values: Floats, plant: Plant | None = None) -> Mask:
@@ -112,7 +128,7 @@ def without_stairs(values: Floats) -> Floats:
 
 
 def _runs(blocks: Iterable[Block]) -> Iterator[Floats]:
-    """Yield tables with a column for each run of one value: that, its first and last row, count and times."""
+    """Yield tables with a column for each run of one value. Each overlaps the last."""
     runs, start = np.empty((6, 0)), 0
     for time_s, values, *_ in blocks:
         if runs.shape[1] >= _AT_ONCE:
@@ -121,15 +137,16 @@ def _runs(blocks: Iterable[Block]) -> Iterator[Floats]:
         (known,) = np.nonzero(np.isfinite(values))
         rows, known_s, start = start + known, time_s[known], start + len(values)
         runs = np.hstack([runs, [values[known], rows, rows, np.ones(len(rows)), known_s, known_s]])
-        (firsts,) = np.nonzero(np.diff(runs[0], prepend=np.inf))
+        (firsts,) = np.nonzero(np.diff(runs[_VALUE], prepend=np.inf))
         if len(firsts) < runs.shape[1]:
-            counts, lasts = np.add.reduceat(runs[3], firsts), np.append(firsts[1:], runs.shape[1]) - 1
-            runs = np.stack([*runs[:2, firsts], runs[2, lasts], counts, runs[4, firsts], runs[5, lasts]])
+            ends = runs[:, np.append(firsts[1:], runs.shape[1]) - 1]
+            counts, runs = np.add.reduceat(runs[_COUNT], firsts), runs[:, firsts]
+            runs[[_LAST_ROW, _COUNT, _LAST_S]] = ends[_LAST_ROW], counts, ends[_LAST_S]
     yield runs
 
 
 def _codes_among(runs: Floats, plant: Plant | None) -> Mask:
-    values, counts, steps_s = runs[0], runs[3], runs[4, 1:] - runs[5, :-1]
+    values, counts, steps_s = runs[_VALUE], runs[_COUNT], runs[_FIRST_S, 1:] - runs[_LAST_S, :-1]
     codes, varying = np.zeros((2, len(values)), bool)
     sizes = np.abs(np.diff(values))
     if not len(sizes):
@@ -186,13 +203,14 @@ def _excursions(values: Floats, sizes: Floats, least: float) -> Iterator[tuple[i
 
 def _is_code_at_end(runs: Floats, inside: slice, far: Mask, least_tail: float | None) -> bool:
     """Judge runs at an end of the record. They have only one jump, as the level before a real change has."""
-    own, rest = runs[0, inside][far], np.delete(runs[0], inside)
+    values, first_rows = runs[_VALUE], runs[_FIRST_ROW]
+    own, rest = values[inside][far], np.delete(values, inside)
     if np.ptp(own):
         return False
-    if runs[3, inside][far].sum() <= _MOST_CODES:
+    if runs[_COUNT, inside][far].sum() <= _MOST_CODES:
         return True
     if least_tail and not inside.start:  # no plant says whether a step could jump, and then creep on
-        onward = runs[0, np.searchsorted(runs[1], runs[1, inside.stop] + _TAIL_ROWS) - 1] - rest[0]
+        onward = values[np.searchsorted(first_rows, first_rows[inside.stop] + _TAIL_ROWS) - 1] - rest[0]
         if onward * np.sign(rest[0] - own[0]) > _CALM * least_tail:
             return False
     return bool(np.abs(rest - own[0]).min() > _CALM * np.abs(rest[[0, -1]] - own[0]).min())

@@ -15,11 +15,6 @@ import numpy as np
 from unlag.errors import InputError
 from unlag.recording import Floats
 
-TOO_SLOW = (
-    "The plant is too slow for these rows: rounding errors would swamp the result.",
-    "Check the time constants and the recording's time unit, or give a longer `smoothing_s`.",
-)
-
 _Pair = tuple[Floats, Floats]
 
 
@@ -55,13 +50,14 @@ def smoothed(f: Floats, q: Floats, c: Floats, values: Floats, weights: Floats) -
 
 
 def _rows(f: Floats, q: Floats, c: Floats, values: Floats, weights: Floats) -> Spans:
-    inverse = (weights / (1 + weights * (q @ c @ c)))[:, None, None]
+    excess = 1 + weights * (q @ c @ c)  # a forecast's variance from a known state, over the noise's
+    inverse, excess = (weights / excess)[:, None, None], excess[:, None, None]
     spread, seen, values = (q @ c)[..., None], (c @ f)[:, None], values[:, None, None]
     gain, told = inverse * spread, inverse * seen.swapaxes(1, 2)
     # Joseph's form keeps the covariance positive after a long gap.
     kept = np.eye(len(c)) - gain * c
-    noise = inverse / (1 + weights * (q @ c @ c))[:, None, None] * spread * spread.swapaxes(1, 2)
-    return Spans(f - gain * seen, gain * values, _sandwich(kept, q) + noise, told * values, told * seen)
+    covariance = kept @ q @ _transposed(kept) + inverse / excess * spread * spread.swapaxes(1, 2)
+    return Spans(f - gain * seen, gain * values, covariance, told * values, told * seen)
 
 
 def _sweep(spans: Spans, both_ways: bool) -> tuple[_Pair, _Pair]:
@@ -102,11 +98,10 @@ def _share(covariance: Floats, precision: Floats) -> Floats:
     try:
         return np.asarray(np.linalg.inv(np.eye(covariance.shape[1]) + covariance @ precision), float)
     except np.linalg.LinAlgError:
-        raise InputError(*TOO_SLOW) from None
-
-
-def _sandwich(outer: Floats, inner: Floats) -> Floats:
-    return outer @ inner @ _transposed(outer)
+        raise InputError(
+            "The plant is too slow for these rows: rounding errors would swamp the result.",
+            "Check the time constants and the recording's time unit, or give a longer `smoothing_s`.",
+        ) from None
 
 
 def _transposed(matrices: Floats) -> Floats:

@@ -1,26 +1,25 @@
 """Recovery that looks only back, as a board does, of a signal of any length."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from unlag.errors import InputError
-from unlag.linear.plant import Plant
-from unlag.progress import Progress, no_progress
-from unlag.quantity import format_quantity, parse_quantity
+from unlag.progress import Progress
+from unlag.quantity import format_quantity
 from unlag.recording import Floats
-from unlag.recovery.cleaning import Cleaner
 from unlag.recovery.inputs import Input
-from unlag.recovery.methods import Figures, Method, Staging, least_noise_method, staged_method
+from unlag.recovery.methods import Figures, Method, too_fast
 from unlag.recovery.regridding import Grid, find_grid, regrid
-from unlag.recovery.sketch import Sketch, sketched
+from unlag.recovery.sketch import sketch
 from unlag.result import Plottable
 from unlag.stages import Stage
 
 MEMORY_TAUS = 5
+_SHORT = "The recording is shorter than the settling time. Check its time unit, or give `rate_hz`."
 _RESTLESS = (
     "This signal seldom rests, so the delay that is left is much of its error. "
     "`unlag deconvolve` looks both ways in time, and leaves no delay."
@@ -58,98 +57,70 @@ class Recovery(Plottable):
     sketches: tuple[Floats, ...] = field(default=(), repr=False, compare=False)
 
 
+def grid_for(signal: Input) -> Grid:
+    """Return the even times at which to recover `signal`. They leave out any gap that the sensor forgets."""
+    slowest_s = 1 / np.abs(signal.plant.poles).min(initial=np.inf) / min(signal.plant.falling_speed, 1)
+    return find_grid(signal.readings, MEMORY_TAUS * slowest_s)
+
+
 def recover_signal(
     signal: Input,
-    plant: Plant,
-    write: Callable[[Floats, Floats, Floats], None],
-    staging: Staging | None = None,
-    max_noise: float | str | None = None,
-    settling_s: float | None = None,
-    align: bool = False,
-    progress: Progress = no_progress,
+    grid: Grid,
+    method: Method,
+    write: Callable[[Floats, Iterable[Floats]], None] | None,
+    align: bool,
+    progress: Progress,
 ) -> Recovery:
-    """Remove `plant` by the least-noise filter, or by `staging`. `write` gets times, values and results."""
-    cleaner = Cleaner(signal.blocks, plant)
-    slowest_s = 1 / np.abs(plant.poles).min(initial=np.inf) / min(plant.falling_speed, 1)
-    grid = find_grid(cleaner.readings, MEMORY_TAUS * slowest_s)
-    pieces = regrid(cleaner.readings(), grid)
-    if staging:
-        method = staged_method(pieces, grid.rows, plant, *staging.at(grid.interval_s))
-    else:
-        limit, is_share = _noise_limit(max_noise, signal.unit)
-        method = least_noise_method(pieces, grid.rows, plant, grid.interval_s, limit, is_share, settling_s)
-    figures, interval_s = method.figures, method.interval_s
+    """Run `method`. `write` gets the times, and the values and results, or else the result keeps them."""
+    plant, figures, interval_s = signal.plant, method.figures, method.interval_s
     advance = max(round((figures.delay_after_s + plant.clock_offset_s) / interval_s), 0) if align else 0
     late = max(round(figures.delay_after_s / interval_s), 1)
-    written, moving, sketch = 0, 0, Sketch(grid.rows)
-    for time_s, values, recovered in method.run(regrid(cleaner.readings(), grid), advance):
-        moving += int(
-            np.count_nonzero(np.abs(recovered[late:] - recovered[:-late]) > 2 * figures.noise_after)
-        )
-        recovered = staging.scaled(recovered) if staging else recovered
-        write(time_s, values, recovered)
-        sketch.add(time_s, recovered)
+    written, moving, kept, curves = 0, 0, [], []
+    for time_s, values, recovered in method.run(regrid(signal.readings(), grid), advance):
+        if write:
+            write(time_s, (values, recovered))
+        else:
+            kept.append([time_s, values, recovered])
+        curves.append(sketch(grid.rows, time_s, recovered))
+        moving += int(np.sum(np.abs(recovered[late:] - recovered[:-late]) > 2 * figures.noise_after))
         written += len(time_s)
         progress("Recovering", min(written / grid.rows, 1.0))
     if not written:
         raise InputError("The recording is shorter than the delay.", "Leave out `align`.")
-    notes = [*signal.notes, *cleaner.notes, *_grid_notes(grid, cleaner.count), *method.spikes.notes]
-    notes += [f"The result was moved {advance:,} rows earlier, so that many are left off the end."] * bool(
-        advance
-    )
-    notes += [_RESTLESS] * (not staging and (moving > written / 3 or bool(plant.smoothing_s)))
+    notes = [*signal.notes, *_grid_notes(grid, signal.count), *(method.spikes.notes if method.spikes else ())]
+    if advance:
+        notes.append(f"The result was moved {advance:,} rows earlier, so that many are left off the end.")
+    if method.taps and (moving > written / 3 or plant.smoothing_s):
+        notes.append(_RESTLESS)
+    is_short = math.ceil(figures.settling_s / interval_s - 0.5) >= written + advance
+    warnings = [*signal.warnings, *([_SHORT] if is_short else []), *too_fast(plant, interval_s)]
     return Recovery(
         column=signal.name,
-        rows_read=cleaner.count,
+        rows_read=signal.count,
         rows_written=written,
         interval_s=interval_s,
-        resampled=not grid.is_own or cleaner.is_held,
+        resampled=not grid.is_own or signal.is_held,
         stages=method.stages,
         average=method.average,
         notes=tuple(notes),
-        warnings=(*signal.warnings, *_warnings(method, written + advance), *method.warnings),
+        warnings=(*warnings, *method.warnings),
         unit=signal.unit,
         taps=method.taps,
         figures=figures,
         advance_s=advance * interval_s,
-        sketches=(sketched(cleaner.readings(), grid.rows), sketch.curves()),
+        sketches=(signal.sketch(grid.rows), np.hstack(curves)),
+        **dict(zip(("time_s", "values", "recovered"), np.hstack(kept), strict=True)) if kept else {},
     )
-
-
-def _noise_limit(max_noise: float | str | None, unit: str) -> tuple[float | None, bool]:
-    """Return the limit as a number, and whether that is a share of the swing."""
-    if max_noise is None:
-        return None, False
-    text = str(max_noise).strip()
-    is_share = text.endswith("%")
-    try:
-        limit = parse_quantity(text.removesuffix("%" if is_share else unit), "" if unit else "V", "")
-    except InputError:
-        limit = 0.0
-    if limit <= 0:
-        raise InputError(
-            f"`max_noise`: {text[:40]!r} is not a level of noise.",
-            f"Give a share of the swing, like 1%, or an rms in {unit or 'its unit'}, like 0.02.",
-        )
-    return (limit / 100, True) if is_share else (limit, False)
 
 
 def _grid_notes(grid: Grid, rows_read: int) -> Iterator[str]:
     if grid.is_own:
         return
-    yield (
-        f"The values are not evenly spaced, so they were interpolated in straight lines, every "
-        f"{format_quantity(grid.interval_s, 's')}."
-        + " If only the time stamps are uneven, give `rate_hz`."
-        * (grid.rows == rows_read)
-    )
+    note = "The values are not evenly spaced, so they were interpolated in straight lines, every "
+    advice = " If only the time stamps are uneven, give `rate_hz`." if grid.rows == rows_read else ""
+    yield f"{note}{format_quantity(grid.interval_s, 's')}.{advice}"
     if grid.repeats:
         yield f"Rows averaged with another at the same time: {grid.repeats:,}."
     if grid.gaps:
         longest = format_quantity(grid.longest_step_s, "s")
         yield f"Gaps of over {longest}, left empty, after which the recovery starts afresh: {grid.gaps:,}."
-
-
-def _warnings(method: Method, rows: int) -> Iterator[str]:
-    if math.ceil(method.figures.settling_s / method.interval_s - 0.5) >= rows:
-        yield "The recording is shorter than the settling time. Check its time unit, or give `rate_hz`."

@@ -84,16 +84,6 @@ def find_spikes(values: Floats) -> Mask:
     return spikes
 
 
-def without_spikes(values: Floats) -> tuple[Floats, int]:
-    """Return `values` with a straight line in place of each spike, and how many samples that replaced."""
-    spikes = find_spikes(values)
-    if not spikes.any() or spikes.all():
-        return values, 0
-    mended = values.copy()
-    mended[spikes] = np.interp(np.flatnonzero(spikes), np.flatnonzero(~spikes), values[~spikes])
-    return mended, int(spikes.sum())
-
-
 def _medians(values: Floats, centres: Indices) -> Floats:
     """Return the median of the seven samples around each centre. The signal is mirrored at its ends."""
     last = len(values) - 1

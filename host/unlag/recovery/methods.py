@@ -1,17 +1,17 @@
 """The two ways to recover a recording: the least-noise filter, and the board's stages."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import repeat
-from typing import Protocol
 
 import numpy as np
 
+from unlag.errors import InputError
 from unlag.linear.plant import Plant
-from unlag.quantity import format_quantity
+from unlag.quantity import format_quantity, parse_quantity
 from unlag.recording import Floats
+from unlag.recovery.cleaning import SpikeFilter
 from unlag.recovery.least_noise import mean_delay_s
-from unlag.recovery.measures import WIDEST_SPIKE, without_spikes
 from unlag.recovery.recoverer import PIECE, Recoverer
 from unlag.recovery.regridding import Piece
 from unlag.recovery.settling import choose_filter, lag_s, noise_after, slower
@@ -19,7 +19,6 @@ from unlag.recovery.survey import Survey, survey
 from unlag.stages import Stage, reach_samples, stages_of
 
 SWAMPED = 0.04  # rms noise, as a share of the swing
-_ADVISED_NOISE = 0.02
 # Noise alone spans less than this many times its rms.
 _NOISE_SWING = 11
 _TAIL_TAUS = 5
@@ -37,57 +36,28 @@ class Figures:
     settling_s: float
 
 
-class Staging(Protocol):
-    """The board's stages, as a design or a specification sets them."""
-
-    def at(self, interval_s: float) -> tuple[tuple[Stage, ...], float, int]:
-        """Return the stages for samples `interval_s` apart, their own interval, and the average's length."""
-
-    def scaled(self, recovered: Floats) -> Floats:
-        """Apply any gain, offset and limits."""
-
-
-class SpikeFilter:
-    """Takes out spikes that `plant` is too slow to have made, since recovery would magnify them."""
-
-    def __init__(self, plant: Plant | None, interval_s: float) -> None:
-        since_s = interval_s * np.arange(WIDEST_SPIKE + 1.0)
-        self._applies = (
-            plant and plant.modes().step_response(since_s * max(plant.falling_speed, 1)).max() < 0.5
-        )
-        self.replaced = 0
-
-    @property
-    def notes(self) -> list[str]:
-        return [f"Isolated spikes, left out of the recovery: {self.replaced:,} samples."] * bool(
-            self.replaced
-        )
-
-    def __call__(self, values: Floats) -> Floats:
-        if self._applies:
-            values, count = without_spikes(values)
-            self.replaced += count
-        return values
-
-
 @dataclass(frozen=True, eq=False)
 class Method:
-    """A moving average of `average` samples, then `taps` that far apart, then `stages`."""
+    """A moving average of `average` samples, then `taps` that far apart, then `stages`.
+
+    Any `spikes` are taken out first, and `scaled` applies any gain, offset and limits last.
+    """
 
     interval_s: float
     average: int
     taps: tuple[float, ...]
     stages: tuple[Stage, ...]
-    spikes: SpikeFilter
     figures: Figures
-    warnings: tuple[str, ...]
+    warnings: list[str]
+    spikes: SpikeFilter | None = None
+    scaled: Callable[[Floats], Floats] = np.asarray
 
     def run(self, pieces: Iterable[Piece], advance: int = 0) -> Iterator[tuple[Floats, Floats, Floats]]:
         """Yield times, values, and the recovered values from `advance` rows later. The last rows are lost."""
         recoverer = Recoverer(self.stages, self.interval_s, self.average, self.taps)
         waiting, to_skip = np.empty((2, 0)), advance
         for number, (time_s, values, after_gap) in enumerate(pieces):
-            mended = self.spikes(values)
+            mended = self.spikes(values) if self.spikes else values
             if after_gap or not number:
                 recoverer.reset()
                 waiting, to_skip = np.empty((2, 0)), advance
@@ -98,7 +68,7 @@ class Method:
             to_skip = max(to_skip - len(values), 0)
             waiting = np.hstack([waiting, [time_s, values]])
             if len(recovered):
-                yield waiting[0, : len(recovered)], waiting[1, : len(recovered)], recovered
+                yield waiting[0, : len(recovered)], waiting[1, : len(recovered)], self.scaled(recovered)
             waiting = waiting[:, len(recovered) :]
 
 
@@ -107,34 +77,42 @@ def least_noise_method(
     rows: int,
     plant: Plant,
     interval_s: float,
-    max_noise: float | None = None,
-    is_share: bool = False,
+    max_noise: float | str | None = None,
+    unit: str = "",
     settling_s: float | None = None,
 ) -> Method:
-    """Choose the least-noise filter for `pieces`. `max_noise` is a share of their swing if `is_share`."""
+    """Choose the least-noise filter for `pieces`. `max_noise` is an rms in `unit`, or text such as "2%"."""
     spikes, slow = SpikeFilter(plant, interval_s), slower(plant)
     found = survey((spikes(values) for _, values, _ in pieces), rows, slow, interval_s, lag_s(slow))
-    if max_noise is not None and is_share:
-        max_noise *= found.swing
-    chosen = choose_filter(slow, interval_s, found, max_noise, settling_s)
+    limit = None if max_noise is None else _noise_limit(str(max_noise).strip(), unit, found.swing)
+    chosen = choose_filter(slow, interval_s, found, limit, settling_s)
     taps, stages = tuple(chosen.taps.tolist()), tuple[Stage, ...](chosen.smoothers)
     delay_s = mean_delay_s(stages, interval_s, chosen.average, taps)
     figures = _figures(slow, found, noise_after(chosen, found), delay_s, chosen.settling_s)
     if plant.tau_falling_s:
         # The same filter in two parts, so that the direction is judged after the noise is smoothed.
-        taps, stages = (
-            tuple(np.diff(chosen.rise, prepend=0).tolist()),
-            stages_of(plant, repeat(chosen.average)),
-        )
-    warnings = [*too_fast(plant, interval_s)]
+        taps = tuple(np.diff(chosen.rise, prepend=0).tolist())
+        stages = stages_of(plant, repeat(chosen.average))
+    warnings = []
     if not plant.resonances and not plant.zeros_s and figures.delay_after_s > 0.95 * figures.delay_before_s:
         warnings.append("The result is no faster than the recording. Sample faster, or allow more noise.")
     if max_noise is None and figures.noise_after > SWAMPED * found.swing:
-        warnings.append(
-            _swamped(figures, f"For a quieter and slower one, give `max_noise={_ADVISED_NOISE:.0%}`.")
+        warnings.append(_swamped(figures, "For a quieter and slower one, give `max_noise=2%`."))
+    return Method(interval_s, chosen.average, taps, stages, figures, warnings, SpikeFilter(plant, interval_s))
+
+
+def _noise_limit(text: str, unit: str, swing: float) -> float:
+    is_share = text.endswith("%")
+    try:
+        limit = parse_quantity(text.removesuffix("%" if is_share else unit), "" if unit else "V", "")
+    except InputError:
+        limit = 0.0
+    if limit <= 0:
+        raise InputError(
+            f"`max_noise`: {text[:40]!r} is not a level of noise.",
+            f"Give a share of the swing, like 1%, or an rms in {unit or 'its unit'}, like 0.02.",
         )
-    spikes.replaced = 0
-    return Method(interval_s, chosen.average, taps, stages, spikes, figures, tuple(warnings))
+    return limit / 100 * swing if is_share else limit
 
 
 def staged_method(
@@ -154,12 +132,9 @@ def staged_method(
     noise = found.density(2 * average) * _noise_gain(recoverer, min(reach + 1 + int(tail), rows))
     settling_s = reach * interval_s + _TAIL_TAUS * sum(stage.smoothing_s for stage in stages)
     figures = _figures(slow, found, noise, mean_delay_s(noisier, interval_s, average), settling_s)
-    warnings = [*too_fast(plant, interval_s)]
-    if _NOISE_SWING * found.noise < found.swing < noise / SWAMPED:
-        warnings.append(
-            _swamped(figures, "For a clean one, give only a plant, and let unlag choose the filter.")
-        )
-    return Method(interval_s, average, (), stages, SpikeFilter(None, interval_s), figures, tuple(warnings))
+    is_swamped = _NOISE_SWING * found.noise < found.swing < noise / SWAMPED
+    advice = "For a clean one, give only a plant, and let unlag choose the filter."
+    return Method(interval_s, average, (), stages, figures, [_swamped(figures, advice)] if is_swamped else [])
 
 
 def _figures(plant: Plant, found: Survey, noise: float, added_delay_s: float, settling_s: float) -> Figures:

@@ -94,9 +94,8 @@ class Recoverer:
             # Each part writes straight into the history of the next.
             inputs = [part.room_for(len(piece)) for part in self._parts]
             inputs[0][:] = piece
-            for part, output in zip(
-                self._parts, [*inputs[1:], recovered[start : start + PIECE]], strict=True
-            ):
+            outputs = [*inputs[1:], recovered[start : start + PIECE]]
+            for part, output in zip(self._parts, outputs, strict=True):
                 part.run(output)
         return recovered
 

@@ -60,11 +60,11 @@ def find_grid(blocks: Blocks, memory_s: float) -> Grid:
 def regrid(blocks: Iterable[Block], grid: Grid) -> Iterator[Piece]:
     """Yield the signal on `grid`. Samples are joined by straight lines."""
     if grid.is_own:
-        yield from ((time_s, values, False) for time_s, values in blocks)
+        yield from ((time_s, values, False) for time_s, values, *_ in blocks)
         return
     last: Block | None = None
     origin_s, made = 0.0, 0
-    for block in merged(blocks):
+    for block in merged(block[:2] for block in blocks):
         cuts = np.flatnonzero(np.diff(block[0]) > grid.longest_step_s) + 1
         for time_s, values in zip(np.split(block[0], cuts), np.split(block[1], cuts), strict=True):
             if last is None or time_s[0] - last[0][0] > grid.longest_step_s:

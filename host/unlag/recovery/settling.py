@@ -77,11 +77,10 @@ def choose_filter(
         longest = _least_error_length(plant, interval_s, found)
     elif (least_noise := noise_after(least_noise_filter(plant, interval_s, longest), found)) > max_noise:
         within = format_quantity((longest - 1) * interval_s, "s")
+        slower_too = ", or a longer `settling_s`" if settling_s else ""
         raise InputError(
             f"`max_noise` cannot be met by a filter that settles within {within}.",
-            f"Give `max_noise={1.06 * least_noise:.2g}`"
-            + ", or a longer `settling_s`" * bool(settling_s)
-            + ".",
+            f"Give `max_noise={1.06 * least_noise:.2g}`{slower_too}.",
         )
 
     def is_quiet(length: int) -> bool:

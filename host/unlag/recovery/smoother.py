@@ -14,7 +14,6 @@ import numpy as np
 from unlag.linear.plant import Plant, Resonance
 from unlag.recording import Floats
 from unlag.recovery import kalman
-from unlag.recovery.measures import Mask
 from unlag.recovery.settling import slower
 
 _SLOPE_MEMORY = 20  # smoothing times, so that a slope is not carried across a long gap
@@ -37,9 +36,6 @@ class Points(NamedTuple):
     values: Floats
     speed: Floats
     weight: Floats
-
-    def part(self, chosen: slice | Mask) -> "Points":
-        return Points(*(column[chosen] for column in self))
 
 
 class Smoother:
@@ -117,13 +113,10 @@ class Smoother:
             spectrum = np.fft.rfft(points.values - points.values[0], size) * np.fft.rfft(taps, size)
             mean[:] = points.values[0] + np.fft.irfft(spectrum, size)[margin : margin + count]
         for first, last in stretches:
-            start, solved = max(first - margin, 0), max(first - 2 * margin, 0)
-            states, spread = self._solve(points.part(slice(solved, last + 2 * margin)))
-            kept = slice(start - solved, last + margin - solved)
-            mean[start : last + margin], variance[start : last + margin] = (
-                states[kept, self._input],
-                spread[kept],
-            )
+            solved = slice(max(first - 2 * margin, 0), last + 2 * margin)
+            states, spread = self._solve(Points(*(column[solved] for column in points)))
+            kept = np.arange(max(first - margin, 0), min(last + margin, count))
+            mean[kept], variance[kept] = states[kept - solved.start, self._input], spread[kept - solved.start]
         return mean, variance
 
     @cached_property
@@ -135,11 +128,9 @@ class Smoother:
         return taps + (1 - taps.sum()) / len(taps), variance[2 * self.margin]
 
     def _solve(self, points: Points) -> tuple[Floats, Floats]:
-        level = points.values[0]
-        states, covariances = kalman.smoothed(
-            *self._steps(points), self._output, points.values - level, points.weight
-        )
-        states[:, self._input] += level
+        values = points.values - points.values[0]
+        states, covariances = kalman.smoothed(*self._steps(points), self._output, values, points.weight)
+        states[:, self._input] += points.values[0]
         return states, np.abs(covariances[:, self._input, self._input])
 
     def _steps(self, points: Points) -> tuple[Floats, Floats]:

@@ -7,6 +7,7 @@ then compared by cross-validation. The likelihood would judge them mostly by slo
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -39,7 +40,8 @@ class Evidence:
     """A part of a record that stands for the whole. One point's noise has at least the variance `least`."""
 
     def __init__(self, spool: Spool, plant: Plant, interval_s: float, least: float) -> None:
-        self._plant, self._interval_s = plant, interval_s
+        self.spool, self._plant, self._interval_s = spool, plant, interval_s
+        self.model = cache(self._model)
         moves = np.hstack([_ranges(block) for block in spool.blocks(64 * _EXCERPT)])
         liveliest = _EXCERPT * int(moves.argmax())
         start = min(liveliest - _SPECTRUM // 2, spool.count - _SPECTRUM)
@@ -49,10 +51,8 @@ class Evidence:
         floor, self._finest_s = noise_limits(even, slower(plant), interval_s)
         self._floor = max(floor, least, (1e-9 * moves.max()) ** 2, 1e-200)
         spread = _EXCERPT * np.linspace(0, len(moves), 2 * _EXCERPTS - 1)[1::2].astype(int)
-        starts = (
-            np.unique([*spread, liveliest]) if len(moves) > _EXCERPTS else _EXCERPT * np.arange(len(moves))
-        )
-        self._own = Points(*np.hstack([spool.read(start, start + _EXCERPT) for start in starts.tolist()]))
+        starts = sorted({*spread, liveliest}) if len(moves) > _EXCERPTS else range(0, spool.count, _EXCERPT)
+        self._own = Points(*np.hstack([spool.read(start, start + _EXCERPT) for start in starts]))
         self._points = self._own._replace(speed=self._own.speed * max(plant.falling_speed, 1))
 
     def likeliest_rough(self, finest: float) -> Smoothing:
@@ -71,17 +71,19 @@ class Evidence:
         ]
 
         def error(smoothing: Smoothing) -> float:
-            squares = max(self.smoother(smoothing).cross_validation(self._points), self._floor)
+            squares = max(self._smoother(smoothing).cross_validation(self._points), self._floor)
             return squares * (1 + _CHANCE * smoothing.shape / len(self._points.values))
 
         return min(candidates, key=error)
 
     def follow_directions(self, smoothing: Smoothing) -> None:
         if self._plant.tau_falling_s:
-            self._points = self._own._replace(speed=self.smoother(smoothing).estimate(self._own)[2])
+            self._points = self._own._replace(speed=self._smoother(smoothing).estimate(self._own)[2])
 
-    def noise_variance(self, smoothing: Smoothing) -> float:
-        return max(self._means(smoothing)[0], self._floor)
+    def _model(self, smoothing: Smoothing) -> tuple[Smoother, float]:
+        """Return the smoother, and the variance of the noise in one of its points."""
+        self.follow_directions(smoothing)
+        return self._smoother(smoothing), max(self._means(smoothing)[0], self._floor)
 
     def _likeliest(self, shape: int, least_s: float, most_s: float) -> Smoothing:
         def misfit(time_s: float) -> float:
@@ -92,11 +94,11 @@ class Evidence:
 
         return Smoothing(least_of(misfit, min(max(least_s, self._finest_s), most_s / 1.5), most_s), shape)
 
-    def smoother(self, smoothing: Smoothing) -> Smoother:
+    def _smoother(self, smoothing: Smoothing) -> Smoother:
         return Smoother(self._plant, smoothing.time_s, smoothing.shape, self._interval_s)
 
     def _means(self, smoothing: Smoothing) -> tuple[float, float]:
-        errors, variances = self.smoother(smoothing).innovations(self._points)
+        errors, variances = self._smoother(smoothing).innovations(self._points)
         # The first points, and the first after a gap, only find the state.
         fresh = np.diff(self._points.time_s, prepend=-np.inf) > _WIDEST * self._interval_s
         counted = np.convolve(fresh, np.ones(self._plant.order + 2))[: len(fresh)] == 0

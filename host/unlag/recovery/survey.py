@@ -8,7 +8,7 @@ figure counts.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -118,15 +118,15 @@ def _tones_of_the_signal(values: Floats, plant: Plant, interval_s: float) -> lis
     They are signal if together they make most of the swing. A smaller one is signal if an input no larger
     than the swing could have driven it through the sensor.
     """
-    found, modes = _tones(values), plant.modes()
+    found = _tones(values)
     is_most = sum(found.values()) > _MOSTLY_TONES
-    signal = []
-    for tone, share in found.items():
-        gain = modes.gain_at(tone / interval_s)
+    gains = np.abs(replace(plant, gain=1.0).frequency_response(np.array([*found]) / (2 * np.pi * interval_s)))
+    return [
+        tone
+        for (tone, share), gain in zip(found.items(), gains, strict=True)
         # The probes are blind to the sensor's own ringing already.
-        if gain < _RINGING_GAIN and (is_most or share < gain):
-            signal.append(tone)
-    return signal
+        if gain < _RINGING_GAIN and (is_most or share < gain)
+    ]
 
 
 def _tones(values: Floats) -> dict[float, float]:
