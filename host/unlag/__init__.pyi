@@ -19,7 +19,7 @@ from .fitting.fit import fit_plant as fit_plant
 from .fitting.frequency import fit_frequency_response as fit_frequency_response
 from .jobs.bench import bench as bench
 from .jobs.calibrate import calibrate as calibrate
-from .jobs.calibrate_loop import calibrate_loop as calibrate_loop
+from .jobs.calibrate import calibrate_loop as calibrate_loop
 from .jobs.capture import capture as capture
 from .jobs.connect import connect as connect
 from .jobs.control import setpoint as setpoint

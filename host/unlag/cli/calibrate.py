@@ -28,8 +28,7 @@ from unlag.errors import InputError
 from unlag.quantity import format_quantity
 
 if TYPE_CHECKING:
-    from unlag.jobs.calibrate import Calibration
-    from unlag.jobs.calibrate_loop import LoopCalibration
+    from unlag.jobs.calibrate import Calibration, LoopCalibration
 
 FLAG_OF["confirm"] = "--yes"
 _MEASURING = "The measurement"
@@ -77,8 +76,7 @@ def calibrate(
     from unlag.board_file import load_board
     from unlag.cli.design_report import design_as_json, print_design
     from unlag.design.file import require_design_path
-    from unlag.jobs.calibrate import calibrate as calibrate_board
-    from unlag.jobs.calibrate_loop import calibrate_loop
+    from unlag.jobs import calibrate as job
     from unlag.jobs.connect import connect
     from unlag.jobs.control import attached_board
     from unlag.jobs.safeguards import own_design
@@ -87,13 +85,15 @@ def calibrate(
     stated = options.stated_fields(typed)
     controls = "setpoint" in stated
     plant_file, process_file = (output.parent / f"{output.stem}-{kind}.toml" for kind in ("plant", "process"))
-    files = {"design_file": output, "plant_file": plant_file, "plot_file": plot_beside(output, "-o")}
-    files |= {"process_file": process_file} if controls else {}
-    written = {f"the {key.replace('_', ' ')}": path for key, path in files.items() if key != "design_file"}
+    beside = {"plant_file": plant_file, "plot_file": plot_beside(output, "-o")}
+    if controls:
+        beside["process_file"] = process_file
+    written = {f"the {key.replace('_', ' ')}": path for key, path in beside.items()}
     require_distinct({"--sensor": sensor, "--curve": curve.path, **written, "-o": output})
     require_design_path(output)
-    for path in (plant_file, process_file)[: 1 + controls]:
-        require_plant_path(path)
+    require_plant_path(plant_file)
+    if controls:
+        require_plant_path(process_file)
     if controls and repeats:
         raise InputError("--repeats is for the square wave, and --setpoint takes one step.", "Leave it out.")
     chosen, given_curve = None if board is None else load_board(board), curve.read()
@@ -106,9 +106,10 @@ def calibrate(
         specification, budgets, notes = options.specification_from(typed, chosen, unit_of)
         asked |= budgets | {"board": chosen, "progress": dialogue.progress}
         if controls:
-            result = calibrate_loop(device, specification, dialogue.confirm, **asked)
+            result = job.calibrate_loop(device, specification, dialogue.confirm, **asked)
         else:
-            result = calibrate_board(device, specification=specification, repeats=repeats, **asked)
+            result = job.calibrate(device, specification=specification, repeats=repeats, **asked)
+    files = {"design_file": output, **beside}
     result.save(*files.values())
 
     values, rows = _findings(result)
@@ -122,7 +123,8 @@ def calibrate(
         print()
         print_table(rows)
         state = "running, and stored for power-up" if save else "running, but not stored"
-        state += ". It is of little use as it is: see the warning" * bool(result.report.serious_warnings)
+        if result.report.serious_warnings:
+            state += ". It is of little use as it is: see the warning"
         *first, last = map(str, files.values())
         print(f"\nThe design is {state}. Wrote {', '.join(first)} and {last}.")
     print_notes(notes)

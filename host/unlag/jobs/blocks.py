@@ -96,66 +96,49 @@ def fastest_rate_hz(design: Design) -> float:
 def to_blocks(
     frames: Iterable[Frame], design: Design, config: Config, averaging: Averaging
 ) -> Iterator[Block]:
-    """Yield a block for each frame. It may have no rows."""
-    scales, clock, samples = Scales(design, config), _Clock(averaging), averaging.samples
-    groups = _Groups(averaging.group, row_words(config))
-    for frame in frames:
-        row, sums = groups.finished_by(frame)
-        starts, gaps = clock.place(row, frame)
-        time_s = starts * design.period_us / 1e6
-        means = scales.capture(time_s, *(sums / samples))
+    """Yield a block for each frame. It may have no rows.
+
+    Time is counted in samples. Those that the kernel missed have no rows, but take time.
+    """
+    scales, samples = Scales(design, config), averaging.samples
+    misses = [(0, 0)]  # a row, and how many samples were missed before it
+    finished_rows = next_start = 0
+    for frame, row, sums in _grouped(frames, averaging.group, row_words(config)):
+        if frame.missed != misses[-1][1]:
+            # They were missed since the frame before. Mark the gap at the earliest row that it may affect.
+            misses.append((math.ceil(finished_rows / averaging.group), frame.missed))
+        from_rows, missed = np.array(misses).T
+        latest = np.searchsorted(from_rows, row, "right") - 1
+        del misses[: latest.max(initial=0)]
+        starts = row * samples + missed[latest]
+        expected = np.r_[next_start, starts + samples]
+        finished_rows, next_start = frame.finished_rows, int(expected[-1])
         yield Block(
-            **vars(means),
+            **vars(scales.capture(starts * design.period_us / 1e6, sums / samples)),
             row=row,
-            gap_s=gaps * design.period_us / 1e6,
+            gap_s=(starts - expected[:-1]) * design.period_us / 1e6,
             rate_hz=design.rate_hz / samples,
             notes=averaging.notes,
         )
 
 
-class _Groups:
-    """Adds up the board's rows, `size` at a time. A group with a row missing is left out."""
+def _grouped(frames: Iterable[Frame], size: int, words: int) -> Iterator[tuple[Frame, Ints, Floats]]:
+    """Add up the board's rows, `size` at a time. A group with a row missing is left out.
 
-    def __init__(self, size: int, words: int) -> None:
-        self._size = size
-        self._unfinished = np.empty((0, 3 + words))
-        self._next_row, self._residue = -1, 0.0
-
-    def finished_by(self, frame: Frame) -> tuple[Ints, Floats]:
-        """Return the groups' numbers, and their sums in the order that `Scales.capture` takes them."""
+    Yield each frame with the numbers of the groups that it finishes, and their sums as `Scales` takes them.
+    """
+    unfinished = np.empty((0, 3 + words))
+    next_row, residue = -1, 0.0
+    for frame in frames:
         rows = frame.first_row + np.arange(len(frame.inputs))
-        before = self._residue if frame.first_row == self._next_row else frame.residues[:1]
+        before = residue if frame.first_row == next_row else frame.residues[:1]
         rounding = np.diff(frame.residues, prepend=before)
         if len(rows):
-            self._next_row, self._residue = rows[-1] + 1, frame.residues[-1]
+            next_row, residue = rows[-1] + 1, frame.residues[-1]
         sums = (frame.inputs, frame.outputs, rounding, *frame.control)
-        added = np.column_stack((rows // self._size, np.ones(len(rows)), *sums))
-        table = np.vstack([self._unfinished, added])
+        table = np.vstack([unfinished, np.column_stack((rows // size, np.ones(len(rows)), *sums))])
         firsts = np.flatnonzero(np.diff(table[:, 0], prepend=-1))
         groups = np.c_[table[firsts, 0], np.add.reduceat(table[:, 1:], firsts)]
-        whole = groups[:, 1] == self._size
-        self._unfinished = groups[-1:][~whole[-1:]]
-        return groups[whole, 0].astype(np.int64), groups[whole, 2:].T
-
-
-class _Clock:
-    """Places rows in time, counted in samples. Samples that the kernel missed have no rows, but take time."""
-
-    def __init__(self, averaging: Averaging) -> None:
-        self._averaging = averaging
-        self._finished_rows = self._expected = 0
-        self._missed = [(0, 0)]  # a row, and how many samples were missed before it
-
-    def place(self, row: Ints, frame: Frame) -> tuple[Ints, Ints]:
-        """Return the sample at which each row starts, and how many are missing just before it."""
-        if frame.missed != self._missed[-1][1]:
-            # They were missed since the frame before. Mark the gap at the earliest row that it may affect.
-            self._missed.append((math.ceil(self._finished_rows / self._averaging.group), frame.missed))
-        self._finished_rows = frame.finished_rows
-        from_rows, missed = np.array(self._missed).T
-        latest = np.searchsorted(from_rows, row, "right") - 1
-        starts = row * self._averaging.samples + missed[latest]
-        expected = np.r_[self._expected, starts + self._averaging.samples]
-        self._expected = int(expected[-1])
-        del self._missed[: latest.max(initial=0)]
-        return starts, starts - expected[:-1]
+        whole = groups[:, 1] == size
+        unfinished = groups[-1:][~whole[-1:]]
+        yield frame, groups[whole, 0].astype(np.int64), groups[whole, 2:].T

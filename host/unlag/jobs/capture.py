@@ -30,8 +30,6 @@ from unlag.result import Plottable
 USUAL_SAMPLES = 2000
 USUAL_LONGEST_S = 30.0
 SLOW_PERIOD_S = 1.0  # beyond this, the sensor is given half a period to settle rather than a whole one
-COLUMNS = ("input_v", "output_v", "input_code", "output_value")
-FILTERED_COLUMN = "computed_filtered_v"
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +76,11 @@ class Capture(Plottable):
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """Return the arrays, by the names that they have in a file."""
-        named = {name: getattr(self, name) for name in ("time_s", *COLUMNS, "stimulus")}
-        named[FILTERED_COLUMN] = self.filtered_v
+        plain = ("time_s", "input_v", "output_v", "input_code", "output_value", "stimulus")
         in_unit = ("input", "recovered") if self.setpoint is None else ("input", "measurement", "setpoint")
-        named |= {f"{name} ({self.unit})": getattr(self, name) for name in in_unit} | {
-            "drive_v": self.drive_v
-        }
+        named = {name: getattr(self, name) for name in plain} | {"computed_filtered_v": self.filtered_v}
+        named |= {f"{name} ({self.unit})": getattr(self, name) for name in in_unit}
+        named["drive_v"] = self.drive_v
         return {name: column for name, column in named.items() if column is not None}
 
     @checked
@@ -114,14 +111,19 @@ def capture(
         require_within("samples", samples, 2, most)
         missed = device.status().missed
         if average is None:
-            captured = from_sweep(
-                design, config, scope.single_sweep(device, config, samples, progress), False
-            )
+            captured = single(device, design, config, samples, progress)
         else:
             require_within("average", average, 1, most_repeats(design, config, samples))
             require_stimulus(design)
             captured = averaged(device, design, config, samples, average, progress)
         return replace(captured, missed=device.status().missed - missed)
+
+
+def single(
+    device: Device, design: Design, config: Config, rows: int, progress: Progress = no_progress
+) -> Capture:
+    """Capture the next `rows` samples of the running design."""
+    return from_sweep(design, config, scope.single_sweep(device, config, rows, progress))
 
 
 def averaged(
@@ -136,16 +138,12 @@ def averaged(
 
 
 def from_sweep(
-    design: Design, config: Config, sweep: scope.Sweep, stimulated: bool, missed: int = 0
+    design: Design, config: Config, sweep: scope.Sweep, stimulated: bool = False, missed: int = 0
 ) -> Capture:
     rows = len(sweep.inputs)
-    means = Scales(design, config).capture(
-        np.arange(rows, dtype=float) * design.interval_s,
-        sweep.inputs / sweep.repeats,
-        sweep.outputs / sweep.repeats,
-        0.0,
-        *(sums / sweep.repeats for sums in (sweep.measurements, sweep.setpoints) if sums is not None),
-    )
+    control = (sums for sums in (sweep.measurements, sweep.setpoints) if sums is not None)
+    sums = np.array([sweep.inputs, sweep.outputs, np.zeros(rows), *control])
+    means = Scales(design, config).capture(np.arange(rows) * design.interval_s, sums / sweep.repeats)
     stimulus = (np.arange(rows) >= rows - rows // 2).astype(float) if stimulated else None
     # The response to the stimulus is periodic, so the filter starts where the period leaves it.
     filtered_v = filtered(design, np.tile(means.output_v, 1 + stimulated))[-rows:]
@@ -159,19 +157,13 @@ class Scales:
         self._design, self._input = design, stage_scale(design, config)
         self._step_v, self._scales = output_range(design, config.levels).step_v, config.scales
 
-    def capture(
-        self,
-        time_s: Floats,
-        inputs: Floats,
-        outputs: Floats,
-        rounding: Floats | float = 0.0,
-        *control: Floats,
-    ) -> Capture:
-        """Convert to a capture. `rounding` is what was taken off the outputs to make whole steps.
+    def capture(self, time_s: Floats, means: Floats) -> Capture:
+        """Convert the `means` of the inputs, the outputs, the rounding, and any measurements and set points.
 
-        `control` is a controller's measurements and set points.
+        The rounding is what was taken off the outputs to make whole steps.
         """
         design, curve = self._design, self._design.curve
+        inputs, outputs, rounding, *control = means
         reading, output_pin_v = design.reading(self._input.volts(inputs)), (outputs + rounding) * self._step_v
         input_pin_v = curve.to_volts(reading) if curve else self._input.volts(inputs)
         recovered, setpoint = design.to_unit(output_pin_v) if curve else None, None

@@ -6,19 +6,24 @@ from dataclasses import replace
 import numpy as np
 
 from unlag.board import Board
+from unlag.circuits.input import InputCircuit
 from unlag.curve import Conversion, Curve
 from unlag.design.planning import plan
+from unlag.design.report import too_fast
 from unlag.design.specification import Specification, hardware_of
 from unlag.errors import BoardError, InputError
 from unlag.fitting import Fit, fit_plant
 from unlag.jobs.capture import Capture, averaged, most_repeats, require_stimulus
 from unlag.jobs.control import config_for, require_board
+from unlag.jobs.step_quality import block_means, clipped_rows, conversion_noise_v, require_unclipped
 from unlag.limits import MAX_TAU_S, MIN_TAU_S
 from unlag.linear.plant import Plant
 from unlag.link.device import Device
+from unlag.link.repl import RemoteError
 from unlag.model import Design, Impossible
 from unlag.progress import Progress
 from unlag.quantity import format_quantity
+from unlag.tuning import capacitor
 
 ROWS = 1000
 FIRST_PERIOD_S = 0.032
@@ -29,6 +34,7 @@ LARGEST_STEP = 30  # from one period to the next, since a fit to a record that i
 MOST_TRIES = 8
 AVERAGING_S = 5.0  # without a number of repeats, average for about this long, and at most:
 USUAL_REPEATS = 8
+_WIRING = "Check the wiring. The stimulus must reach the input through the sensor, and not directly."
 
 
 def measure(
@@ -59,11 +65,71 @@ def measure(
             if 0.25 < better_s / period_s < 1.6 or sampling_design(board, specification, better_s) == design:
                 break
             period_s = better_s
-        repeats = repeats or repeats_for(ROWS * design.interval_s)
-        repeats = min(repeats, most_repeats(design, config, ROWS))
-        return design, averaged(
-            device, design, config, ROWS, repeats, named(progress, "Averaging the response")
+        repeats = min(repeats or repeats_for(ROWS * design.interval_s), most_repeats(design, config, ROWS))
+        progress = named(progress, "Averaging the response")
+        return design, averaged(device, design, config, ROWS, repeats, progress)
+
+
+def measure_again(
+    device: Device, design: Design, period_s: float, repeats: int | None, progress: Progress
+) -> Capture:
+    """Run `design` until the lease ends, and average its response to the square wave."""
+    config = config_for(design)
+    progress("Uploading", 0.0)
+    device.apply_temporary(config)
+    wanted = max(2 * round(period_s * design.rate_hz / 2), 8 * config.settle_samples)
+    rows = min(wanted, design.board.capture_rows)
+    repeats = min(repeats or repeats_for(period_s), most_repeats(design, config, rows))
+    while True:
+        try:
+            return averaged(device, design, config, rows, repeats, progress)
+        except RemoteError as error:  # the designs before this one may have broken up the board's heap
+            if error.kind != "MemoryError" or rows <= ROWS:
+                raise
+            rows = rows // 4 * 2
+
+
+def fit_sensor(
+    probe: Design, captured: Capture, poles: int | None, curve: Curve | None
+) -> tuple[Fit, InputCircuit | None]:
+    """Return the sensor's fit, and the input circuit with any speed-up capacitor as it was measured.
+
+    A poor fit could ring, so it is accepted only if the user has chosen the number of poles.
+    """
+    circuit = probe.input_circuit
+    fit = _checked_fit(probe, captured, None if circuit and circuit.speed_up_f else poles, curve)
+    if circuit and circuit.speed_up_f:
+        if fit.plant.tau_falling_s:
+            raise BoardError(
+                "The sensor rises and falls at different speeds, which a speed-up capacitor cannot follow.",
+                "Take the capacitor out, and say so with `speed_up`.",
+            )
+        high_v = probe.board.output.full_scale_v
+        fit, circuit = capacitor.separated(fit, _edges_s(probe, captured), high_v, circuit, poles)
+    if fit.is_poor and poles is None:
+        raise BoardError(
+            "Nothing was uploaded. " + " ".join(fit.warnings),
+            "To accept the best fit all the same, give `poles`.",
         )
+    return fit, circuit
+
+
+def _checked_fit(probe: Design, captured: Capture, poles: int | None, curve: Curve | None) -> Fit:
+    """Fit the response, and refuse it if it clipped or has no lag."""
+    usable = replace(captured, input_v=np.where(clipped_rows(probe, captured), np.nan, captured.input_v))
+    try:
+        fit = fit_response(probe, usable, poles, curve)
+        # A pole within one sample may be only the averaging, and removing it would cost much noise.
+        unresolved = sum(tau_s < probe.interval_s for tau_s in fit.plant.taus_s)
+        if poles is None and 0 < unresolved < fit.plant.order:
+            fit = fit_response(probe, usable, fit.plant.order - unresolved, curve)
+    except InputError as error:
+        require_unclipped(probe, captured, None)
+        raise BoardError(f"The response to the stimulus cannot be fitted. {error.cause}", _WIRING) from error
+    if all(map(too_fast, fit.plant.taus_s)) and all(map(too_fast, fit.plant.resonances)):
+        raise BoardError(f"The response has no lag of {format_quantity(MIN_TAU_S, 's')} or more.", _WIRING)
+    require_unclipped(probe, captured, fit)
+    return replace(fit, plant=replace(fit.plant, measured_noise_v=conversion_noise_v(probe, captured)))
 
 
 def fit_response(
@@ -75,7 +141,7 @@ def fit_response(
     """
     assert captured.stimulus is not None
     places = np.repeat([0, np.argmax(captured.stimulus)], 2)
-    time_s = np.insert(captured.time_s, places, np.repeat(edges_s(design, captured), 2))
+    time_s = np.insert(captured.time_s, places, np.repeat(_edges_s(design, captured), 2))
     drive_v = np.insert(captured.stimulus, places, [1, 0, 0, 1]) * design.board.output.full_scale_v
     convert = Conversion(curve, "the input", "V")
     fit = fit_plant(time_s, np.insert(convert(captured.input_v), places, np.nan), drive_v, poles=poles)
@@ -83,7 +149,7 @@ def fit_response(
     return replace(fit, plant=plant, warnings=(*convert.warnings, *fit.warnings))
 
 
-def edges_s(design: Design, captured: Capture) -> tuple[float, float]:
+def _edges_s(design: Design, captured: Capture) -> tuple[float, float]:
     """Return when the stimulus falls, and when it rises. The pin moves after a sample's last conversion."""
     assert captured.stimulus is not None
     falls_s = -(0.5 + 0.5 / design.oversample) * design.interval_s
@@ -127,7 +193,7 @@ def lagless_design(board: Board, spec: Specification, rate_hz: float, curve: Cur
 def _better_period_s(design: Design, captured: Capture) -> float:
     period_s = ROWS * design.interval_s
     # Too short a period leaves a triangle or less, and noise alone leaves only sample-to-sample jitter.
-    eighths_v = captured.input_v.reshape(8, -1).mean(axis=1)
+    eighths_v = block_means(captured.input_v, 8)
     noise_v = max(float(np.median(np.abs(np.diff(captured.input_v, 2)))), design.board.adc.lsb_v / 8)
     if np.ptp(eighths_v) < 4 * noise_v:
         if period_s >= LONGEST_SILENT_PERIOD_S:

@@ -5,13 +5,11 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import TypeVar
 
-from unlag.board import Board
 from unlag.compiler.timing import schedule
 from unlag.design.file import unpack_design
 from unlag.design.specification import Specification, hardware_of
 from unlag.link.device import Device
 from unlag.model import Design, Output
-from unlag.model.pins import choose_pins
 from unlag.quantity import format_quantity
 
 _Request = TypeVar("_Request", Design, Specification)
@@ -74,23 +72,3 @@ def _guards(source: Design | Specification) -> list[str]:
     if isinstance(source, Design) and (circuit := source.output_circuit):
         output, usual = source.stated.output, Output(min_v=circuit.volts[0], max_v=circuit.volts[1])
     return [field for field in _LEVELS if getattr(output, field) != getattr(usual, field)]
-
-
-def with_pins_of(
-    own: Design | None, request: Specification, board: Board, stated: Collection[str] = ()
-) -> Specification:
-    """Give `request` the pins of `own`, wherever it has only the board's defaults."""
-    if own is None:
-        return request
-    chosen = {
-        role: pin
-        for role, pin in vars(request.pins or board.pins).items()
-        if pin != getattr(board.pins, role) or f"pins.{role}" in stated
-    }
-    output = request.output
-    if not chosen.keys() & {"output", "fine"} and output.kind == Output().kind:
-        output = replace(output, kind=own.output.kind, fine_ratio=own.output.fine_ratio)
-    elif chosen.get("output", own.pins.output) != own.pins.output or output.kind != own.output.kind:
-        chosen.setdefault("fine", None)
-    pins, _ = choose_pins(replace(board, pins=own.pins), chosen, output.kind == "dac")
-    return replace(request, pins=pins, output=output)

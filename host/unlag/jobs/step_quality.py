@@ -1,6 +1,6 @@
 """Judging the steps that `calibrate` takes: their clipping, their noise, and whether the design helped.
 
-All of that happens at the board's pins, so the voltages here are the pins'.
+Clipping and noise happen at the board's pins, so the voltages here are the pins'.
 """
 
 import math
@@ -8,12 +8,14 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from unlag.errors import BoardError
 from unlag.fitting import Fit
 from unlag.fitting.clipping import find_clipping
 from unlag.jobs.capture import Capture
 from unlag.linear.plant import Plant
 from unlag.model import Design
 from unlag.recording import Floats
+from unlag.recovery.edges import rise_time_s
 
 _RAIL_CODES = 1.0  # a mean code this near the end of the range has lost some of its conversions
 _HARMLESS_EXCESS = 0.02  # of the step
@@ -21,6 +23,13 @@ _BLOCKS = 64  # means over this many blocks keep the shape of a lag, and lose mo
 _LEAST_VISIBLE = 0.25  # of the step, between the output's limits
 _SETTLED_SHARE = 0.3  # of each half of the stimulus
 _NOISE_ROWS = 3  # about half of a usual T
+_TRIAL_BLOCKS = 50  # as `_BLOCKS`, for a controller's trial
+_SETTLED_BLOCKS = 10  # at its end
+_MOST_ERROR = 0.05  # of the way from the process's rest to the set point
+
+
+def block_means(values: Floats, blocks: int) -> Floats:
+    return np.array([block.mean() for block in np.array_split(values, min(blocks, len(values)))])
 
 
 def clipped_rows(design: Design, captured: Capture) -> NDArray[np.bool_]:
@@ -30,35 +39,35 @@ def clipped_rows(design: Design, captured: Capture) -> NDArray[np.bool_]:
     return at_rail | find_clipping(captured.input_v)
 
 
-def clipping(design: Design, captured: Capture, fit: Fit | None) -> str:
-    """Return a sentence on how the input clipped, or "" if it did not. `fit` is that of the unclipped rows.
+def require_unclipped(design: Design, captured: Capture, fit: Fit | None) -> None:
+    """Raise if the input clipped. `fit` is that of the unclipped rows.
 
     A plain lag that settles just at an end of the range loses nothing, and does not count.
     """
     clipped, input_v = clipped_rows(design, captured), design.input_map.to_pin(captured.input_v)
-    if fit:
+    remedy = "Make the step smaller, or centre it in the ADC's range. Leave room for any overshoot."
+    if fit and not fit.is_poor:
         # A sample is a mean, so a peak can clip in part of one and leave no row at the rail.
         least_v, most_v = _extremes_v(design, fit.plant)
         allowed_v = _HARMLESS_EXCESS * (most_v - least_v)
-        full_scale_v = design.board.adc.full_scale_v
-        if not clipped.any() and max(-least_v, most_v - full_scale_v) > allowed_v and not fit.is_poor:
-            least_v, most_v = map(design.input_map.from_pin, (least_v, most_v))
-            return f"The input clips: the sensor swings from about {least_v:.1f} V to {most_v:.1f} V."
+        if not clipped.any() and max(-least_v, most_v - design.board.adc.full_scale_v) > allowed_v:
+            swing = " to ".join(f"{design.input_map.from_pin(volts):.1f} V" for volts in (least_v, most_v))
+            raise BoardError(
+                f"The input clips: the sensor swings from about {swing}. Nothing was uploaded.", remedy
+            )
         lost_v = max(input_v.min() - least_v, most_v - input_v.max())
-        if lost_v < allowed_v and not (fit.plant.resonances or fit.plant.zeros_s or fit.is_poor):
-            return ""
-    if clipped.all() or not clipped.any():
-        return ""
-    stuck_v = captured.input_v[clipped]
-    levels = " and ".join(dict.fromkeys(f"{volts:.1f} V" for volts in (stuck_v.min(), stuck_v.max())))
-    return f"The input clips at {levels}."
+        if lost_v < allowed_v and not (fit.plant.resonances or fit.plant.zeros_s):
+            return
+    if clipped.any() and not clipped.all():
+        stuck_v = captured.input_v[clipped]
+        levels = " and ".join(dict.fromkeys(f"{volts:.1f} V" for volts in (stuck_v.min(), stuck_v.max())))
+        raise BoardError(f"The input clips at {levels}. Nothing was uploaded.", remedy)
 
 
-def step_errors(design: Design, plant: Plant, captured: Capture) -> tuple[float, float] | None:
-    """Measure how far the input and the filtered output are from a perfect step, as rms shares of it.
+def judge_step(design: Design, plant: Plant, captured: Capture) -> list[str]:
+    """Raise unless the filtered output is nearer than the input to a perfect step. Warn if that is unknown.
 
-    The input is taken through the design's curve, gain and limits, so that the two compare. Returns None
-    if the limits hide most of the step.
+    The input is taken through the design's curve, gain and limits, so that the two compare.
     """
     assert captured.stimulus is not None and captured.filtered_v is not None
 
@@ -68,16 +77,52 @@ def step_errors(design: Design, plant: Plant, captured: Capture) -> tuple[float,
     low_v, high_v = _levels_v(design, plant)
     stimulus = np.roll(captured.stimulus, round(plant.dead_time_s / design.interval_s))
     perfect_v = at_output_v(low_v + (high_v - low_v) * stimulus)
-    step_v = float(np.ptp(perfect_v))
+    step_v = np.ptp(perfect_v)
     if step_v < _LEAST_VISIBLE * abs(design.gain) * np.ptp(design.linearise([low_v, high_v])):
-        return None
-
-    def error(volts: Floats) -> float:
-        blocks = np.array_split(volts - perfect_v, min(_BLOCKS, len(volts)))
-        return math.sqrt(np.mean([block.mean() ** 2 for block in blocks])) / step_v
-
+        scaling = "`span`" if design.curve else "`gain` and `offset_v`"
+        return [f"The step is outside the output's limits, so it was not judged. Set {scaling}."]
     lagged_v = at_output_v(design.input_map.to_pin(captured.input_v))
-    return error(lagged_v), error(design.output_map.to_pin(captured.filtered_v))
+    before, after = (
+        math.sqrt(np.mean(block_means(volts - perfect_v, _BLOCKS) ** 2)) / step_v
+        for volts in (lagged_v, design.output_map.to_pin(captured.filtered_v))
+    )
+    if after >= before:
+        raise BoardError(
+            f"The step is no better with the design: it is off by {after:.0%} rms, and the sensor's own "
+            f"by {before:.0%}. The board is back as it was.",
+            "Check that the sensor is linear and that nothing else moves it, or allow more time to settle.",
+        )
+    return []
+
+
+def judge_trial(design: Design, reading: Floats) -> tuple[float, float]:
+    """Return a controller's overshoot and its final error. Raise unless it settled at the set point."""
+    controller = design.controller
+    assert controller and controller.process
+    errors = block_means(reading - controller.setpoint, _TRIAL_BLOCKS)
+    overshoot = max(float(np.max(-np.sign(errors[0]) * errors)), 0.0)
+    error = float(abs(errors[-_SETTLED_BLOCKS:]).max())
+    allowed = _MOST_ERROR * max(abs(controller.setpoint - controller.process.offset), abs(errors[0]))
+    if error > allowed:
+        raise BoardError(
+            f"The controller did not hold the set point: at the end it was {error:.3g} {design.unit} off. "
+            "The board is back as it was.",
+            "Check that nothing else moves the process. For gentler gains, give a smaller `max_noise_v`.",
+        )
+    return overshoot if abs(errors[0]) > allowed else math.nan, error
+
+
+def rise_times_s(design: Design, before: Capture, after: Capture) -> tuple[float, float]:
+    """Return the rise time of the sensor's reading `before`, and that of the filtered output `after`."""
+
+    def rise_s(captured: Capture, values: Floats) -> float:
+        start = len(values) * 2 // 5  # the settled end of the low half
+        return rise_time_s(captured.time_s[start:], values[start:])
+
+    assert after.filtered_v is not None
+    curve = design.stated.curve
+    reading = curve.to_quantity(before.input_v) if curve else before.input_v
+    return rise_s(before, reading), rise_s(after, after.filtered_v)
 
 
 def conversion_noise_v(design: Design, captured: Capture) -> float:

@@ -1,4 +1,4 @@
-"""Measuring a process by stepping the board's output, with no idea of its gain or its speed.
+"""Measuring an unknown process by stepping the board's output, and trying a controller on it.
 
 The board makes the step itself, as a proportional controller whose band is so narrow that it is nearly a
 switch. So the step ends where the reading reaches the set point, even if the host is slow or has gone.
@@ -11,21 +11,27 @@ import numpy as np
 
 from unlag.board import Board
 from unlag.circuits.output_filter import OutputFilter
-from unlag.config import Config
 from unlag.curve import Curve
+from unlag.design.report import Report
 from unlag.design.specification import Specification, hardware_of
 from unlag.errors import BoardError, InputError
 from unlag.fitting import Fit, fit_plant
 from unlag.jobs import probing
 from unlag.jobs.capture import Capture, capture, from_sweep
 from unlag.jobs.control import config_for, require_board
+from unlag.jobs.log import log_blocks
+from unlag.jobs.recalibration import is_same_lag
+from unlag.jobs.step_quality import block_means
+from unlag.limits import MIN_TAU_S
 from unlag.linear.plant import Plant
 from unlag.link import scope
 from unlag.link.device import Device
 from unlag.loop import Controller
 from unlag.model import Design
+from unlag.plots.calibration import Run
 from unlag.progress import Progress
 from unlag.quantity import format_quantity
+from unlag.recording import Floats
 
 ROWS = 1000  # few enough to fit in a heap that several designs have broken up
 SHORTEST_PERIOD_S = 0.1  # the host's commands start and end the step, and take some milliseconds
@@ -48,7 +54,18 @@ class Stepper:
     curve: Curve | None
     progress: Progress
 
-    def measure(self, period_s: float | None, poles: int | None, sign: int) -> tuple[Capture, Fit]:
+    def warning(self) -> str:
+        """Say what `measure` will do to the output."""
+        design = replace(self._widest(1.0), valid=self.spec.valid)
+        assert design.valid
+        low, high = (format_quantity(design.output_map.from_pin(limit_v), "V") for limit_v in design.limits_v)
+        return (
+            f"The output on GPIO {design.pins.output} will be stepped within {low} to {high}, until the "
+            f"reading reaches {self.spec.setpoint:g} {design.unit}. The process may go past that. The output "
+            f"parks outside {_format_range(design, *design.valid)}. Stay with it."
+        )
+
+    def measure(self, period_s: float | None, poles: int | None, sign: int) -> tuple[Run, Fit]:
         """Return a step that is long enough, and the fit of the process and the sensor together.
 
         `sign` is that of the process's gain, or 0 if it is not known.
@@ -64,13 +81,15 @@ class Stepper:
                     "Change `setpoint`, or let the process come to rest.",
                 )
             self.device.allow_pause()
-            fit = _fit(stepped, poles)
+            reading = stepped.input_v if stepped.input is None else stepped.input
+            fit = _fit(stepped, reading, poles)
             if fit:
                 sign = 1 if fit.plant.gain > 0 else -1
                 wanted_s = max(PERIOD_IN_LAGS * probing.lag_s(fit.plant), SHORTEST_PERIOD_S)
                 longest = 8 if min(fit.plant.taus_s, default=math.inf) > 2 * stepped.time_s[1] else 2
                 if not searching or (sign == slope and 0.6 < period_s / wanted_s < longest):
-                    return stepped, fit
+                    fitted = np.interp(stepped.time_s, fit.time_s, fit.fitted)
+                    return Run(stepped.time_s, reading, stepped.output_v, fitted), fit
                 period_s = min(wanted_s, _LARGEST_GROWTH * period_s, probing.LONGEST_PERIOD_S)
             elif searching and period_s < 0.9 * SILENT_PERIODS_S[-1]:
                 period_s = next(each_s for each_s in SILENT_PERIODS_S if each_s > 1.1 * period_s)
@@ -82,24 +101,53 @@ class Stepper:
             "rest. If it takes minutes to move, give `period_s`.",
         )
 
-    def switch(
-        self, rate_hz: float, sign: int = 0, reading: float | None = None, rough: Plant | None = None
-    ) -> Design:
-        """Make the controller that drives the process from `reading` to the set point, and is idle as yet."""
+    def try_out(self, design: Design, report: Report) -> Run:
+        """Run a controller from wherever the process is, for as long as it should take to settle."""
+        controller, start, task = design.controller, self._reading(), "Trying the controller"
+        assert controller and design.valid
+        duration_s = max(_settling_s(design, report, start), SHORTEST_PERIOD_S)
+        rows = math.ceil(duration_s * design.rate_hz)
+        margin = 1e-2 * (design.valid[1] - design.valid[0])
+        # A log starts a moment late. A capture is ready ahead of the step, if the loop can wait at `start`.
+        if rows <= ROWS and design.valid[0] + margin < start < design.valid[1] - margin:
+            blocks = [self._record(design, start, rows, {0.0: controller.setpoint}, task)]
+        else:
+            self.device.apply_temporary(config_for(design))
+            blocks, rate_hz = [], min(ROWS / duration_s, design.rate_hz)
+            for block in log_blocks(self.device, duration_s=duration_s, rate_hz=rate_hz):
+                blocks.append(block)
+                self.progress(task, min(block.time_s[-1] / duration_s, 1))
+        return Run(*np.hstack([np.array([each.time_s, each.measurement, each.output_v]) for each in blocks]))
+
+    def _step(self, period_s: float, sign: int, rough: Plant | None) -> tuple[Capture, int]:
+        """Take one step, given any `rough` fit so far. Also return the sign of the gain that it assumed."""
+        design = self._switch(ROWS / float(f"{period_s:.2g}"), sign, self._reading(), rough)
+        assert design.controller and self.spec.setpoint is not None
+        setpoint, idle = self.spec.setpoint, design.controller.setpoint
+        # Idling at the edge of the valid range could cross it, and park the output.
+        first = setpoint if design.cold_side else idle
+        task = f"Stepping the output for {format_quantity(ROWS * design.interval_s, 's', 2)}"
+        moves = dict(zip(STEP_SHARES, (setpoint, idle), strict=True))
+        return self._record(design, first, ROWS, moves, task), design.controller.direction
+
+    def _widest(self, rate_hz: float) -> Design:
+        """Make a controller that removes no lag, and whose valid range is all that the board can read."""
         spec = self.spec
         assert spec.setpoint is not None
         output = replace(spec.output, filter=spec.output.filter or OutputFilter())
         widest = replace(hardware_of(spec), output=output, controller=Controller(spec.setpoint, 1.0))
-        design = probing.lagless_design(self.board, widest, rate_hz, self.curve)
+        return probing.lagless_design(self.board, widest, rate_hz, self.curve)
+
+    def _switch(self, rate_hz: float, sign: int, reading: float, rough: Plant | None) -> Design:
+        """Make the controller that drives the process from `reading` to the set point, and is idle as yet."""
+        spec, design = self.spec, self._widest(rate_hz)
         valid = replace(design, valid=spec.valid).valid
-        assert valid and design.valid
-        if reading is None:
-            return replace(design, valid=valid)
+        assert valid and design.valid and spec.setpoint is not None
         # Plain volts may rest at an end of the ADC's range. A thermistor gets there only by failing.
         if self.curve and self.curve.bounded and not design.valid[0] < reading < design.valid[1]:
             raise BoardError(
                 f"The sensor reads {reading:.4g} {design.unit}, so it may be open or shorted.",
-                f"Check its wiring. The board can read {format_range(design, *design.valid)}.",
+                f"Check its wiring. The board can read {_format_range(design, *design.valid)}.",
             )
         low_v, high_v = design.limits_v
         rest_v = min(max(design.output.safe_v, low_v), high_v)
@@ -124,7 +172,7 @@ class Stepper:
         resting = Plant((10 * ROWS / rate_hz,), gain=slope, offset=rest - slope * safe_v)
         return replace(design, controller=Controller(idle, kp, process=resting))
 
-    def reading(self) -> float:
+    def _reading(self) -> float:
         """Park the output, and return the reading in the design's unit."""
         design = probing.sampling_design(self.board, self.spec, probing.FIRST_PERIOD_S)
         require_board(self.device, design)
@@ -132,10 +180,16 @@ class Stepper:
         input_v = capture(self.device, 64).input_v.mean()
         return float(self.curve.to_quantity(input_v) if self.curve else input_v)
 
-    def record(
-        self, design: Design, config: Config, rows: int, moves: dict[float, float], task: str
+    def _record(
+        self, design: Design, first: float, rows: int, moves: dict[float, float], task: str
     ) -> Capture:
-        """Capture `rows` samples. `moves` has a new set point for each of some shares of that time."""
+        """Run a controller at the set point `first`, and capture `rows` samples.
+
+        `moves` has a new set point for each of some shares of that time.
+        """
+        assert design.controller
+        design = replace(design, controller=replace(design.controller, setpoint=first))
+        self.device.apply_temporary(config := config_for(design))
         progress = probing.named(self.progress, task)
         with self.device.recording("scope", f"{rows}, {rows}, False"):
             sweeping = scope.Scope(self.device, config, rows)
@@ -144,32 +198,59 @@ class Stepper:
                     progress(task, 1 - left / rows)
                     self.device.wait(min(ahead * design.interval_s, 1.0))
                 self.device.set_setpoint(setpoint)
-            return from_sweep(design, config, sweeping.collect(1, progress), False)
-
-    def _step(self, period_s: float, sign: int, rough: Plant | None) -> tuple[Capture, int]:
-        """Take one step, given any `rough` fit so far. Also return the sign of the gain that it assumed."""
-        reading, setpoint = self.reading(), self.spec.setpoint
-        design = self.switch(ROWS / float(f"{period_s:.2g}"), sign, reading, rough)
-        controller = design.controller
-        assert controller and setpoint is not None
-        moves = dict(zip(STEP_SHARES, (setpoint, controller.setpoint), strict=True))
-        if design.cold_side:  # idling at the edge of the valid range could cross it, and park the output
-            design = replace(design, controller=replace(controller, setpoint=setpoint))
-        self.device.apply_temporary(config := config_for(design))
-        task = f"Stepping the output for {format_quantity(ROWS * design.interval_s, 's', 2)}"
-        return self.record(design, config, ROWS, moves, task), controller.direction
+            return from_sweep(design, config, sweeping.collect(1, progress))
 
 
-def format_range(design: Design, low: float, high: float) -> str:
+def separated(
+    both: Plant, own: Design | None, curve: Curve | None, interval_s: float
+) -> tuple[Plant, Plant, str]:
+    """Split a fit into the process and the sensor, and say how. The step cannot tell which is which."""
+    taus_s = [tau_s for rank, tau_s in enumerate(both.taus_s) if rank < 2 or tau_s > interval_s]
+    dead_time_s = both.dead_time_s + sum(both.taus_s[len(taus_s) :])  # a pole within one sample is a delay
+    known_s = own.sensor.taus_s if own else ()
+    near_s = [t for t in taus_s if any(is_same_lag(t, each_s) for each_s in known_s)]
+    sensor_s = near_s[-len(known_s) :]
+    reason = "like that of the design on the board"
+    if not 0 < len(sensor_s) < len(taus_s) + len(both.resonances):
+        sensor_s, reason = taus_s[not both.resonances :], "since the process is usually the slower"
+    for tau_s in sensor_s:
+        taus_s.remove(tau_s)
+    shown = " and ".join(format_quantity(tau_s, "s", 3) for tau_s in sensor_s)
+    note = f"The sensor's lag is taken to be {shown}, {reason}."
+    if not sensor_s:
+        sensor_s, note = [max(interval_s / 4, MIN_TAU_S)], "The sensor has no lag that shows."
+    unit, count = curve.unit if curve else "V", len(taus_s)
+    process = Plant(tuple(taus_s), both.resonances, both.zeros_s[:count], both.gain, both.offset, dead_time_s)
+    falling_s = taus_s[0] / both.falling_speed if both.tau_falling_s else None
+    sensor = Plant(tuple(sensor_s), zeros_s=both.zeros_s[count:], unit=unit, curve=curve)
+    return replace(process, unit=unit, tau_falling_s=falling_s), sensor, note
+
+
+def _settling_s(design: Design, report: Report, start: float) -> float:
+    """Return ample time for the loop to settle from the reading `start`. Raise if it never would."""
+    assert design.controller and design.controller.process and report.loop
+    process, setpoint, figures = design.controller.process, design.controller.setpoint, report.loop.recovered
+    low, high = sorted(process.offset + process.gain * design.output_map.from_pin(v) for v in design.limits_v)
+    lag, reach = format_quantity(process.mean_delay_s, "s", 3), _format_range(design, low, high)
+    found = f"The process lags by {lag}, and reaches {reach}."
+    if not low < setpoint < high:
+        raise BoardError(f"{found} It cannot be held at {setpoint:g}.", "Change `setpoint`, or the limits.")
+    if not figures.margins.stable:
+        raise BoardError(f"{found} With these gains the loop would be unstable.", "Leave out `pid`.")
+    end, lag_s = high if setpoint > start else low, probing.lag_s(process)
+    at_limit_s = lag_s * math.log(max((end - start) / (end - setpoint), 1))
+    return 1.5 * at_limit_s + 3 * min(figures.load_recovery_s, 3 * lag_s)
+
+
+def _format_range(design: Design, low: float, high: float) -> str:
     return f"{low:.4g} to {high:.4g} {design.unit}"
 
 
-def _fit(stepped: Capture, poles: int | None) -> Fit | None:
+def _fit(stepped: Capture, reading: Floats, poles: int | None) -> Fit | None:
     """Fit the reading to the drive. Return None unless the one clearly follows the other."""
     assert stepped.filtered_v is not None
-    if np.ptp([part.mean() for part in np.array_split(stepped.input_code, 40)]) < _LEAST_ANSWER_CODES:
+    if np.ptp(block_means(stepped.input_code, 40)) < _LEAST_ANSWER_CODES:
         return None
-    reading = stepped.input_v if stepped.input is None else stepped.input
     try:  # each output is held while the next sample is taken
         fit = fit_plant(stepped.time_s[1:], reading[1:], stepped.filtered_v[:-1], poles=poles)
     except InputError:
