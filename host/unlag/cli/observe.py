@@ -109,18 +109,10 @@ def verdict_as_json(verdict: "Verdict") -> dict[str, Any]:
 
 
 def print_verdict(verdict: "Verdict") -> None:
-    print_table(
-        [
-            (
-                c.name,
-                str(c.samples),
-                str(c.mismatches),
-                f"{c.max_error_lsb:.2f} LSB",
-                f"{c.bound_lsb:.2f} LSB",
-            )
-            for c in verdict.checks
-        ],
-        ("check", "samples", "differ from the integer model", "error against float", "bound"),
-    )
+    rows = [
+        (c.name, str(c.samples), str(c.mismatches), f"{c.max_error_lsb:.2f} LSB", f"{c.bound_lsb:.2f} LSB")
+        for c in verdict.checks
+    ]
+    print_table(rows, ("check", "samples", "differ from the integer model", "error against float", "bound"))
     print(*verdict.problems, f"verify {'passed' if verdict.passed else 'FAILED'}", sep="\n")
     print_warnings(verdict.warnings)

@@ -65,10 +65,9 @@ def _show(window: Window, tuner: Tuner, file_name: str) -> None:
 
         def refresh() -> None:
             failure = working.exception() if working.done() else None
+            problem = f"Stopped. {failure}" if failure else tuner.problem
             saved = f"Saved to {file_name} and the board" if tuner.saved == tuner.design else ""
-            panel.show(
-                tuner.frame, tuner.activity, saved, f"Stopped. {failure}" if failure else tuner.problem
-            )
+            panel.show(tuner.frame, tuner.activity, saved, problem)
 
         try:
             window.run(refresh)

@@ -7,10 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
-from unlag.config import Config
 from unlag.design.file import write_design
 from unlag.errors import InputError
-from unlag.jobs.capture import Capture, from_sweep, require_stimulus
+from unlag.jobs.capture import Capture, from_sweep, require_stimulus, single
 from unlag.jobs.control import config_for, require_board
 from unlag.jobs.safeguards import own_design, with_limits_of
 from unlag.link import scope
@@ -87,20 +86,16 @@ class Tuner:
         self._apply(self._wanted)
         with suppress(_Superseded):
             frame = self._stimulus_frame() if self._trigger == "stimulus" else self._triggered_frame()
-            # As on a scope, an edge stays on the screen until the next one.
-            if frame.judgement.verdict != "no edge" or not self._holds_an_edge():
-                self.frame = frame
-                self.activity = ""
+            # As on a scope, an edge of the user's signal stays on the screen until the next one.
+            if self._trigger == "stimulus" or self._has_edge(frame) or not self._has_edge(self.frame):
+                self.frame, self.activity = frame, ""
 
     def stop_stimulus(self) -> None:
         self._scope = None
         self._stimulus.close()
 
-    def _holds_an_edge(self) -> bool:
-        held = self.frame
-        if self._trigger == "stimulus" or held is None:
-            return False
-        return held.design == self.design and held.judgement.verdict != "no edge"
+    def _has_edge(self, frame: Frame | None) -> bool:
+        return frame is not None and frame.design == self.design and frame.judgement.verdict != "no edge"
 
     def _apply(self, setting: tuple[float, ...]) -> None:
         if setting == self._tried:
@@ -113,7 +108,8 @@ class Tuner:
                 # A slow sensor's next frame is minutes away, and a slow board's some seconds.
                 if before and before.design.period_us == design.period_us:
                     self.frame = frames.replayed(before, design)
-                self._upload(config, "Applying", save=False)
+                self._interrupt("Applying")
+                self._device.apply_temporary(config)
                 self.design, self._config = design, config
             self._applied, self.problem = setting, ""
         except (InputError, RemoteError) as refusal:
@@ -128,18 +124,15 @@ class Tuner:
                 continue
             try:
                 write_design(self.design, self._output)
-                self._upload(self._config, "Storing", save=True)
+                self._interrupt("Storing")
+                self._device.apply(self._config, save=True)
                 self.saved, self.problem = self.design, ""
             except (InputError, RemoteError) as refusal:
                 self.problem = f"Not saved. {refusal}"
 
-    def _upload(self, config: Config, activity: str, save: bool) -> None:
+    def _interrupt(self, activity: str) -> None:
         self.activity = activity
         self.stop_stimulus()
-        if save:
-            self._device.apply(config, save=True)
-        else:
-            self._device.apply_temporary(config)
 
     def _stimulus_frame(self) -> Frame:
         rows = frames.frame_rows(self.design, self._span_s)
@@ -165,14 +158,11 @@ class Tuner:
         rows, most = frames.frame_rows(self.design, self._span_s), self.design.board.capture_rows
         # Changes of design break up the board's heap, so its longest capture is the last resort.
         searched = min(_SEARCHED_FRAMES * rows, max(2 * rows, most // 2), most)
-        length_s = searched * self.design.interval_s
-        sweep = scope.single_sweep(
-            self._device,
-            self._config,
-            searched,
-            lambda _, done: self._report("Looking for an edge", done, (1 - done) * length_s),
-        )
-        captured = from_sweep(self.design, self._config, sweep, stimulated=False)
+
+        def report(_task: str, done: float) -> None:
+            self._report("Looking for an edge", done, (1 - done) * searched * self.design.interval_s)
+
+        captured = single(self._device, self.design, self._config, searched, report)
         rows = searched // _SEARCHED_FRAMES
         return frames.triggered_frame(self.design, *self._at_pins(captured), rows, self._trigger == "rising")
 

@@ -58,9 +58,7 @@ class Panel:
         self.activity = self._text(_RIGHT, top + 0.5, color=SOURCE, ha="right")
         self.message = self._text(_LEFT + 2.3, 0.37, va="center", size=9)
 
-        self.sliders = [
-            self._slider(knob, _FOOTER + (len(knobs) - 1 - row) * _SLIDER) for row, knob in enumerate(knobs)
-        ]
+        self.sliders = [self._slider(knob, len(knobs) - row) for row, knob in enumerate(knobs, 1)]
         self.save = Button(self._axes(_LEFT, 0.2, 1.0, 0.35), "Save", useblit=False)
         self.save.on_clicked(lambda _: on_save())
         self.reset = Button(self._axes(_LEFT + 1.1, 0.2, 1.0, 0.35), "Reset", useblit=False)
@@ -77,19 +75,16 @@ class Panel:
             self._show_frame(frame)
         self.activity.set_text(activity)
         message = problem or saved or "Not saved: closing puts the board back as it was"
-        self.message.set(
-            text=textwrap.fill(message, 84), color=ACCENT if problem else _GOOD if saved else SOURCE
-        )
+        colour = ACCENT if problem else _GOOD if saved else SOURCE
+        self.message.set(text=textwrap.fill(message, 84), color=colour)
         self._figure.canvas.draw_idle()
 
     def _show_frame(self, frame: Frame) -> None:
         design, judgement = frame.design, frame.judgement
         factor, unit = time_unit(float(frame.time_s[-1] - frame.time_s[0]))
         time = frame.time_s * factor
-        lagged, recovered = (
-            design.reading(design.linearise(frame.input_v)),
-            design.output_reading(frame.shown_v),
-        )
+        lagged = design.reading(design.linearise(frame.input_v))
+        recovered = design.output_reading(frame.shown_v)
         self._input.set_data(time, lagged)
         self._output.set_data(time, recovered)
         self._output.set_alpha(1.0 if frame.measured else 0.5)
@@ -97,9 +92,8 @@ class Panel:
         self._level.set_data([0, time[frame.judged_rows - 1]], design.output_reading([level_v] * 2))
         self._traces.set(xlim=(time[0], time[-1]), xlabel=f"time ({unit})")
         self._traces.set_ylabel(design.unit if design.curve else "volts", parse_math=False)
-        self._fit_scale(
-            np.r_[lagged, recovered], float(np.ptp(design.output_reading([0, 20 * design.lsb_v])))
-        )
+        least_swing = float(np.ptp(design.output_reading([0, 20 * design.lsb_v])))
+        self._fit_scale(np.r_[lagged, recovered], least_swing)
         headline, size = _headline(judgement), 17
         differ = judgement.error and len({each.verdict for _, each in frame.edges}) > 1
         if differ or (frame.edges and any(stage.switched for stage in design.stages)):
@@ -125,10 +119,10 @@ class Panel:
         if low < bottom or high > top or swing < (top - bottom) / 2:
             self._traces.set_ylim(low - 0.15 * swing, low + 1.25 * swing)
 
-    def _slider(self, knob: Knob, bottom: float) -> Slider:
-        """Add a logarithmic slider, with the knob's starting value at 0."""
+    def _slider(self, knob: Knob, row: int) -> Slider:
+        """Add a logarithmic slider, with the knob's starting value at 0. Rows count from the bottom."""
         slider = Slider(
-            self._axes(_LEFT, bottom, _RIGHT - _LEFT - 0.8, 0.8 * _SLIDER),
+            self._axes(_LEFT, _FOOTER + row * _SLIDER, _RIGHT - _LEFT - 0.8, 0.8 * _SLIDER),
             knob.name,
             math.log(knob.least / knob.start),
             math.log(knob.most / knob.start),
@@ -159,9 +153,8 @@ class Panel:
             slider.valtext.set_text(format_quantity(value, knob.unit) if knob.unit else f"{value:.3g}")
 
     def _axes(self, left: float, bottom: float, width: float, height: float) -> Axes:
-        return self._figure.add_axes(
-            (left / _WIDTH, bottom / self._height, width / _WIDTH, height / self._height)
-        )
+        bounds = left / _WIDTH, bottom / self._height, width / _WIDTH, height / self._height
+        return self._figure.add_axes(bounds)
 
     def _text(self, left: float, bottom: float, **style: Any) -> Text:
         """Add a line of plain text. A file's name is not mathtext, whatever dollar signs it holds."""

@@ -11,8 +11,8 @@ from the design's impulse response. σ/√n would hide errors that are plain to 
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -60,7 +60,10 @@ def judge(design: Design, output_v: Floats, clipped: Floats, before_rows: int) -
     if clipped[final].mean() > _MOST_CLIPPED:
         return Judgement("clipped", noise_v)
 
-    response = _unit_response(design)
+    # The impulse response that shapes the noise. An output pole has been undone, so it is left out.
+    stages = [stage.slower for stage in design.stages if not stage.at_output]
+    response = impulse_response(stages, design.interval_s, design.average)
+    response = response / np.linalg.norm(response)
 
     def standard_error_v(window: slice) -> float:
         """Of the window's mean less the final level."""
@@ -77,38 +80,23 @@ def judge(design: Design, output_v: Floats, clipped: Floats, before_rows: int) -
     if rows - settled < FEWEST_SETTLED_ROWS or settled >= final.start:
         return Judgement("no edge", noise_v)
 
-    windows = list(_doubling_windows(settled, final.start))
+    bounds = np.unique(np.minimum(settled - 2 + 2 ** np.arange(1, 31), final.start))
+    windows = [slice(start, stop) for start, stop in pairwise(bounds)]  # of 2, 4, 8... rows
     errors = np.array([output_v[window].mean() - level_v for window in windows]) / step_v
     limits = np.maximum([_SIGNIFICANT * standard_error_v(w) / abs(step_v) for w in windows], TOLERANCE)
-    plain = errors[abs(errors) > limits]
-    verdict: Verdict = "flat"
-    error = 0.0
-    if plain.size:
-        verdict, error = (
-            ("over-compensated", plain.max()) if plain[0] > 0 else ("under-compensated", plain.min())
-        )
     longest_rows = max(stage.slower.tau_s for stage in design.stages) / design.interval_s
     tail = np.exp(-np.maximum(np.arange(rows) - settled, 0) / longest_rows)
-    resolution = 1 / max(tail[window].mean() / limit for window, limit in zip(windows, limits, strict=True))
-    return Judgement(verdict, noise_v, float(error), float(resolution), level_v)
+    resolution = 1 / float(np.max([tail[window].mean() for window in windows] / limits))
+    plain = errors[abs(errors) > limits]
+    if not plain.size:
+        return Judgement("flat", noise_v, 0.0, resolution, level_v)
+    if plain[0] > 0:
+        return Judgement("over-compensated", noise_v, float(plain.max()), resolution, level_v)
+    return Judgement("under-compensated", noise_v, float(plain.min()), resolution, level_v)
 
 
 def settling_rows(design: Design) -> int:
     return math.ceil(settling_s(design) / design.interval_s)
-
-
-def _unit_response(design: Design) -> Floats:
-    """Return the impulse response that shapes the noise, with a norm of 1. An output pole is left out."""
-    stages = [stage.slower for stage in design.stages if not stage.at_output]
-    response = impulse_response(stages, design.interval_s, design.average)
-    return response / float(np.linalg.norm(response))
-
-
-def _doubling_windows(start: int, stop: int) -> Iterator[slice]:
-    length = 2
-    while start < stop:
-        yield slice(start, min(start + length, stop))
-        start, length = start + length, 2 * length
 
 
 def scatter_v(values_v: Floats) -> float:

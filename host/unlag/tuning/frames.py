@@ -1,7 +1,7 @@
 """Frames: captures lined up on an edge and judged, as `unlag tune` shows them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -90,22 +90,18 @@ def triggered_frame(design: Design, input_v: Floats, output_v: Floats, rows: int
 def replayed(frame: Frame, design: Design) -> Frame:
     """Return what `design`, which has the frame's rate, would have made of the frame's input."""
     output_v = np.clip(reference.output_v(design, design.linearise(frame.input_v)), *design.limits_v)
-    return _frame(design, frame.input_v, output_v, frame.judged_rows, measured=False, both=bool(frame.edges))
+    predicted = _frame(design, frame.input_v, output_v, frame.judged_rows, both=bool(frame.edges))
+    return replace(predicted, measured=False)
 
 
-def _frame(
-    design: Design,
-    input_v: Floats,
-    pin_v: Floats,
-    judged_rows: int,
-    measured: bool = True,
-    both: bool = False,
-) -> Frame:
+def _frame(design: Design, input_v: Floats, pin_v: Floats, judged_rows: int, both: bool = False) -> Frame:
     rows = len(input_v)
     lead = int(LEAD * rows)
     adc = design.board.adc
     input_clipped = _at_limits(input_v, (0, adc.full_scale_v - adc.lsb_v), adc.lsb_v / 2)
-    output_clipped = _at_limits(pin_v, design.limits_v, _output_step_v(design))
+    # The board rounds its limits inwards, by up to one step.
+    step_v = design.board.output.full_scale_v / output_levels(design)
+    output_clipped = _at_limits(pin_v, design.limits_v, 1.001 * step_v)
     output_v = _without_overshoot_v(design, pin_v)
     clipped, before_rows = np.maximum(input_clipped, output_clipped), max(lead // 2, 1)
     edges: tuple[tuple[str, Judgement], ...] = ()
@@ -130,18 +126,12 @@ def _frame(
         judgement=judgement,
         input_clipped=float(input_clipped.mean()),
         output_clipped=float(output_clipped.mean()),
-        measured=measured,
         edges=edges,
     )
 
 
 def _at_limits(values_v: Floats, limits_v: tuple[float, float], margin_v: float) -> Floats:
     return ((values_v <= limits_v[0] + margin_v) | (values_v >= limits_v[1] - margin_v)).astype(float)
-
-
-def _output_step_v(design: Design) -> float:
-    """Return the output's step, which is the most by which the board rounds its limits inwards."""
-    return 1.001 * design.board.output.full_scale_v / output_levels(design)
 
 
 def _without_overshoot_v(design: Design, pin_v: Floats) -> Floats:

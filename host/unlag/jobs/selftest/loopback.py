@@ -18,15 +18,15 @@ from unlag.circuits.output_filter import OutputFilter
 from unlag.compiler.timing import schedule
 from unlag.design.analog import as_driven, latency_s
 from unlag.errors import InputError
-from unlag.jobs.capture import Capture, from_sweep
+from unlag.jobs.capture import Capture, from_sweep, single
 from unlag.jobs.control import config_for
 from unlag.jobs.selftest.outcome import Outcome, judged, skipped
 from unlag.limits import MIN_TAU_S
 from unlag.link.device import Device
-from unlag.link.scope import quiet_sweep, single_sweep
+from unlag.link.scope import quiet_sweep
 from unlag.model import Design, Impossible
 from unlag.quantity import format_quantity
-from unlag.recording import Floats
+from unlag.recording import Complexes
 from unlag.stages import Pole
 
 _SPAN = (0.15, 0.85)  # of the output's range: clear of both rails
@@ -36,6 +36,7 @@ _HALF_PERIOD_IN_DELAYS = 20
 _PERIODS = 4
 _LEAD_IN_PERIODS = 3  # in which a soft timer gets over the command that starts the capture
 _COMPARATOR_GAIN = 200
+_PADDING = 16  # of a spectrum, to place the oscillation's frequency
 _BLOCK_READS = 4
 _LEVEL_SAMPLES = 16
 _SLOW_SAMPLES = 256  # where there are no blocks to read
@@ -75,8 +76,7 @@ def measure(device: Device, parked: Design, wired: OutputFilter) -> Iterator[Out
         )
         return
     yield judged("loopback", "the input follows the output")
-    has_timing = device.virtual != "sim"
-    kernel_s = latency_s(sampling, schedule(sampling)) if has_timing else 0.0
+    kernel_s = 0.0 if device.virtual == "sim" else latency_s(sampling, schedule(sampling))
     yield from _transfer(sampling, wired, swing, kernel_s)
     yield from _noise_and_ripple(device, sampling, wired, (low_v + high_v) / 2)
 
@@ -102,9 +102,8 @@ def _sampling(parked: Design, wired: OutputFilter) -> Design:
     board = parked.board
     block = _BLOCK if board.adc.clock_hz else 1
     fastest_us = math.ceil(1e6 * block / board.adc.max_rate_hz) * (1 if board.adc.clock_hz else 2)
-    first_us = max(
-        fastest_us, min(round(1e6 * wired.delay_s / 4), round(1e6 * block / board.adc.min_rate_hz / 2))
-    )
+    slowest_us = round(1e6 * block / board.adc.min_rate_hz / 2)
+    first_us = max(fastest_us, min(round(1e6 * wired.delay_s / 4), slowest_us))
     for period_us in range(first_us, 2 * first_us + 1000):
         stage = Pole(max(MIN_TAU_S, period_us * 1e-7), 1)
         design = replace(parked, period_us=period_us, oversample=block, stages=(stage,), kernel="auto")
@@ -121,7 +120,8 @@ def _sampling(parked: Design, wired: OutputFilter) -> Design:
 def _oscillate(device: Device, sampling: Design, wired: OutputFilter, low_v: float, high_v: float) -> Capture:
     """Oscillate between two levels, starting from the lower. The reading there shows how the ADC loads it."""
     middle_v = (low_v + high_v) / 2
-    read_v = float(_inputs_v(device, _hold(device, sampling, wired, low_v), _LEVEL_SAMPLES).mean())
+    held = _hold(device, sampling, wired, low_v)
+    read_v = float(single(device, held, config_for(held), _LEVEL_SAMPLES).input_v.mean())
     threshold_v = middle_v * min(max(read_v / low_v, _least_gain(wired)), 1.0)
     half_period = math.ceil(_HALF_PERIOD_IN_DELAYS * wired.delay_s / sampling.interval_s)
     lead_in = _LEAD_IN_PERIODS if device.status().soft_timer_hz else 0
@@ -138,35 +138,30 @@ def _oscillate(device: Device, sampling: Design, wired: OutputFilter, low_v: flo
     rows = 2 * _PERIODS * half_period
     device.wait(rows * design.interval_s)
     if not lead_in:
-        return from_sweep(design, config, single_sweep(device, config, rows), False)
-    return from_sweep(design, config, quiet_sweep(device, config, rows, 2 * lead_in * half_period), False)
+        return single(device, design, config, rows)
+    return from_sweep(design, config, quiet_sweep(device, config, rows, 2 * lead_in * half_period))
 
 
-def _inputs_v(device: Device, design: Design, samples: int) -> Floats:
-    config = config_for(design)
-    return from_sweep(design, config, single_sweep(device, config, samples), False).input_v
+def _spectra(swing: Capture, padding: int = 1) -> Complexes:
+    """Return the spectra of the input and the output, with their means taken out and a Hann window."""
+    volts, window = np.array([swing.input_v, swing.output_v]), np.hanning(len(swing.time_s))
+    varying_v = volts - np.average(volts, axis=1, weights=window, keepdims=True)
+    return np.fft.rfft(window * varying_v, padding * len(window))
 
 
 def _coherence(swing: Capture) -> float:
     """Return the share of the input's power that is at the frequency of the output's oscillation."""
-    inputs, outputs = (
-        np.abs(np.fft.rfft(_windowed(volts))) ** 2 for volts in (swing.input_v, swing.output_v)
-    )
+    inputs, outputs = np.abs(_spectra(swing)) ** 2
     peak = int(np.argmax(outputs))
     return float(inputs[max(peak - 2, 0) : peak + 3].sum() / max(inputs.sum(), 1e-30))
 
 
-def _windowed(volts: Floats) -> Floats:
-    window = np.hanning(len(volts))
-    return np.asarray(window * (volts - np.average(volts, weights=window)))
-
-
 def _transfer(design: Design, wired: OutputFilter, swing: Capture, kernel_s: float) -> Iterator[Outcome]:
     """Judge the delay, gain and offset. `kernel_s` is the predicted time from a conversion to the pin."""
-    length = 16 * len(swing.time_s)
-    inputs, outputs = (np.fft.rfft(_windowed(volts), length) for volts in (swing.input_v, swing.output_v))
+    inputs, outputs = _spectra(swing, _PADDING)
     peak = int(np.argmax(np.abs(outputs)))
-    frequency_hz, ratio = peak / (length * design.interval_s), inputs[peak] / outputs[peak]
+    frequency_hz = peak / (_PADDING * len(swing.time_s) * design.interval_s)
+    ratio = inputs[peak] / outputs[peak]
     expected = complex(as_driven(design, wired).response(frequency_hz))
 
     def delay_of(response: complex) -> float:
@@ -214,7 +209,7 @@ def _noise_and_ripple(
     noisy = "A noisy supply is likely. Try another USB port or cable, shorter wires, and a ground close by."
 
     if design.oversample == 1:  # the PWM is not locked to the ADC, so its ripple looks like noise
-        volts = _inputs_v(device, design, _SLOW_SAMPLES)
+        volts = single(device, design, config_for(design), _SLOW_SAMPLES).input_v
         found_v, both_v = float(volts.std(ddof=1)), math.hypot(noise_v, ripple_v)
         cause = noisy if found_v > 3 * both_v + spare_v else ""
         yield _compared("noise and ripple", found_v, both_v, "V", cause)
@@ -239,12 +234,10 @@ def _ripple_v(design: Design, wired: OutputFilter) -> float:
         return 0.0
     harmonics = np.arange(1, 200)
     duty = design.output.safe_v / full_scale_v
-    amplitudes_v = (
-        2 * full_scale_v * duty * np.sinc(harmonics * duty) * wired.response(harmonics * carrier_hz)
-    )
-    return float(np.linalg.norm(amplitudes_v)) / math.sqrt(2)
+    at_pin_v = 2 * full_scale_v * duty * np.sinc(harmonics * duty)
+    return float(np.linalg.norm(at_pin_v * wired.response(harmonics * carrier_hz))) / math.sqrt(2)
 
 
 def _compared(name: str, value: float, predicted: float, unit: str, cause: str) -> Outcome:
     measured, expected = (format_quantity(x, unit, 3) if unit else f"{x:.3f}" for x in (value, predicted))
-    return replace(judged(name, measured, cause), predicted=expected, value=value, predicted_value=predicted)
+    return judged(name, measured, cause, expected, value, predicted)

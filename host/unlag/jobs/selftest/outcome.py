@@ -13,8 +13,6 @@ from unlag.design.file import design_to_text
 from unlag.model import Design
 from unlag.result import Brief
 
-REPORT_HEADING = "unlag selftest report, version 1"
-
 Result = Literal["passed", "failed", "skipped"]
 
 
@@ -34,9 +32,9 @@ class Outcome(Brief):
     predicted_value: float | None = None
 
 
-def judged(name: str, measured: str, cause: str = "") -> Outcome:
-    """Make the outcome of a check, which has failed if there is a `cause`."""
-    return Outcome(name, "failed" if cause else "passed", measured, note=cause)
+def judged(name: str, measured: str, cause: str = "", predicted: str = "", *values: float) -> Outcome:
+    """Make the outcome of a check, which has failed if there is a `cause`. `values` are its two numbers."""
+    return Outcome(name, "failed" if cause else "passed", measured, predicted, cause, *values)
 
 
 def skipped(name: str, reason: str) -> Outcome:
@@ -62,9 +60,8 @@ class SelfTest(Brief):
     def table(self) -> str:
         """Return the outcomes in columns, and then their notes."""
         rows = [("check", "result", "measured", "predicted")]
-        rows += [
-            (o.name, o.result.replace("failed", "FAILED"), o.measured, o.predicted) for o in self.outcomes
-        ]
+        for each in self.outcomes:
+            rows.append((each.name, each.result.replace("failed", "FAILED"), each.measured, each.predicted))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         notes = [f"{outcome.name}: {outcome.note}" for outcome in self.outcomes if outcome.note]
@@ -73,8 +70,9 @@ class SelfTest(Brief):
     @checked
     def save(self, path: Path | str) -> None:
         """Write the report, with everything that a bug report needs."""
+        design = self.design and design_to_text(self.design)
         lines = [
-            REPORT_HEADING,
+            "unlag selftest report, version 1",
             "",
             f"result       {'passed' if self.passed else 'FAILED'}, in {self.duration_s:.0f} s",
             f"board        {self.board.title} on {self.port}",
@@ -85,8 +83,6 @@ class SelfTest(Brief):
             "",
             self.table(),
             "",
-            f"The design on the board:\n\n{design_to_text(self.design)}"
-            if self.design
-            else "No design is loaded.",
+            f"The design on the board:\n\n{design}" if design else "No design is loaded.",
         ]
         write_file(path, ("\n".join(lines).rstrip() + "\n").encode())

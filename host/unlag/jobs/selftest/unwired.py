@@ -57,30 +57,24 @@ def kernel(device: Device, parked: Design, name: str) -> Outcome:
     device.apply_temporary(config_for(_every_stage(parked, name)), muted=True)
     verdict = verify(device)
     samples = sum(check.samples for check in verdict.checks)
-    cause = ""
-    if not verdict.passed:
-        advice = "This MicroPython compiles the kernel wrongly. Install a release that unlag lists."
-        cause = " ".join(verdict.problems) or advice
+    advice = "This MicroPython compiles the kernel wrongly. Install a release that unlag lists."
+    cause = "" if verdict.passed else " ".join(verdict.problems) or advice
     return judged(f"{name} kernel", f"{verdict.mismatches} of {samples:,} samples differ", cause)
 
 
 def timing(device: Device, parked: Design, kernel_name: str) -> Outcome:
     """Check that the board takes the fastest design that unlag would make. That design is left running."""
-    if device.virtual == "sim":
-        device.apply_temporary(config_for(next(bench_designs(parked, _TIMED_POLES, kernel_name))), muted=True)
-        return skipped("timing", "`sim` has no timing. `sim-pico` has.")
     fastest = next(bench_designs(parked, _TIMED_POLES, kernel_name))
-    found = measure_kernel(device, parked, _TIMED_POLES, kernel_name)
+    if device.virtual == "sim":
+        device.apply_temporary(config_for(fastest), muted=True)
+        return skipped("timing", "`sim` has no timing. `sim-pico` has.")
+    found, cycles = measure_kernel(device, parked, _TIMED_POLES, kernel_name), schedule(fastest).cycles
     cause = ""
     if found.rate_hz < 0.999 * fastest.rate_hz:
         cause = "The board is slower than its board file says. Stop any other code on it, or use lower rates."
-    predicted_cycles = schedule(fastest).cycles
-    return replace(
-        judged("timing", f"{found.cycles:,} cycles, {format_quantity(found.rate_hz, 'S/s', 3)}", cause),
-        predicted=f"{predicted_cycles:,.0f} cycles, {format_quantity(fastest.rate_hz, 'S/s', 3)}",
-        value=found.cycles,
-        predicted_value=predicted_cycles,
-    )
+    measured = f"{found.cycles:,} cycles, {format_quantity(found.rate_hz, 'S/s', 3)}"
+    predicted = f"{cycles:,.0f} cycles, {format_quantity(fastest.rate_hz, 'S/s', 3)}"
+    return judged("timing", measured, cause, predicted, found.cycles, cycles)
 
 
 def missed_samples(device: Device) -> Outcome:
