@@ -143,7 +143,8 @@ def from_sweep(
     rows = len(sweep.inputs)
     control = (sums for sums in (sweep.measurements, sweep.setpoints) if sums is not None)
     sums = np.array([sweep.inputs, sweep.outputs, np.zeros(rows), *control])
-    means = Scales(design, config).capture(np.arange(rows) * design.interval_s, sums / sweep.repeats)
+    time_s = np.arange(rows, dtype=float) * design.interval_s
+    means = Scales(design, config).capture(time_s, sums / sweep.repeats)
     stimulus = (np.arange(rows) >= rows - rows // 2).astype(float) if stimulated else None
     # The response to the stimulus is periodic, so the filter starts where the period leaves it.
     filtered_v = filtered(design, np.tile(means.output_v, 1 + stimulated))[-rows:]
