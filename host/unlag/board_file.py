@@ -10,7 +10,7 @@ from unlag.arguments import checked, wrong_type
 from unlag.board import Adc, Board, Cycles, Drive, Image, Pins
 from unlag.errors import InputError
 from unlag.resources import BOARDS_DIR, config_format
-from unlag.toml import REQUIRED, Table, read_table
+from unlag.toml import Integers, Rule, Table, one_of, read_table, within
 
 BoardLike = Board | str | Path
 
@@ -19,6 +19,14 @@ DEFAULT_BOARD = "pico"
 _ARCHITECTURES = {"rp2040": "armv6m", "rp2350": "armv7emsp", "esp32c3": "rv32imc"}
 _PIN_LISTS = ("usable", "analog", "dac")
 _PIN_ROLES = tuple(field.name for field in fields(Pins))
+_TEXTS = ("name", "title", "machine", "arch")
+_RULES = {
+    "chip": one_of(config_format.CHIPS),
+    "cpu_hz": within(1e6, config_format.MAX_CPU_HZ),
+    "capture_rows": within(256, 65536),
+    "max_load": within(0.01, 0.95),
+    "max_load_recording": within(0.01, 1),
+}
 
 
 def board_names() -> list[str]:
@@ -54,38 +62,23 @@ def boards_with(chip: str) -> list[Board]:
 
 def board_from_table(table: Table) -> Board:
     """Read a board from a table. With `like = "pico"`, keys that are left out come from that board."""
-    if like := table.choice("like", board_names(), None):
+    if like := table.get("like", str, None, one_of(board_names())):
         table.values = _merged(board_to_table(_built_in(like)), table.values)
-    plain = {
-        "name": table.text("name"),
-        "title": table.text("title"),
-        "chip": table.choice("chip", config_format.CHIPS),
-        "machine": table.text("machine"),
-        "arch": table.text("arch"),
-        "cpu_hz": _bounded(table, "cpu_hz", table.integer("cpu_hz"), 1e6, config_format.MAX_CPU_HZ),
-        "capture_rows": _bounded(table, "capture_rows", table.integer("capture_rows"), 256, 65536),
-        "max_load": _bounded(table, "max_load", table.quantity("max_load", ""), 0.01, 0.95),
-        "max_load_recording": _bounded(
-            table, "max_load_recording", table.quantity("max_load_recording", ""), 0.01, 1
-        ),
-    }
+    plain = table.read(Board, [*_TEXTS, *_RULES], _RULES)
     table.allow_only(*plain, "like", "pins", "adc", "output", "cycles", "image")
     pins, cycles = table.table("pins"), table.table("cycles")
     pins.allow_only(*_PIN_LISTS, *_PIN_ROLES)
     cycles.allow_only("viper", "assembler")
-    lists: dict[str, Any] = {
-        f"{key}_pins": tuple(_bounded(pins, key, pin, 0, config_format.MAX_PIN) for pin in pins.integers(key))
-        for key in _PIN_LISTS
-    }
+    gpio = within(0, config_format.MAX_PIN)
     board = Board(
         **plain,
-        **lists,
+        **{f"{key}_pins": pins.get(key, Integers, (), gpio) for key in _PIN_LISTS},
         pins=pins_from_table(pins),
         adc=_adc(table.table("adc")),
-        output=Drive(**_fields(table.table("output"), Drive)),
+        output=table.table("output").build(Drive, _positive(Drive)),
         viper=_cycles(cycles.table("viper")),
-        assembler=_cycles(cycles.table("assembler")) if "assembler" in cycles.values else None,
-        image=Image(**_fields(table.table("image"), Image)) if "image" in table.values else None,
+        assembler=cycles.optional("assembler", _cycles),
+        image=table.optional("image", lambda image: image.build(Image, _positive(Image))),
     )
     _check_agreement(board, table)
     return board
@@ -111,25 +104,21 @@ def board_in(table: Table) -> Board:
     """Return the board that the key `board` refers to."""
     if isinstance(table.values.get("board"), dict):
         return board_from_table(table.table("board"))
-    return _built_in(table.choice("board", board_names(), DEFAULT_BOARD))
+    return _built_in(table.get("board", str, DEFAULT_BOARD, one_of(board_names())))
 
 
 def pins_from_table(table: Table, defaults: Pins | None = None) -> Pins:
     """Read the pins from a table. A pin is a GPIO number, "none", or, for the LED, "LED"."""
     pins: dict[str, Any] = {}
-    for role in _PIN_ROLES:
-        optional = role not in ("input", "output")
-        value = table.values.get(role)
-        if optional and value == "none":
-            pins[role] = None
-        elif role == "led" and value == "LED":
-            pins[role] = value
-        elif optional and isinstance(value, str):
+    for field in fields(Pins):
+        role, value = field.name, table.values.get(field.name)
+        if field.default is MISSING or not isinstance(value, str):
+            pins[role] = table.get(role, int, getattr(defaults, role, field.default))
+        elif value == "none" or (role, value) == ("led", "LED"):
+            pins[role] = None if value == "none" else value
+        else:
             names = '"LED" or "none"' if role == "led" else 'or "none"'
             raise table.error(role, f"is {value[:40]!r}", f"Give a GPIO number, {names}.")
-        else:
-            fallback = getattr(defaults, role) if defaults else None if optional else REQUIRED
-            pins[role] = table.integer(role, fallback)
     return Pins(**pins)
 
 
@@ -175,42 +164,23 @@ def _check_agreement(board: Board, table: Table) -> None:
 
 
 def _adc(table: Table) -> Adc:
-    adc = Adc(**_fields(table, Adc))
+    adc = table.build(Adc, _positive(Adc) | {"wide_lsb": within(0, config_format.MAX_WIDE_LSB)})
     if len(adc.linear_v) != 2 or not 0 <= adc.linear_v[0] < adc.linear_v[1] <= adc.full_scale_v:
         raise table.error("linear_v", f"is {list(adc.linear_v)}", "Give its two ends, within the full scale.")
-    _bounded(table, "max_rate_hz", adc.max_rate_hz, adc.min_rate_hz, 500e3)
-    _bounded(table, "wide_lsb", adc.wide_lsb, 0, config_format.MAX_WIDE_LSB)
+    table.get("max_rate_hz", float, rule=within(adc.min_rate_hz, 500e3))
     return adc
 
 
 def _cycles(table: Table) -> Cycles:
     if "wide_count" in table.values:  # its name in release 0.1
         table.values["lookup"] = table.values.pop("wide_count")
-    return Cycles(**_fields(table, Cycles, may_be_zero=True))
+    return table.build(Cycles, {field.name: within(0, 1e9) for field in fields(Cycles)})
 
 
-def _fields(table: Table, kind: Any, may_be_zero: bool = False) -> dict[str, Any]:
-    """Read the fields of the dataclass `kind`. Numbers with no default must be positive."""
-    table.allow_only(*(field.name for field in fields(kind)))
-    values = {}
-    for field in fields(kind):
-        key, required = field.name, field.default is MISSING
-        default = REQUIRED if required else field.default
-        unit = {"v": "V", "hz": "Hz"}.get(key.rpartition("_")[2], "")
-        if field.type in (int, float):
-            value = table.integer(key, default) if field.type is int else table.quantity(key, unit, default)
-            values[key] = _bounded(table, key, value, 1e-3 if required and not may_be_zero else 0, 1e9)
-        else:
-            values[key] = (
-                table.text(key, default) if field.type is str else table.quantities(key, unit, default)
-            )
-    return values
-
-
-def _bounded(table: Table, key: str, value: Any, least: float, greatest: float) -> Any:
-    if not least <= value <= greatest:
-        raise table.error(key, f"is {value}", f"It must be from {least:g} to {greatest:g}.")
-    return value
+def _positive(kind: Any) -> dict[str, Rule]:
+    """Make the rules for the numbers of the dataclass `kind`. Only one with a default may be 0."""
+    numbers = (field for field in fields(kind) if field.type in (int, float))
+    return {field.name: within(1e-3 if field.default is MISSING else 0, 1e9) for field in numbers}
 
 
 def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

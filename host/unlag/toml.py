@@ -2,9 +2,13 @@
 
 import codecs
 import difflib
-from collections.abc import Collection, Sequence
+import reprlib
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import MISSING, fields
 from pathlib import Path
-from typing import Any
+from types import UnionType
+from typing import Any, NamedTuple, TypeVar, get_args
 
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
@@ -14,13 +18,45 @@ from unlag.errors import FileError, InputError
 from unlag.quantity import parse_quantity
 
 MAX_BYTES = 64 * 1024
-REQUIRED: Any = object()
 _RECORDINGS = (".csv", ".tsv", ".npy", ".npz", ".wav", ".xlsx", ".mat", ".tdms", ".h5")
 _TOML_ERRORS = (TOMLKitError, RecursionError, ValueError)
+_UNITS = {"s": "s", "hz": "Hz", "v": "V", "volts": "V", "ohm": "Ω", "f": "F"}  # by a key's last word
+
+_Made = TypeVar("_Made")
+Numbers = tuple[float, ...]  # a single number counts as a list of one
+Range = tuple[float, float]
+Integers = tuple[int, ...]
+Matrix = tuple[Numbers, ...]
+# For each type that a key can have: what the file may hold for it, and what to call that.
+_FORMS: dict[object, tuple[tuple[type, ...], str]] = {
+    str: ((str,), "text in quotes"),
+    bool: ((bool,), "true or false"),
+    int: ((int,), "a whole number"),
+    float: ((int, float, str), "a number"),
+    Numbers: ((list, int, float, str), "a list of numbers"),
+    Range: ((list, int, float, str), "a list of numbers"),
+    Integers: ((list,), "a list of whole numbers"),
+    Matrix: ((list,), "a list of rows"),
+}
+
+
+class Rule(NamedTuple):
+    """What a key's value, or each item of its list, must be."""
+
+    allows: Callable[[Any], bool]
+    remedy: str
+
+
+def within(least: float, greatest: float, remedy: str = "It must be from {:g} to {:g}.") -> Rule:
+    return Rule(lambda value: least <= value <= greatest, remedy.format(least, greatest))
+
+
+def one_of(choices: Collection[str]) -> Rule:
+    return Rule(lambda value: value in choices, f"Use {', '.join(choices)}.")
 
 
 class Table:
-    """One TOML table, read key by key. A `default` of `REQUIRED` makes a missing key an error."""
+    """One TOML table. A number is in the SI unit that ends its key, or is text with a unit, like "300 us"."""
 
     def __init__(self, values: dict[str, Any], path: Path, prefix: str = "") -> None:
         self.values = values
@@ -30,6 +66,16 @@ class Table:
     def error(self, key: str, cause: str, remedy: str) -> InputError:
         return FileError(f"{self._path}: `{self._prefix}{key}` {cause}.", remedy)
 
+    @contextmanager
+    def blaming(self, key: str) -> Iterator[None]:
+        """Put `key` and the file's name on any error in the block that names no file."""
+        try:
+            yield
+        except FileError:
+            raise
+        except InputError as error:
+            raise self.error(key, f"cannot be used: {error.cause.rstrip('.')}", error.remedy) from error
+
     def allow_only(self, *keys: str) -> None:
         """Refuse any other key, since a misspelt one would silently fall back to its default."""
         for key in self.values:
@@ -38,71 +84,78 @@ class Table:
                 remedy = f"Did you mean `{close[0]}`?" if close else f"The keys are: {', '.join(keys)}."
                 raise self.error(key, "is not a known key", remedy)
 
-    def quantity(self, key: str, unit: str, default: Any = REQUIRED) -> Any:
-        """Read a number in SI units, or text with a unit such as "300 us"."""
-        value = self._get(key, (int, float, str), "a number", default)
-        return self._parse(key, value, unit) if key in self.values else value
+    def build(self, kind: type[_Made], rules: Mapping[str, Rule] = {}, **known: Any) -> _Made:
+        """Make the dataclass `kind`, whose fields are the table's keys. The caller has read those `known`."""
+        keys = [field.name for field in fields(kind)]  # type: ignore[arg-type]
+        self.allow_only(*keys)
+        return kind(**self.read(kind, set(keys) - set(known), rules), **known)
 
-    def quantities(self, key: str, unit: str, default: Any = ()) -> Any:
-        """Read a list of quantities. A single one counts as a list of one."""
-        value = self._get(key, (list, int, float, str), "a list of numbers", default)
-        if key not in self.values:
-            return value
-        return tuple(self._parse(key, item, unit) for item in (value if isinstance(value, list) else [value]))
+    def read(self, kind: Any, keys: Collection[str], rules: Mapping[str, Rule] = {}) -> dict[str, Any]:
+        """Read those fields of the dataclass `kind` that are among `keys`, by their types and defaults."""
+        return {
+            field.name: self.get(field.name, field.type, field.default, rules.get(field.name))
+            for field in fields(kind)
+            if field.name in keys
+        }
 
-    def matrix(self, key: str) -> list[list[float]]:
-        """Read a list of lists of plain numbers; empty if it is absent."""
-        rows = self._get(key, (list,), "a list of rows", [])
-        if not all(isinstance(row, list) for row in rows):
-            raise self.error(key, "must be a list of rows", "Write it like [[1, 0], [0, 1]].")
-        return [[self._parse(key, item, "") for item in row] for row in rows]
-
-    def integer(self, key: str, default: Any = REQUIRED) -> Any:
-        value = self.values.get(key)
-        if isinstance(value, float) and value.is_integer():
-            return int(value)
-        return self._get(key, (int,), "a whole number", default)
-
-    def integers(self, key: str, default: Any = ()) -> tuple[int, ...]:
-        items = self._get(key, (list,), "a list of whole numbers", default)
-        if any(type(item) is not int for item in items):
-            raise self.error(key, "must hold whole numbers only", "Write it like [1, 2, 3].")
-        return tuple(items)
-
-    def text(self, key: str, default: Any = REQUIRED) -> Any:
-        return self._get(key, (str,), "text in quotes", default)
-
-    def choice(self, key: str, choices: Collection[str], default: Any = REQUIRED) -> Any:
-        """Read text that must be one of `choices`."""
-        value = self.text(key, default)
-        if key in self.values and value not in choices:
-            raise self.error(key, f"is {value[:40]!r}", f"Use {', '.join(choices)}.")
+    def get(self, key: str, kind: Any, default: Any = MISSING, rule: Rule | None = None) -> Any:
+        """Read `key` as the type `kind`. Without a `default`, it is an error if the key is missing."""
+        if key not in self.values and default is not MISSING:
+            return default
+        value = self._converted(key, get_args(kind)[0] if isinstance(kind, UnionType) else kind)
+        verb, items = ("holds", value) if isinstance(value, tuple) else ("is", [value])
+        for item in items:
+            if rule and not rule.allows(item):
+                shown = f"{item:g}" if isinstance(item, float) else reprlib.repr(item)
+                raise self.error(key, f"{verb} {shown}", rule.remedy)
         return value
-
-    def flag(self, key: str, default: Any = REQUIRED) -> Any:
-        return self._get(key, (bool,), "true or false", default)
 
     def table(self, key: str) -> "Table":
         """Return the table `[key]`; empty if it is absent."""
-        return Table(self._get(key, (dict,), f"a [{key}] table", {}), self._path, f"{self._prefix}{key}.")
+        values = self._raw(key, (dict,), f"a [{key}] table") if key in self.values else {}
+        return Table(values, self._path, f"{self._prefix}{key}.")
+
+    def optional(self, key: str, read: Callable[["Table"], _Made]) -> _Made | None:
+        """Return what `read` makes of the table `[key]`, or None if it is absent."""
+        return read(self.table(key)) if key in self.values else None
 
     def tables(self, key: str) -> Sequence["Table"]:
         """Return the tables `[[key]]`, in order."""
-        items = self._get(key, (list,), f"a list of [[{key}]] tables", [])
+        items = self._raw(key, (list,), f"a list of [[{key}]] tables") if key in self.values else []
         if not all(isinstance(item, dict) for item in items):
             raise self.error(key, "must be a list of tables", f"Start each one with [[{key}]].")
         return [Table(item, self._path, f"{self._prefix}{key}[{n}].") for n, item in enumerate(items, 1)]
 
-    def _get(self, key: str, types: tuple[type, ...], wanted: str, default: Any) -> Any:
+    def _converted(self, key: str, kind: Any) -> Any:
+        if kind is int and isinstance(whole := self.values.get(key), float) and whole.is_integer():
+            return int(whole)
+        value = self._raw(key, *_FORMS[kind])
+        if kind in (str, bool, int):
+            return value
+        if kind is float:
+            return self._number(key, value)
+        if kind == Integers:
+            if any(type(item) is not int for item in value):
+                raise self.error(key, "must hold whole numbers only", "Write it like [1, 2, 3].")
+            return tuple(value)
+        if kind == Matrix:
+            if not all(isinstance(row, list) for row in value):
+                raise self.error(key, "must be a list of rows", "Write it like [[1, 0], [0, 1]].")
+            return tuple(tuple(self._number(key, item) for item in row) for row in value)
+        numbers = tuple(self._number(key, item) for item in (value if isinstance(value, list) else [value]))
+        if kind == Range and len(numbers) != 2:
+            raise self.error(key, "is not a range", "Give two numbers, like [0, 100].")
+        return numbers
+
+    def _raw(self, key: str, types: tuple[type, ...], wanted: str) -> Any:
         if key not in self.values:
-            if default is REQUIRED:
-                raise self.error(key, "is missing", f"Add it, as {wanted}.")
-            return default
+            raise self.error(key, "is missing", f"Add it, as {wanted}.")
         if type(self.values[key]) not in types:
             raise self.error(key, f"is {repr(self.values[key])[:40]}", f"It must be {wanted}.")
         return self.values[key]
 
-    def _parse(self, key: str, value: Any, unit: str) -> float:
+    def _number(self, key: str, value: Any) -> float:
+        unit = _UNITS.get(key.rpartition("_")[2], "")
         try:
             return parse_quantity(value, unit, f"{self._path}: `{self._prefix}{key}`")
         except InputError as error:
@@ -133,14 +186,11 @@ def parse_table(text: str, path: Path, kind: str, version: int) -> Table:
             f'Mend that line (a value with a unit needs quotes: "1 ms"), or give a {kind} file.',
         ) from error
     table = Table(values, path)
-    stated = table.text("format", f"unlag-{kind}")
-    if stated != f"unlag-{kind}":
-        raise table.error("format", f"is {stated[:40]!r}", f'Give a {kind} file (format = "unlag-{kind}").')
-    stated_version = table.integer("version", 1)
-    if not 1 <= stated_version <= version:
-        raise table.error(
-            "version", f"is {stated_version}, and this release reads up to {version}", "Upgrade unlag."
-        )
+    wanted = f"unlag-{kind}"
+    if (stated := table.get("format", str, wanted)) != wanted:
+        raise table.error("format", f"is {stated[:40]!r}", f'Give a {kind} file (format = "{wanted}").')
+    if not 1 <= (stated := table.get("version", int, 1)) <= version:
+        raise table.error("version", f"is {stated}, and this release reads up to {version}", "Upgrade unlag.")
     values.pop("format", None)
     values.pop("version", None)
     return table

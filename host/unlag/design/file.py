@@ -3,16 +3,13 @@
 import math
 import os
 import zlib
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import MISSING, fields
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import tomlkit
 
-from unlag import board_file
+from unlag import board_file, toml
 from unlag.arguments import checked, wrong_type
 from unlag.circuits.input import InputCircuit
 from unlag.circuits.output import OutputCircuit
@@ -20,25 +17,16 @@ from unlag.circuits.output_filter import OutputFilter, Section
 from unlag.errors import FileError, InputError
 from unlag.loop import Controller
 from unlag.model import Design, Output
-from unlag.model.options import FILTER, RANGE, READINGS, STORED
+from unlag.model.options import STORED
 from unlag.model.scaling import Scaling
 from unlag.plant_file import curve_in, curve_to_table, least_version, plant_from_table, plant_to_table
 from unlag.quantity import format_quantity
 from unlag.stages import KINDS, Stage
-from unlag.toml import (
-    MAX_BYTES,
-    Table,
-    new_document,
-    parse_table,
-    read_table,
-    require_same_kind,
-    write_document,
-)
+from unlag.toml import Table, one_of, within
 
 VERSION = 3  # 2 and 3 added keys, and changed the meaning of none
-_CIRCUITS = {"input_circuit": InputCircuit, "output_circuit": OutputCircuit}
-_UNITS = {"ohm": "Ω", "f": "F", "s": "s"}  # by a key's last word
-_SETTINGS = ("rate_hz", *(row.field for row in STORED if "." not in row.field))
+_SETTINGS = tuple(row.field for row in STORED if "." not in row.field)
+_CIRCUITS = ("input_circuit", "output_circuit")
 
 
 def as_design(design: Design | str | Path, name: str = "design") -> Design:
@@ -53,18 +41,18 @@ def as_design(design: Design | str | Path, name: str = "design") -> Design:
 
 @checked
 def read_design(path: Path | str) -> Design:
-    return _from_table(read_table(path, "design", VERSION), path)
+    return _from_table(toml.read_table(path, "design", VERSION), path)
 
 
 def require_design_path(path: Path | str) -> None:
     """Raises `InputError` now, if `write_design` would refuse `path` later."""
-    require_same_kind(path, "design", ("stages",))
+    toml.require_same_kind(path, "design", ("stages",))
 
 
 @checked
 def write_design(design: Design, path: Path | str) -> None:
     require_design_path(path)
-    write_document(_to_document(design), path)
+    toml.write_document(_to_document(design), path)
 
 
 def design_to_text(design: Design) -> str:
@@ -82,36 +70,31 @@ def unpack_design(embedded: bytes) -> Design:
     source = Path("The design on the board")
     unpacker = zlib.decompressobj()
     with suppress(zlib.error, UnicodeDecodeError):
-        text = unpacker.decompress(embedded, MAX_BYTES).decode()
+        text = unpacker.decompress(embedded, toml.MAX_BYTES).decode()
         if unpacker.eof:  # the start of a design could pass for a whole one
-            return _from_table(parse_table(text, source, "design", VERSION), source)
+            return _from_table(toml.parse_table(text, source, "design", VERSION), source)
     raise InputError(f"{source} cannot be read.", "Upload it again.")
 
 
 def _from_table(table: Table, source: Path | str) -> Design:
-    table.allow_only(
-        *_SETTINGS, "board", "stages", "output", "pins", "plant", "curve", "controller", *_CIRCUITS
-    )
+    tables = ("board", "stages", "output", "pins", "plant", "curve", "controller", *_CIRCUITS)
+    table.allow_only("rate_hz", *_SETTINGS, *tables)
     board = board_file.board_in(table)
     pins = table.table("pins")
-    pins.allow_only(*board_file.pins_to_table(board.pins))
-    output = table.table("output")
-    output.allow_only(*vars(Output()))
-    values: dict[str, Any] = {
+    pins.allow_only(*vars(board.pins))
+    values = table.read(Design, _SETTINGS) | {
         "pins": board_file.pins_from_table(pins, board.pins),
         "period_us": _period_us(table),
         "stages": tuple(map(_stage, table.tables("stages"))),
-        **_options(table, ""),
-        "plant": plant_from_table(table.table("plant")) if "plant" in table.values else None,
+        "plant": table.optional("plant", plant_from_table),
     }
-    gain, offset_v = values.get("gain", 1.0), values.get("offset_v", 0.0)
-    stated = Scaling(gain, offset_v, Output(**_options(output, "output")), curve_in(table))
+    stated = Scaling(values["gain"], values["offset_v"], _output(table.table("output")), curve_in(table))
     try:
-        parts = {
-            key: _object(table, key, kind) for key, kind in {**_CIRCUITS, "controller": Controller}.items()
-        }
-        at_pins = stated.at_pins(parts["input_circuit"], parts["output_circuit"], bool(parts["controller"]))
-        return Design(board=board, **values | parts | at_pins._asdict())
+        ahead = table.optional("input_circuit", lambda own: own.build(InputCircuit))
+        behind = table.optional("output_circuit", lambda own: own.build(OutputCircuit))
+        controller = table.optional("controller", _controller)
+        values |= stated.at_pins(ahead, behind, bool(controller))._asdict()
+        return Design(board, **values, controller=controller, input_circuit=ahead, output_circuit=behind)
     except FileError:
         raise
     except InputError as error:
@@ -119,34 +102,8 @@ def _from_table(table: Table, source: Path | str) -> Design:
         raise kind(f"{source}: {error.cause}", error.remedy) from error
 
 
-def _object(parent: Table, key: str, kind: Any) -> Any:
-    """Read a circuit or a controller from the table `key`, if it is there. Its keys are the type's fields."""
-    if key not in parent.values:
-        return None
-    table = parent.table(key)
-    table.allow_only(*(field.name for field in fields(kind)))
-    values: dict[str, Any] = {}
-    for name in (f.name for f in fields(kind) if f.name in table.values or f.default is MISSING):
-        if name == "process":
-            values[name] = plant_from_table(table.table(name))
-        elif name == "volts":
-            values[name] = _pair(table, name)
-        else:
-            values[name] = table.quantity(name, _UNITS.get(name.rpartition("_")[2], ""))
-    return kind(**values)
-
-
-def _pair(table: Table, key: str) -> tuple[float, float]:
-    ends = table.quantities(key, "")
-    if len(ends) != 2:
-        raise table.error(key, "is not a range", "Give two numbers, like [0, 100].")
-    return ends[0], ends[1]
-
-
 def _period_us(table: Table) -> int:
-    rate_hz = table.quantity("rate_hz", "Hz")
-    if not 0.01 <= rate_hz <= 500e3:
-        raise table.error("rate_hz", f"is {rate_hz:g}", "It must be from 0.01 to 500000.")
+    rate_hz = table.get("rate_hz", float, rule=within(0.01, 500e3))
     period_us: int = round(1e6 / rate_hz)
     if not math.isclose(period_us * rate_hz, 1e6, rel_tol=1e-4):
         remedy = f"The nearest rate that does is {1e6 / period_us:.8g}."
@@ -155,43 +112,20 @@ def _period_us(table: Table) -> int:
 
 
 def _stage(table: Table) -> Stage:
-    kind = table.choice("kind", KINDS, "pole")
+    kind = table.get("kind", str, "pole", one_of(KINDS))
     stage = KINDS[kind]
     table.allow_only("kind", *stage.keys)
-    keys = {key: unit for key, unit in stage.keys.items() if key in table.values or key != "tau_falling_s"}
-    values = {k: table.quantity(k, u) if isinstance(u, str) else table.integer(k) for k, u in keys.items()}
-    return stage(**values, **stage.flags_of(kind))
+    return stage(**table.read(stage, stage.keys), **stage.flags_of(kind))
 
 
-def _options(table: Table, group: str) -> dict[str, Any]:
-    """Return the values of the options in `group` that the table gives."""
-    readers: dict[object, Callable[[str], Any]] = {
-        int: table.integer,
-        str: table.text,
-        bool: table.flag,
-        FILTER: partial(_filter, table),
-        RANGE: partial(_pair, table),
-        READINGS: partial(_pair, table),
-    }
-    values = {}
-    for row in STORED:
-        prefix, _, key = row.field.rpartition(".")
-        if prefix == group and key in table.values:
-            kind = type(row.unit) if row.switch else row.unit
-            read = readers.get(kind) or partial(table.quantity, unit=row.unit.removesuffix(" rms"))
-            values[key] = read(key)
-    return values
+def _output(table: Table) -> Output:
+    with table.blaming("filter"):
+        ladder = OutputFilter(tuple(section.build(Section) for section in table.tables("filter")))
+    return table.build(Output, filter=ladder if "filter" in table.values else None)
 
 
-def _filter(output: Table, key: str) -> OutputFilter:
-    parts = []
-    for table in output.tables(key):
-        table.allow_only("resistance_ohm", "capacitance_f")
-        parts.append((table.quantity("resistance_ohm", "Ω"), table.quantity("capacitance_f", "F")))
-    try:
-        return OutputFilter(tuple(Section(*pair) for pair in parts))
-    except InputError as error:
-        raise output.error(key, f"cannot be used: {error.cause.rstrip('.')}", error.remedy) from error
+def _controller(table: Table) -> Controller:
+    return table.build(Controller, process=table.optional("process", plant_from_table))
 
 
 def _least_version(design: Design) -> int:
@@ -203,15 +137,15 @@ def _least_version(design: Design) -> int:
 
 
 def _to_document(design: Design) -> tomlkit.TOMLDocument:
-    document = new_document(
-        "design", _least_version(design), "For `unlag upload`. Each gamma follows from its tau and its delay."
-    )
+    comment = "For `unlag upload`. Each gamma follows from its tau and its delay."
+    document = toml.new_document("design", _least_version(design), comment)
     board = board_file.board_reference(design.board)
     if isinstance(board, str):
         document["board"] = board
     stated = design.stated
-    settings = {key: getattr(stated if key in stated._fields else design, key) for key in _SETTINGS}
-    document.update(_given(settings))
+    settings = vars(design) | stated._asdict()
+    document["rate_hz"] = design.rate_hz
+    document.update(_given({key: settings[key] for key in _SETTINGS}))
     document["stages"] = [_stage_to_table(design, stage) for stage in design.stages]
     output = _given(vars(stated.output))
     if design.output.filter is not None:
