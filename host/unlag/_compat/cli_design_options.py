@@ -1,7 +1,7 @@
 """Old names of `unlag.cli.design_options`."""
 
 from unlag.board import Board
-from unlag.cli.design_options import _parameter, noise_v, specification_from
+from unlag.cli.design_options import noise_v, specification_from
 from unlag.design.specification import Specification
 from unlag.model.options import OPTIONS
 
@@ -10,7 +10,7 @@ def board_wishes(board: Board, **flags: str | int | None) -> tuple[Specification
     """Do as `specification_from`, with a keyword for each flag."""
     rows = {row.flag.split("/")[0][2:].replace("-", "_"): row for row in OPTIONS}
     typed = {
-        _parameter(rows[name]): True if value is True else [str(value)]
+        rows[name].field: True if value is True else [str(value)]
         for name, value in flags.items()
         if value is not None and value is not False
     }

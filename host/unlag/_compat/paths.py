@@ -3,8 +3,10 @@
 OLD_PACKAGES = ("files", "maths")
 
 _MOVED = {
+    "design.coefficients": "design.export",
     "design.model": "model.design",
     "files.boards": "board_file",
+    "files.coefficients": "design.export",
     "files.design": "design.file",
     "files.plant": "plant_file",
     "maths.compiler": "compiler.build",
@@ -14,7 +16,6 @@ _MOVED = {
 # The other modules kept their names, and only changed package.
 for _old, _new, _names in (
     ("files.", "", "atomic recordings toml"),
-    ("files.", "design.", "coefficients"),
     ("maths.", "", "fitting"),
     ("maths.", "compiler.", "fixed_point integer_model reference timing vectors verification"),
     ("maths.", "design.", "allocation clocks export planning report sensitivity"),

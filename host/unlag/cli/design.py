@@ -1,18 +1,20 @@
 """`unlag design` and `unlag show`."""
 
 import shlex
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from unlag.atomic import require_distinct
 from unlag.cli import design_options as options
 from unlag.cli.common import Json, print_json, print_warnings, progress_bar
 from unlag.cli.curves import CURVE_FLAGS, CurveFlags
 from unlag.cli.design_options import Repeated, quantities
 from unlag.cli.flags import flag_group, option, output_option, with_flags
 from unlag.errors import InputError
+from unlag.limits import MAX_TAU_S, MIN_TAU_S
 from unlag.model.options import BY_FIELD
 from unlag.quantity import parse_quantity, require_within
 
@@ -20,25 +22,23 @@ if TYPE_CHECKING:
     from unlag.jobs.design import DesignReport
     from unlag.linear.plant import Plant, Resonance
 
-_FILES = "More files"
+
+def _file(flag: str, explanation: str) -> Any:
+    return option(flag, "FILE", explanation, "More files")
 
 
-def _extra_files(
-    plot: Annotated[
-        Path | None, option("--plot", "FILE", "Plot the trade-off and the responses.", _FILES)
-    ] = None,
-    export: Annotated[
-        Path | None, option("--export", "FILE", "Write b, a and sos: .npz or .json.", _FILES)
-    ] = None,
-    spice: Annotated[Path | None, option("--spice", "FILE", "Write the circuits for SPICE.", _FILES)] = None,
-    schematic: Annotated[
-        Path | None, option("--schematic", "FILE", "Draw the circuit: .png, .svg or .pdf.", _FILES)
-    ] = None,
-) -> dict[str, Any]:
-    return {"plot": plot, "export": export, "spice": spice, "schematic": schematic}
+@dataclass(frozen=True)
+class _Extras:
+    plot: Annotated[Path | None, _file("--plot", "Plot the trade-off and the responses.")] = None
+    export: Annotated[Path | None, _file("--export", "Write b, a and sos: .npz or .json.")] = None
+    spice: Annotated[Path | None, _file("--spice", "Write the circuits for SPICE.")] = None
+    schematic: Annotated[Path | None, _file("--schematic", "Draw the circuit: .png, .svg or .pdf.")] = None
+
+    def by_flag(self) -> dict[str, Path]:
+        return {f"--{name}": path for name, path in vars(self).items() if path}
 
 
-_EXTRA_FILES = flag_group(_extra_files)
+_EXTRA_FILES = flag_group(_Extras)
 
 
 def design(
@@ -59,7 +59,7 @@ def design(
     board: options.BoardName = None,
     typed: dict[str, Any] = options.DESIGN_FLAGS,
     output: Annotated[Path, output_option("The design file to write.")] = Path("design.toml"),
-    extras: dict[str, Any] = _EXTRA_FILES,
+    extras: _Extras = _EXTRA_FILES,
     json: Json = False,
 ) -> None:
     """Work out the stages that remove a sensor's lag, and the filter for the output pin.
@@ -76,30 +76,29 @@ def design(
       unlag design --tau 5ms --setpoint 1.8V --process process.toml
       unlag design plant.toml --max-noise 5mV --plot design.png
     """
-    from unlag.atomic import require_distinct
     from unlag.board_file import DEFAULT_BOARD, load_board
     from unlag.jobs.design import design as make_design
 
     chosen_board = load_board(DEFAULT_BOARD if board is None else board)
     plant = _plant(tau, resonance, zero, plant_file)
-    falling_s = None if tau_falling is None else parse_quantity(tau_falling, "s", "--tau-falling")
-    falling_s = plant.tau_falling_s if falling_s is None else falling_s
-    plant = replace(plant, curve=curve.read() or plant.curve, tau_falling_s=falling_s)
+    if tau_falling is not None:
+        plant = replace(plant, tau_falling_s=parse_quantity(tau_falling, "s", "--tau-falling"))
+    plant = replace(plant, curve=curve.read() or plant.curve)
     specification, budgets, notes = options.specification_from(typed, chosen_board, plant.curve)
-    process = (typed["design_process"] or [None])[-1]
+    process = typed["process"][-1] if "process" in typed else None
     files = {"the plant file": plant_file, "--process": process, "--curve": curve.path, "--board": board}
-    require_distinct(files | {"-o": output} | {f"--{name}": path for name, path in extras.items()})
+    require_distinct(files | {"-o": output} | extras.by_flag())
     with progress_bar() as progress:
         result = make_design(
-            plant, chosen_board, specification, **budgets, **extras, output=output, progress=progress
+            plant, chosen_board, specification, **budgets, **vars(extras), output=output, progress=progress
         )
-    _print(replace(result, notes=(*notes, *result.notes)), output, [output, *extras.values()], json)
+    _print(replace(result, notes=(*notes, *result.notes)), output, [output, *extras.by_flag().values()], json)
 
 
 def show(
     file: Annotated[Path, typer.Argument(metavar="DESIGN.toml", help="A design file.")],
     parts: Annotated[Repeated, option("--filter", "R,C", BY_FIELD["output.filter"].help)] = None,
-    extras: dict[str, Any] = _EXTRA_FILES,
+    extras: _Extras = _EXTRA_FILES,
     json: Json = False,
 ) -> None:
     """Print a design's report and parts again, or draw its circuit. The design file is not changed.
@@ -109,20 +108,19 @@ def show(
       unlag show calibration.toml --schematic circuit.png
       unlag show design.toml --filter 10k,4.7nF
     """
-    from unlag.atomic import require_distinct
     from unlag.design.file import read_design
     from unlag.jobs.design import show as show_design
 
     made = read_design(file)
-    require_distinct({"the design": file} | {f"--{name}": path for name, path in extras.items()})
+    require_distinct({"the design": file} | extras.by_flag())
     with progress_bar() as progress:
         if parts:
             made = replace(made, output=replace(made.output, filter=options.parse_filter(parts)))
-        result = show_design(made, **extras, progress=progress)
-    _print(result, file, [*extras.values()], json)
+        result = show_design(made, **vars(extras), progress=progress)
+    _print(result, file, [*extras.by_flag().values()], json)
 
 
-def _print(result: "DesignReport", file: Path, written: list[Path | None], json: bool) -> None:
+def _print(result: "DesignReport", file: Path, written: list[Path], json: bool) -> None:
     from unlag.cli.design_report import design_as_json, print_design
 
     notes = list(map(with_flags, result.notes))
@@ -131,7 +129,7 @@ def _print(result: "DesignReport", file: Path, written: list[Path | None], json:
         print_json(values | {"notes": [*notes, *values["notes"]], "design_file": str(file)})
     else:
         print_design(result.design, result.report, result.band)
-        wrote = f"Wrote {' and '.join(str(path) for path in written if path)}. " * any(written)
+        wrote = f"Wrote {' and '.join(map(str, written))}. " if written else ""
         upload = f"Next: unlag upload {shlex.quote(str(file))}"
         unusable = "Do not upload this design as it is: see the warning."
         print("", *notes, wrote + (unusable if result.report.serious_warnings else upload), sep="\n")
@@ -140,7 +138,6 @@ def _print(result: "DesignReport", file: Path, written: list[Path | None], json:
 
 def _plant(tau: Repeated, resonance: Repeated, zero: Repeated, path: Path | None) -> "Plant":
     """Make the plant from a file or from flags. Poles keep the order typed, as --ratio and --delay do."""
-    from unlag.limits import MAX_TAU_S, MIN_TAU_S
     from unlag.linear.plant import Plant
     from unlag.plant_file import read_plant
     from unlag.stages.resonator import check_resonance
@@ -163,11 +160,8 @@ def _plant(tau: Repeated, resonance: Repeated, zero: Repeated, path: Path | None
 def _resonance(text: str) -> "Resonance":
     from unlag.linear.plant import Resonance
 
-    parts = text.split(",")
+    parts, flag = text.split(","), "--resonance"
     if len(parts) != 2:
-        raise InputError(
-            f"--resonance: {text[:40]!r} is not a frequency and a damping.", "Write it like 1.2kHz,0.05."
-        )
-    return Resonance(
-        parse_quantity(parts[0], "Hz", "--resonance"), parse_quantity(parts[1], "", "--resonance")
-    )
+        remedy = "Write it like 1.2kHz,0.05."
+        raise InputError(f"{flag}: {text[:40]!r} is not a frequency and a damping.", remedy)
+    return Resonance(parse_quantity(parts[0], "Hz", flag), parse_quantity(parts[1], "", flag))

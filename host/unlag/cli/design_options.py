@@ -10,6 +10,7 @@ from unlag.board import Board
 from unlag.circuits.output_filter import OutputFilter, Section
 from unlag.cli.flags import FLAG_OF, flag_group, option, with_flags
 from unlag.errors import InputError
+from unlag.model import Output
 from unlag.model import options as table
 from unlag.model.options import BUDGETS, BY_FIELD, OPTIONS, Option
 from unlag.quantity import PREFIX_EXPONENTS, parse_quantity
@@ -29,7 +30,8 @@ _METAVARS: dict[object, str] = {
     table.READING: "X",
     table.GAINS: "KP,KI,KD",
     table.PLANT: "PLANT.toml",
-    **dict.fromkeys((table.RANGE, table.VOLTS_RANGE, table.READINGS), "LOW,HIGH"),
+    table.READINGS: "LOW,HIGH",
+    table.VOLTS_RANGE: "LOW,HIGH",
     int: "N",
     str: "NAME",
 }
@@ -38,31 +40,24 @@ FLAG_OF.update({name: f"--{name}" for name in ("tau", "resonance", "zero", "curv
 
 Text = str | None
 Repeated = list[str] | None
-
-
-def _flag(field: str, grouped: bool = False) -> Any:
-    row = BY_FIELD[field]
-    metavar = "" if row.switch else _METAVARS.get(row.unit, "")
-    return option(row.flag, metavar, row.help, row.group if grouped else None)
-
-
-Ratios = Annotated[Repeated, _flag("ratios")]
-Delays = Annotated[Repeated, _flag("delays_s")]
-Smoothing = Annotated[Text, _flag("smoothing_s")]
 BoardName = Annotated[Text, option("--board", "BOARD", "A name from `unlag boards`, or a board file.")]
 
-
-def _parameter(row: Option) -> str:
-    return "design_" + row.field.replace(".", "_")
+_BY_PARAMETER = {"design_" + row.field.replace(".", "_"): row for row in OPTIONS}
 
 
-def _as_parameter(row: Option) -> inspect.Parameter:
-    annotation = Annotated[bool | None if row.switch else Repeated, _flag(row.field, True)]  # type: ignore[valid-type]
+def _as_parameter(name: str, row: Option) -> inspect.Parameter:
+    flag = option(row.flag, "" if row.switch else _METAVARS[row.unit], row.help, row.group)
+    annotation = Annotated[bool | None if row.switch else Repeated, flag]  # type: ignore[valid-type]
     kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
-    return inspect.Parameter(_parameter(row), kind, default=None, annotation=annotation)
+    return inspect.Parameter(name, kind, default=None, annotation=annotation)
 
 
-DESIGN_FLAGS = flag_group(dict, map(_as_parameter, OPTIONS))
+def _by_field(**flags: object) -> dict[str, Any]:
+    """Return what was typed for each flag that was given, by its option's field."""
+    return {_BY_PARAMETER[name].field: given for name, given in flags.items() if given not in (None, [], ())}
+
+
+DESIGN_FLAGS = flag_group(_by_field, itertools.starmap(_as_parameter, _BY_PARAMETER.items()))
 
 
 def specification_from(
@@ -70,23 +65,18 @@ def specification_from(
 ) -> tuple["Specification", dict[str, Any], list[str]]:
     """Return the specification that the flags state, the budgets, and notes for the user."""
     from unlag.design.specification import Specification
-    from unlag.model import Output
     from unlag.model.pins import choose_pins
 
     groups: dict[str, dict[str, Any]] = {"": {}, "output": {}, "pins": {}}
     notes = []
-    noise = BY_FIELD["max_noise_v"]  # its unit depends on the others, so it is read last
-    for row in OPTIONS:
-        given = typed.get(_parameter(row))
-        group, _, name = row.field.rpartition(".")
-        if row.switch and given is not None:
+    for field, given in typed.items():
+        row, (group, _, name) = BY_FIELD[field], field.rpartition(".")
+        if row.switch:
             groups[group][name] = row.unit if given else not row.unit
-        elif given and row.unit == table.FILTER:
-            groups[group][name] = parse_filter(given, row.flag)
-        elif given:
-            values = tuple(
-                text if row is noise else _parse(row, text.strip(), board, curve) for text in given
-            )
+        elif row.unit == table.FILTER:
+            groups[group][name] = parse_filter(given)
+        else:
+            values = tuple(_parse(row, text.strip(), board, curve) for text in given)
             groups[group][name] = values if row.repeated else values[-1]
             if len(set(values)) > 1 and row.unit == table.PIN:
                 raise InputError(
@@ -97,18 +87,18 @@ def specification_from(
                 notes.append(f"{row.flag} is given {len(values)} times. The last one counts.")
     output = Output(**groups["output"])
     pins, moved = choose_pins(board, groups["pins"], output.kind == "dac")
-    if "fine_ratio" in groups["output"] and pins.fine is None:
+    if "output.fine_ratio" in typed and pins.fine is None:
         raise InputError("--fine-ratio has no fine pin to apply to.", "Give --fine-pin too.")
     budgets = {name: groups[""].pop(name, None) for name in BUDGETS}
     specification = Specification(**groups[""], output=output, pins=pins)
-    if (text := budgets[noise.field]) is not None:
-        budgets[noise.field] = _output_noise_v(noise.flag, text.strip(), board, curve, specification)
+    if (text := budgets["max_noise_v"]) is not None:
+        budgets["max_noise_v"] = _noise_budget_v(text, board, curve, specification)
     return specification, budgets, [*notes, *map(with_flags, moved)]
 
 
 def stated_fields(typed: Mapping[str, Any]) -> list[str]:
     """Return the fields whose flags were given."""
-    return [row.field for row in OPTIONS if typed.get(_parameter(row)) not in (None, [], ())]
+    return list(typed)
 
 
 def quantities(texts: Repeated, unit: str, flag: str) -> tuple[float, ...]:
@@ -149,17 +139,20 @@ def parse_reading(text: str, unit: str, flag: str) -> float:
     try:
         return parse_quantity(text, "V" if unit == "V" else "", flag)
     except InputError as error:
-        remedy = f"Give a number of {unit}." + " For another unit, give the sensor's curve." * (unit == "V")
+        other = " For another unit, give the sensor's curve." if unit == "V" else ""
+        remedy = f"Give a number of {unit}.{other}"
         raise InputError(f"{flag}: {text[:40]!r} is not a reading in {unit}.", remedy) from error
 
 
 def _parse(row: Option, text: str, board: Board, curve: "Curve | None") -> object:
+    if row.unit is str or row.field == "max_noise_v":  # the budget is read last: its unit depends on the rest
+        return text
     if row.unit == table.PIN:
         return _pin(row, text)
     if row.unit == table.NOISE:
         return noise_v(row.flag, text, board.output.full_scale_v)
     unit = curve.unit if curve and row.unit != table.VOLTS_RANGE else "V"
-    if row.unit in (table.RANGE, table.VOLTS_RANGE, table.READINGS):
+    if row.unit in (table.VOLTS_RANGE, table.READINGS):
         ends = re.split(r"\.\.|[,:]", text)
         if len(ends) != 2:
             raise InputError(f"{row.flag}: {text[:40]!r} is not a range.", "Give two numbers, like 0,100.")
@@ -176,7 +169,7 @@ def _parse(row: Option, text: str, board: Board, curve: "Curve | None") -> objec
         if not (count := parse_quantity(text, "", row.flag)).is_integer():
             raise InputError(f"{row.flag}: {text[:40]!r} is not a whole number.", "Write it like 16.")
         return int(count)
-    return text if row.unit is str else parse_quantity(text, row.unit, row.flag)
+    return parse_quantity(text, row.unit, row.flag)
 
 
 def _in_unit(text: str, unit: str) -> float | None:
@@ -194,9 +187,7 @@ def _in_unit(text: str, unit: str) -> float | None:
     return None
 
 
-def _output_noise_v(
-    flag: str, text: str, board: Board, curve: "Curve | None", specification: "Specification"
-) -> float:
+def _noise_budget_v(text: str, board: Board, curve: "Curve | None", specification: "Specification") -> float:
     """Read a noise budget as the user's output volts. It may be in the curve's unit, like 0.05°C or 10pA."""
     from unlag.design.signals import output_v_per_unit, ranges_v
 
@@ -204,7 +195,7 @@ def _output_noise_v(
         return value * output_v_per_unit(curve, board, specification)
     low_v, high_v = ranges_v(board, specification)[1]
     try:
-        return noise_v(flag, text, high_v - low_v)
+        return noise_v("--max-noise", text, high_v - low_v)
     except InputError as error:
         if specification.setpoint is not None:
             error.remedy += " A controller's budget is for its drive."
@@ -231,12 +222,13 @@ def noise_v(flag: str, text: str, range_v: float) -> float:
 
 
 def _pin(row: Option, text: str) -> int | str | None:
-    word, role = text.upper(), row.field.removeprefix("pins.")
-    words = {} if role in ("input", "output") else {"NONE": None} | ({"LED": "LED"} if role == "led" else {})
-    if word in words:
-        return words[word]
+    word, optional = text.upper(), row.field not in ("pins.input", "pins.output")
+    if optional and word == "NONE":
+        return None
+    if row.field == "pins.led" and word == "LED":
+        return word
     number = word.removeprefix("GPIO").removeprefix("GP")
     if not number.isdecimal() or len(number) > 3:
-        remedy = f"Give a GPIO number, like 16 or GP16{', or none' * bool(words)}."
+        remedy = f"Give a GPIO number, like 16 or GP16{', or none' if optional else ''}."
         raise InputError(f"{row.flag}: {text[:40]!r} is not a pin.", remedy)
     return int(number)

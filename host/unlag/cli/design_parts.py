@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 from unlag.adc.dither import dither_parts
@@ -19,25 +20,29 @@ from unlag.quantity import format_quantity
 
 _WORTH_AN_OP_AMP_LSB = 4  # noise below this needs no more parts
 
+volts = partial(format_quantity, unit="V", digits=3)
+_ohms = partial(format_quantity, unit="Ω")
+_farads = partial(format_quantity, unit="F")
+
 
 def part_rows(design: Design, report: Report) -> Iterator[tuple[str, str]]:
     name, timing = design.board.pin_name, report.timing
     pins = (f"{role} {name(pin)}" for role, pin in asdict(design.pins).items() if pin is not None)
     drive = f"PWM at {format_quantity(timing.carrier_hz, 'Hz')}" if timing.carrier_hz else "DAC"
-    fine = f" × {design.output.fine_ratio} with the fine pin" * (design.pins.fine is not None)
+    fine = "" if design.pins.fine is None else f" × {design.output.fine_ratio} with the fine pin"
     groups: dict[str, Iterable[str]] = {
         "pins": [", ".join(pins)],
         "input": _input(design),
-        "tolerance": _tolerance(design),
+        "tolerance": _tolerance(design, design.input_circuit) if design.input_circuit else (),
         "an op amp": () if design.controller else _op_amp(design, report),
-        "dither": _dither(design),
+        "dither": () if design.pins.dither is None else _dither(design, design.pins.dither),
         "output": [f"{drive}, {timing.levels:,} levels{fine}"],
         "output filter": _filter(design),
         "output circuit": _amplifier(design.output_circuit) if design.output_circuit else (),
         "until it starts": _pulls(design) if timing.carrier_hz else (),
     }
     for title, lines in groups.items():
-        yield from ((title * (number == 0), line) for number, line in enumerate(lines))
+        yield from (("" if number else title, line) for number, line in enumerate(lines))
 
 
 def circuits_as_json(design: Design) -> dict[str, Any]:
@@ -55,31 +60,25 @@ def circuits_as_json(design: Design) -> dict[str, Any]:
     return values | {"op_amp_lead": lead and {"tau_s": lead[0], "noise_ratio": lead[1]}}
 
 
-def volts(value_v: float) -> str:
-    return format_quantity(value_v, "V", 3)
-
-
 def _input(design: Design) -> Iterator[str]:
     if not (circuit := design.input_circuit):
         yield "linear from " + " to ".join(map(volts, design.board.adc.linear_v))
         return
     pin = design.board.pin_name(design.pins.input)
     signal, at_pin = (" to ".join(map(volts, ends)) for ends in (circuit.volts, design.input_range_v))
-    yield f"{signal} gives {at_pin} at {pin}; {_load(circuit)}"
-    speed_up = f", with {_farads(circuit.speed_up_f)} across it (the speed-up capacitor)" * bool(
-        circuit.speed_up_f
-    )
-    yield f"{_ohms(SERIES_OHM)} from the signal, then {_ohms(circuit.top_ohm)}{speed_up}, to a junction"
+    load = f"{_ohms(circuit.least_load_ohm, digits=2)} at high frequencies"
+    if circuit.divides:
+        load = f"{_ohms(circuit.load_ohm, digits=2)} at rest, and {load}"
+    yield f"{signal} gives {at_pin} at {pin}; the load is {load}"
+    top = _ohms(circuit.top_ohm)
+    if circuit.speed_up_f:
+        top += f", with {_farads(circuit.speed_up_f)} across it (the speed-up capacitor)"
+    yield f"{_ohms(SERIES_OHM)} from the signal, then {top}, to a junction"
     yield from _shunts("the junction", circuit)
     yield "a Schottky diode, such as a BAT54, from the junction to 3.3 V, and one from ground to the junction"
     yield f"{_ohms(FILTER_OHM)} from the junction to {pin}, and {_farads(circuit.filter_f)} to ground there"
     if circuit.divides and not takes_a_lead(replace(design.sensor, curve=design.curve)):
         yield "no speed-up capacitor, since it cannot undo a sensor with two speeds or a bent curve"
-
-
-def _load(circuit: InputCircuit) -> str:
-    at_rest = f"{_ohms(circuit.load_ohm, 2)} at rest, and " * circuit.divides
-    return f"the load is {at_rest}{_ohms(circuit.least_load_ohm, 2)} at high frequencies"
 
 
 def _shunts(node: str, circuit: InputCircuit | OutputCircuit) -> Iterator[str]:
@@ -92,9 +91,7 @@ def _shunts(node: str, circuit: InputCircuit | OutputCircuit) -> Iterator[str]:
         )
 
 
-def _tolerance(design: Design) -> Iterator[str]:
-    if not (circuit := design.input_circuit):
-        return
+def _tolerance(design: Design, circuit: InputCircuit) -> Iterator[str]:
     if circuit.speed_up_f:
         yield (
             f"{CAPACITOR_TOLERANCE:.0%} on the speed-up capacitor gives a step up to "
@@ -102,44 +99,42 @@ def _tolerance(design: Design) -> Iterator[str]:
             "unlag calibrate or unlag tune takes that out"
         )
     if circuit.divides:
-        error = format_quantity(input_figures.resistor_error_v(circuit), "V", 2)
+        error = volts(input_figures.resistor_error_v(circuit), digits=2)
         yield f"{RESISTOR_TOLERANCE:.0%} on the resistors moves a steady reading by up to {error}"
 
 
 def _op_amp(design: Design, report: Report) -> Iterator[str]:
     tau_s, ratio = input_figures.op_amp_lead(design) or (0.0, 0.0)
     if tau_s and (design.input_circuit or report.analog.noise_v > _WORTH_AN_OP_AMP_LSB * design.lsb_v):
-        (feedback, ground), capacitor = map(_ohms, LEAD_OHM), _farads(tau_s / sum(LEAD_OHM), 2)
+        (feedback, ground), capacitor = map(_ohms, LEAD_OHM), _farads(tau_s / sum(LEAD_OHM), digits=2)
         faster, slower = (format_quantity(each_s, "s", 3) for each_s in (tau_s / LEAD, tau_s))
         yield f"with a lead, ahead of the input, would make the ADC's noise {ratio:.1f} times smaller:"
         yield f"{feedback} of feedback, and {ground} with {capacitor} to ground, make {slower} into {faster}"
 
 
-def _dither(design: Design) -> Iterator[str]:
-    if design.pins.dither is None:
-        return
-    parts, pin, name = dither_parts(design), design.pins.input, design.board.pin_name
+def _dither(design: Design, pin: int) -> Iterator[str]:
+    parts, name = dither_parts(design), design.board.pin_name
     yield f"±{volts(parts.amplitude_v)}; the input reads wrong unless these parts are fitted:"
-    yield f"{_ohms(parts.sensor_ohm)} from the sensor to {name(pin)}"
+    yield f"{_ohms(parts.sensor_ohm)} from the sensor to {name(design.pins.input)}"
     yield (
-        f"{_ohms(parts.pin_ohm)} from {name(design.pins.dither)}, {_farads(parts.capacitor_f)} to ground, "
-        f"then {_ohms(parts.mixing_ohm)} to {name(pin)}"
+        f"{_ohms(parts.pin_ohm)} from {name(pin)}, {_farads(parts.capacitor_f)} to ground, "
+        f"then {_ohms(parts.mixing_ohm)} to {name(design.pins.input)}"
     )
 
 
 def _filter(design: Design) -> Iterator[str]:
     ladder, pins, name = parts_of(design), design.pins, design.board.pin_name
     if not ladder.sections:
-        yield "none" + "; the pin drives the switch" * design.drives_switch
+        yield "none; the pin drives the switch" if design.drives_switch else "none"
         return
     for number, section in enumerate(ladder.sections):
         resistor = _ohms(section.resistance_ohm)
         start = f"then {resistor}" if number else f"{resistor} from {name(pins.output)}"
         yield f"{start}, and {_farads(section.capacitance_f)} to ground"
     if pins.fine is not None:
-        yield f"{_ohms(fine_resistor_ohm(design), 3)} from {name(pins.fine)} to the first capacitor"
+        yield f"{_ohms(fine_resistor_ohm(design), digits=3)} from {name(pins.fine)} to the first capacitor"
     if not design.output_circuit:
-        yield f"a load under {_ohms(100 * ladder.resistance_ohm, 2)} needs a buffer, or loses over 1%"
+        yield f"a load under {_ohms(100 * ladder.resistance_ohm, digits=2)} needs a buffer, or loses over 1%"
 
 
 def _amplifier(circuit: OutputCircuit) -> Iterator[str]:
@@ -155,12 +150,4 @@ def _pulls(design: Design) -> Iterator[str]:
     resistors = " and ".join(f"{_ohms(ohm)} from {pin} to {rail}" for rail, ohm in pulls_ohm(design).items())
     unsafe = abs(held_v - design.output.safe_v) > design.board.output.full_scale_v / 20
     held = volts(round(design.output_map.from_pin(held_v), 2) + 0.0)
-    yield f"{resistors}, to hold the output near {held}" + ", which is not the safe level" * unsafe
-
-
-def _ohms(value_ohm: float, digits: int = 4) -> str:
-    return format_quantity(value_ohm, "Ω", digits)
-
-
-def _farads(value_f: float, digits: int = 4) -> str:
-    return format_quantity(value_f, "F", digits)
+    yield f"{resistors}, to hold the output near {held}{', which is not the safe level' if unsafe else ''}"

@@ -54,7 +54,7 @@ def design_as_json(design: Design, report: Report, band: StepBand | None = None)
         "phase_lag": [{"frequency_hz": hz, "lag_deg": lag, "sensor_lag_deg": raw} for hz, lag, raw in lags],
         "two_speeds": report.two_speeds and asdict(report.two_speeds),
         "valid": design.valid,
-        "loop": loop_as_json(design, report.loop),
+        "loop": design.controller and loop_as_json(design.controller, report.loop),
         **circuits_as_json(design),
         "mains_gain": dict(zip(map(str, MAINS_HZ), report.mains_gains, strict=True)),
         "input_noise_v": conversion_noise_v(design),
@@ -76,14 +76,14 @@ def design_as_json(design: Design, report: Report, band: StepBand | None = None)
         },
         "pins": asdict(design.pins),
         "usable": not report.serious_warnings,
-        "notes": [with_flags(advice)] * bool(advice),
+        "notes": [with_flags(advice)] if advice else [],
         "warnings": list(map(with_flags, report.warnings)),
     }
 
 
 def print_design(design: Design, report: Report, band: StepBand | None = None) -> None:
     if design.controller:
-        print_loop(design, report.loop)
+        print_loop(design, design.controller, report.loop)
         print()
     print_stages(design.stages, design.interval_s)
     print()
@@ -117,7 +117,7 @@ def _stage_row(stage: Stage, interval_s: float) -> tuple[str, ...]:
     delay = ("", "", "")
     if samples := stage.delay_samples:
         delay = (format_quantity(samples * interval_s, "s"), str(samples), f"{stage.ratio(interval_s):.3g}")
-    speeds = (stage.rising, stage.falling)[: 1 + stage.switched]
+    speeds = (stage.rising, stage.falling) if stage.switched else (stage,)
     taus = ", falling ".join(format_quantity(each.tau_s, "s") for each in speeds)
     return stage.label, taus, *delay, ", ".join(f"{each.gamma(interval_s):.6f}" for each in speeds)
 
@@ -169,10 +169,8 @@ def _change(design: Design, output_v: float) -> str:
 
 def _rows(design: Design, report: Report, band: StepBand | None) -> Iterator[tuple[str, str]]:
     timing = report.timing
-    conversions = (
-        f"the mean of {design.oversample:,} conversions" if design.oversample > 1 else "1 conversion"
-    )
-    yield "rate", f"{format_quantity(design.rate_hz, 'S/s', 6)}, each sample {conversions}"
+    sample = f"the mean of {design.oversample:,} conversions" if design.oversample > 1 else "1 conversion"
+    yield "rate", f"{format_quantity(design.rate_hz, 'S/s', 6)}, each sample {sample}"
     if design.average > 1:
         yield "moving average", f"{design.average} samples"
     if design.mains_hz:

@@ -16,18 +16,14 @@ _GAINS = ("kp", "ki", "kd", "derivative_tau_s", "setpoint_weight")
 _FIGURES = ("noise_v", "load_peak", "load_recovery_s", "overshoot")
 
 
-def loop_as_json(design: Design, report: LoopReport | None) -> dict[str, Any] | None:
-    if not design.controller:
-        return None
-    values = {name: getattr(design.controller, name) for name in ("setpoint", *_GAINS)}
+def loop_as_json(controller: Controller, report: LoopReport | None) -> dict[str, Any]:
+    values = {name: getattr(controller, name) for name in ("setpoint", *_GAINS)}
     if report:
         values |= _as_json(report.recovered) | {"raw": report.raw and _as_json(report.raw)}
     return values
 
 
-def print_loop(design: Design, report: LoopReport | None) -> None:
-    if not (controller := design.controller):
-        return
+def print_loop(design: Design, controller: Controller, report: LoopReport | None) -> None:
     title = f"holds {controller.setpoint:g} {design.unit}"
     if not report:
         print(f"The controller {title}, with {_gains(controller)}.")
@@ -47,15 +43,14 @@ def _as_json(figures: Performance) -> dict[str, Any]:
 
 
 def _gains(controller: Controller) -> str:
-    return f"kp {controller.kp:.4g}, ki {controller.ki:.4g}" + f", kd {controller.kd:.4g}" * bool(
-        controller.kd
-    )
+    gains = f"kp {controller.kp:.4g}, ki {controller.ki:.4g}"
+    return f"{gains}, kd {controller.kd:.4g}" if controller.kd else gains
 
 
 def _figures(design: Design, figures: Performance) -> Iterator[tuple[str, str]]:
-    margins = figures.margins
+    margins, crossover_hz = figures.margins, figures.margins.crossover_hz
     yield "gains", _gains(figures.controller)
-    yield "crossover", "none" if math.isnan(margins.crossover_hz) else _frequency(margins.crossover_hz)
+    yield "crossover", "none" if math.isnan(crossover_hz) else format_quantity(crossover_hz, "Hz", 3)
     yield "margins", f"{margins.phase_deg:.0f}°, {margins.gain_db:.1f} dB" if margins.stable else "unstable"
     if not margins.stable:
         return
@@ -64,7 +59,3 @@ def _figures(design: Design, figures: Performance) -> Iterator[tuple[str, str]]:
     back = f"for {format_quantity(recovery_s, 's', 2)}" if math.isfinite(recovery_s) else "for good"
     yield "a load of 1 V moves it by", f"{figures.load_peak:.3g} {design.unit}, {back}"
     yield "a new set point overshoots by", f"{figures.overshoot:.0%}"
-
-
-def _frequency(frequency_hz: float) -> str:
-    return format_quantity(frequency_hz, "Hz", 3)

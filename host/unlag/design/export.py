@@ -4,13 +4,18 @@ All of them include the moving average and the gain. The oversampling comes befo
 offset and the limits after it. SciPy starts from a history of zeros, and unlag from the first sample.
 """
 
+import json
 import math
 from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from unlag.atomic import replacing
 from unlag.compiler.reference import impulse_response
+from unlag.errors import InputError
 from unlag.model import Design
 from unlag.recording import Complexes, Floats
 
@@ -28,13 +33,8 @@ def second_order_sections(design: Design) -> Floats:
     """Return the sections for `scipy.signal.sosfilt`. A stage's zeros are known, so none is searched for."""
     parts = []
     if design.average > 1:
-        parts.append(
-            _sections(
-                1.0,
-                [math.pi * (2 * k / design.average) for k in range(1, design.average // 2 + 1)],
-                1 / design.average,
-            )
-        )
+        nulls = [math.pi * (2 * k / design.average) for k in range(1, design.average // 2 + 1)]
+        parts.append(_sections(1.0, nulls, 1 / design.average))
     for stage in design.stages:
         if stage.order:
             scale = stage.taps(design.interval_s)[0]
@@ -57,6 +57,28 @@ def frequency_response(design: Design, frequency_hz: ArrayLike) -> Complexes:
         response *= np.polyval(stage.taps(design.interval_s)[::-1], delay)
         response /= 1 - stage.feedback(design.interval_s) * np.exp(-2j * np.pi * cycles)
     return response
+
+
+def write_coefficients(design: Design, path: Path | str) -> None:
+    """Write both forms, and what the board does around them, as NPZ or JSON."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".npz", ".json"):
+        raise InputError(f"Cannot export to {path}: its format is not known.", "End it in .npz or .json.")
+    b, a = transfer_function(design)
+    values: dict[str, Any] = {
+        "b": b.tolist(),
+        "a": a.tolist(),
+        "sos": second_order_sections(design).tolist(),
+        "rate_hz": design.rate_hz,
+        "oversample": design.oversample,
+        "offset_v": design.offset_v,
+        "limits_v": design.limits_v,
+    }
+    with replacing(path) as file:
+        if suffix == ".npz":
+            np.savez(file, **values)
+        else:
+            file.write(json.dumps(values).encode() + b"\n")
 
 
 def _decays(design: Design) -> list[float]:

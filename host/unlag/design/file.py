@@ -171,13 +171,9 @@ def _given(values: dict[str, Any]) -> dict[str, Any]:
 
 def _stage_to_table(design: Design, stage: Stage) -> Any:
     table = tomlkit.table()
-    table["kind"] = stage.kind
-    for key, value in _given(vars(stage)).items():
-        if not isinstance(value, bool):
-            table[key] = value if isinstance(value, int) else float(value)
+    table.update(_given({key: getattr(stage, key) for key in ("kind", *stage.keys)}))
     if stage.order:
         delay = format_quantity(stage.delay_samples * design.interval_s, "s")
-        table["delay_samples"].comment(
-            f"T = {delay}, T/tau = {stage.ratio(design.interval_s):.3g}".replace("µ", "u")
-        )
+        comment = f"T = {delay}, T/tau = {stage.ratio(design.interval_s):.3g}"
+        table["delay_samples"].comment(comment.replace("µ", "u"))
     return table

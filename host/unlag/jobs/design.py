@@ -14,6 +14,7 @@ from unlag.board_file import DEFAULT_BOARD, BoardLike, as_board
 from unlag.design import optimiser
 from unlag.design.advice import Advisory, Serious
 from unlag.design.chain import chain_response
+from unlag.design.export import write_coefficients
 from unlag.design.file import as_design, require_design_path, write_design
 from unlag.design.remedies import Request, remedy_for
 from unlag.design.report import Report, assess
@@ -76,7 +77,7 @@ def design(
     if output is not None:
         write_design(made, output)
     report = replace(shown.report, warnings=tuple(_warnings(request, made, shown.report)))
-    return replace(shown, report=report, notes=tuple(_notes(made, specification)))
+    return replace(shown, report=report, notes=tuple(_notes(made, specification.rate_hz)))
 
 
 @checked
@@ -101,11 +102,9 @@ def show(
     report = assess(made)
     band = step_band(made, made.sensor) if made.sensor.uncertainty else None
     if export is not None:
-        from unlag.design.coefficients import write_coefficients  # SciPy and Matplotlib are slow to import
-
         write_coefficients(made, export)
     if plot is not None:
-        from unlag.plots.design import design_figure
+        from unlag.plots.design import design_figure  # Matplotlib is slow to import
         from unlag.plots.figure import save_figure
 
         progress("Plotting the trade-off", 0.5)
@@ -117,7 +116,7 @@ def show(
     if spice is not None:
         write_netlist(made, spice)
     unstated = "The design states no filter, so a good one is assumed. Give yours with `output.filter`."
-    return DesignReport(made, report, band, (unstated,) * (made.output.filter is None))
+    return DesignReport(made, report, band, (unstated,) if made.output.filter is None else ())
 
 
 def _require_distinct(**paths: Path | str | None) -> None:
@@ -144,9 +143,7 @@ def _warnings(request: Request, made: Design, report: Report) -> Iterator[str]:
         yield Serious(" ".join(warning.cause for warning in serious), remedy_for(request))
 
 
-def _notes(made: Design, specification: Specification) -> Iterator[str]:
-    if specification.rate_hz and not math.isclose(specification.rate_hz, made.rate_hz, rel_tol=1e-5):
-        asked, given = (
-            format_quantity(rate_hz, "S/s", 6) for rate_hz in (specification.rate_hz, made.rate_hz)
-        )
+def _notes(made: Design, asked_hz: float | None) -> Iterator[str]:
+    if asked_hz and not math.isclose(asked_hz, made.rate_hz, rel_tol=1e-5):
+        asked, given = (format_quantity(rate_hz, "S/s", 6) for rate_hz in (asked_hz, made.rate_hz))
         yield f"The rate was moved from {asked} to {given}, to fit the {made.board.name}'s clocks."

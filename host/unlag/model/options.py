@@ -6,6 +6,7 @@ the design file. docs/architecture.md lists the steps to add one.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import attrgetter
 from typing import Any
 
@@ -21,10 +22,9 @@ KERNELS = ("auto", "viper", "assembler")
 PIN = "pin"
 NOISE = "V rms"  # may also be typed in LSB
 FILTER = "filter"
-RANGE = "range"  # two plain numbers
-VOLTS_RANGE = "range of volts"
 READING = "reading"  # in the unit of the curve, or else volts
 READINGS = "range of readings"
+VOLTS_RANGE = "range of volts"
 GAINS = "gains"
 PLANT = "plant"
 
@@ -58,8 +58,7 @@ class Option:
                 raise InputError(f"`{self.field}` is {str(item)[:40]!r}.", f"Use one of: {choices}.")
 
 
-def _stored(*row: Any, **more: Any) -> Option:
-    return replace(Option(*row, **more), stored=True)
+_stored = partial(Option, stored=True)
 
 
 def _group(title: str, *rows: Option) -> tuple[Option, ...]:
@@ -104,7 +103,7 @@ _SCALE = _group(
             "--output-volts, one range fills the other.", (1e-3, 1e3)),
     _stored("offset_v", "--offset", "V", "Added after the gain. Default 0; centred, if the gain is negative.",
             (-1e4, 1e4)),
-    _stored("span", "--range", RANGE,
+    _stored("span", "--range", READINGS,
             "With a curve: the quantity at the lowest and the highest output, like 0,100. Default: all."),
 )
 _CONTROL = _group(
