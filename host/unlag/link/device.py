@@ -72,8 +72,8 @@ class Device:
         self.repl = repl
         self.virtual = virtual
         self._known_board = board
-        self._greeted = self._leased = False
-        self._api_level = 0
+        self._leased = False
+        self._api_level = 0  # until the firmware has been greeted
 
     @cached_property
     def machine(self) -> str:
@@ -86,7 +86,7 @@ class Device:
     def board(self) -> Board | None:
         """The built-in board that this is, or else the first one with its chip."""
         same_chip = boards_with(config_format.chip_of(self.machine))
-        return self._known_board or next(iter([*filter(self.is_exactly, same_chip), *same_chip]), None)
+        return self._known_board or max(same_chip, key=self.is_exactly, default=None)
 
     def is_exactly(self, board: Board) -> bool:
         """Return whether this is that very board. Releases write either ESP32S3 or ESP32-S3."""
@@ -102,14 +102,12 @@ class Device:
     @property
     def is_outdated(self) -> bool:
         """Whether the firmware is release 0.1's. That takes no new design, lease or log."""
-        self._greet()
-        return self._api_level == _FIRST_API_LEVEL
+        return self._greet() == _FIRST_API_LEVEL
 
     @property
     def is_current(self) -> bool:
         """Whether the firmware has all that this release's has."""
-        self._greet()
-        return self._api_level == config_format.API_LEVEL
+        return self._greet() == config_format.API_LEVEL
 
     def flash_was_cut_short(self) -> bool:
         return bool(self.repl.evaluate(f"{FLASH_MARKER!r} in __import__('os').listdir('/')"))
@@ -151,7 +149,7 @@ class Device:
 
     def restart(self) -> None:
         """Soft-reset the board, so that it runs the firmware files that it now has. This ends a lease."""
-        self._greeted = self._leased = False
+        self._api_level, self._leased = 0, False
         self.repl.enter(soft_reset=True)
 
     def apply(self, config: Config, save: bool) -> None:
@@ -243,11 +241,9 @@ class Device:
 
     def _require_level(self, api_level: int) -> None:
         """Refuse firmware that is too old. A config's version is the API level that it needs."""
-        self._greet()
-        if self._api_level < api_level:
+        if (level := self._greet()) < api_level:
             raise BoardError(
-                f"The board on {self.repl.name} has the firmware of release 0.{self._api_level}, "
-                "which cannot do this.",
+                f"The board on {self.repl.name} has the firmware of release 0.{level}, which cannot do this.",
                 "Run `unlag flash`. It keeps the stored design.",
             )
 
@@ -255,10 +251,13 @@ class Device:
         self._leased = False
         self.call("api.release()")
 
-    def _greet(self) -> None:
-        """Check and load the firmware. A lease that is open was left by a host that has gone, so it ends."""
-        if self._greeted:
-            return
+    def _greet(self) -> int:
+        """Check and load the firmware, once, and return its API level.
+
+        A lease that is open was left by a host that has gone, so it ends.
+        """
+        if self._api_level:
+            return self._api_level
         known = range(_FIRST_API_LEVEL, config_format.API_LEVEL + 1)
         try:
             self.repl.run("import unlag_fw; unlag_fw.foreground = True; import unlag_fw.config")
@@ -269,17 +268,16 @@ class Device:
                 self.repl.run("import unlag_fw.api; unlag_fw.api.release()")
         except RemoteError as error:
             missing = error.kind == "ImportError" and "'unlag_fw'" in error.detail
-            state = (
-                "has no unlag firmware" if missing else f"has firmware that does not load ({error.detail})"
-            )
+            firmware = "no unlag firmware" if missing else f"firmware that does not load ({error.detail})"
             remedy = FLASH_CUT_SHORT if self.flash_was_cut_short() else "Run `unlag flash`"
-            raise BoardError(f"The board on {self.repl.name} {state}.", f"{remedy}.") from error
+            raise BoardError(f"The board on {self.repl.name} has {firmware}.", f"{remedy}.") from error
         if level not in known:
             raise BoardError(
                 f"The board's firmware has API level {level}, and this unlag has {config_format.API_LEVEL}.",
                 "Run `unlag flash`.",
             )
-        self._greeted, self._api_level = True, level
+        self._api_level = int(level)
+        return self._api_level
 
 
 @contextmanager

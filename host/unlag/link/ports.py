@@ -107,10 +107,7 @@ def _group_of(device: str) -> str:
     if sys.platform != "win32":
         import grp
 
-        try:
-            group = grp.getgrgid(os.stat(device).st_gid).gr_name
-        except (OSError, KeyError):
-            group = "root"
-        if group != "root":
-            return group
+        with suppress(OSError, KeyError):
+            if (group := grp.getgrgid(os.stat(device).st_gid).gr_name) != "root":
+                return group
     return "dialout"

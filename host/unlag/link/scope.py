@@ -48,12 +48,8 @@ class Scope:
 
     def average(self, repeats: int, progress: Progress = no_progress) -> Sweep:
         """Take `repeats` more sweeps. The stimulus is low for the first half of the rows, then high."""
-        self.arm(repeats)
-        return self.collect(repeats, progress)
-
-    def arm(self, repeats: int) -> None:
-        """Start taking `repeats` sweeps, and return at once."""
         self._device.call(f"scope.take({self._rows * repeats})")
+        return self.collect(repeats, progress)
 
     def samples_left(self) -> int:
         return self._device.ask("scope.left()", int)
