@@ -82,10 +82,8 @@ def flash(
 
 
 def _keeps_main(dialogue: Dialogue, warning: str) -> bool:
-    return dialogue.ask(warning, "Type k to keep main.py, to run beside unlag. Or replace it? [y/N]") in (
-        "k",
-        "keep",
-    )
+    answer = dialogue.ask(warning, "Type k to keep main.py, to run beside unlag. Or replace it? [y/N]")
+    return answer in ("k", "keep")
 
 
 def _has_wifi(dialogue: Dialogue) -> bool | None:
@@ -111,21 +109,10 @@ def _show_uf2(written: "SingleUf2", design: Path | None, json: bool) -> None:
 def _show(done: "Flashed", json: bool) -> None:
     changes, status = done.changes, done.status
     if json:
+        board = {"port": done.port, "board": done.board.name, "micropython": done.micropython}
         copies = [asdict(copy) | {"on_computer": str(copy.on_computer)} for copy in changes.copies]
-        print_json(
-            {
-                "port": done.port,
-                "board": done.board.name,
-                "micropython": done.micropython,
-                "compiled": done.compiled,
-                "written": changes.written,
-                "removed": changes.removed,
-                "copies": copies,
-                "kept": changes.kept,
-                "running": status.running,
-                "problem": status.problem,
-            }
-        )
+        files = {"compiled": done.compiled} | asdict(changes) | {"copies": copies}
+        print_json(board | files | {"running": status.running, "problem": status.problem})
         return
     form = "compiled" if done.compiled else "as source"
     work = f"files written: {len(changes.written)}, removed: {len(changes.removed)}"

@@ -3,13 +3,12 @@
 import hashlib
 import http.client
 import re
-import tempfile
 import urllib.request
 from pathlib import Path
 
 import platformdirs
 
-from unlag.atomic import write_file
+from unlag.atomic import replacing
 from unlag.board import Board
 from unlag.errors import BoardError, InputError
 from unlag.install.esp32 import read_esp32_image
@@ -41,13 +40,12 @@ def stock_image(board: Board) -> Path:
             image = response.read(MAX_IMAGE_BYTES)
     except (OSError, ValueError, http.client.HTTPException) as error:
         raise BoardError(f"MicroPython could not be downloaded ({error}).", by_hand) from error
-    with tempfile.TemporaryDirectory() as folder:
-        download = Path(folder, path.name)
-        download.write_bytes(image)
-        if defect := _defect(download, board):
-            raise BoardError(f"The MicroPython image that was downloaded {defect}.", by_hand)
     path.parent.mkdir(parents=True, exist_ok=True)
-    write_file(path, image)
+    with replacing(path) as download:
+        download.write(image)
+        download.flush()
+        if defect := _defect(Path(download.name), board):
+            raise BoardError(f"The MicroPython image that was downloaded {defect}.", by_hand)
     return path
 
 

@@ -81,13 +81,9 @@ def update(
     }
     _send(board, {place: wanted[path] for path, place in places.items()}, present, progress)
     leftovers = sorted(path for path in present - set(places.values()) if path.endswith(_STAGING_SUFFIX))
-    board.rearrange(
-        [
-            *retiring,
-            *((path, None) for path in stale + leftovers),
-            *((place, path) for path, place in places.items() if place != path),
-        ]
-    )
+    removing = [(path, None) for path in stale + leftovers]
+    swapping_in = [(place, path) for path, place in places.items() if place != path]
+    board.rearrange([*retiring, *removing, *swapping_in])
     return Changes(tuple(path for path in changed if path not in right), tuple(stale), copies, kept)
 
 
@@ -107,10 +103,8 @@ def _save_users_files(
 ) -> tuple[Copy, ...]:
     """Copy them to the computer, and choose their new names on the board."""
     if users_files:
-        instead = (
-            " To run your main.py beside unlag instead, give `keep_main`." if _MAIN in users_files else ""
-        )
-        require_consent(confirm, _warning(users_files, backups), instead)
+        instead = " To run your main.py beside unlag instead, give `keep_main`."
+        require_consent(confirm, _warning(users_files, backups), instead if _MAIN in users_files else "")
     taken = {path.rstrip("/") for path in present}
     return tuple(
         Copy(name, keep_copy(backups, name, text), next(new for new in copy_names(name) if new not in taken))

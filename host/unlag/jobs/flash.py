@@ -11,15 +11,15 @@ from unlag.board import Board
 from unlag.board_file import BoardLike, as_board
 from unlag.errors import BoardError, InputError
 from unlag.install import bootsel, bundle
-from unlag.install.backup import Confirm, always, never
+from unlag.install.backup import Confirm, never
 from unlag.install.board_files import BoardFiles
 from unlag.install.images import OLDEST_MICROPYTHON, dotted
-from unlag.install.update import Changes, Copy, update
+from unlag.install.update import Changes, update
 from unlag.jobs.connect import VIRTUAL_PORTS, Port, connect
 from unlag.jobs.control import no_driver
-from unlag.jobs.micropython import install_on_esp32, install_on_pico, install_stock_on_esp32
+from unlag.jobs.micropython import install_on_esp32, install_on_pico, offer_micropython
 from unlag.link.device import FLASH_MARKER, Device, Status
-from unlag.link.ports import attached_ports, find_port, is_a_pico
+from unlag.link.ports import attached_ports, find_port
 from unlag.link.repl import NoMicroPython
 from unlag.progress import Progress, no_progress
 from unlag.result import Brief
@@ -57,13 +57,12 @@ def flash(
     `keep_main` leaves the user's own main.py to run beside unlag. It may be a function to ask.
     If this is cut short, calling it again finishes the job.
     """
-    board = as_board(board) if board else None
-    copies: tuple[Copy, ...] = ()
+    board, backups = as_board(board) if board else None, backup_dir()
+    copy = None  # of an ESP32's whole flash
     if drive := _bootsel_drive(port):
         port = install_on_pico(drive, board, image, confirm, progress, has_wifi)
     elif image:
-        port, copy = install_on_esp32(_esp32_port(port, image), board, image, backup_dir(), confirm, progress)
-        copies = (copy,)
+        port, copy = install_on_esp32(_esp32_port(port, image), board, image, backups, confirm, progress)
 
     progress("Connecting", 0.0)
     with ExitStack() as stack:
@@ -74,8 +73,7 @@ def flash(
             stack.close()
             if drive or image or isinstance(port, Device):
                 raise
-            port, copy = _offer_micropython(str(port or find_port()), board, lack, confirm, progress)
-            copies = (copy,)
+            port, copy = offer_micropython(str(port or find_port()), board, lack, backups, confirm, progress)
             device = stack.enter_context(connect(port, board=board))
             version, mpy = _require_micropython(device)
         board = _identify(device, board)
@@ -88,34 +86,19 @@ def flash(
                 "Give `image` with MicroPython 1.26 or newer, from micropython.org/download.",
             )
         parking = bundle.default_parking_file(board)
-        keep = keep_main if callable(keep_main) else always if keep_main else never
-        changes = update(BoardFiles(device.repl), firmware, parking, backup_dir(), confirm, progress, keep)
+        keep = keep_main if callable(keep_main) else lambda _: keep_main
+        changes = update(BoardFiles(device.repl), firmware, parking, backups, confirm, progress, keep)
         progress("Starting", 1.0)
         device.restart()
         # In one command, and in this order, since writing to the flash would hold up a running design.
         device.call(f"api.wake() or __import__('os').remove('/{FLASH_MARKER}') or unlag_fw.api.power_up()")
-        changes = replace(changes, copies=copies + changes.copies)
+        if copy:
+            changes = replace(changes, copies=(copy, *changes.copies))
         return Flashed(device.repl.name, board, version, compiled, changes, device.status())
 
 
 def backup_dir() -> Path:
     return state_dir() / "backups"
-
-
-def _offer_micropython(
-    port: str, board: Board | None, lack: NoMicroPython, confirm: Confirm, progress: Progress
-) -> tuple[str, Copy]:
-    """Install MicroPython on what may be an ESP32. Even finding out resets it, so the user is asked first."""
-    if is_a_pico(port) or (board and board.family != "esp32"):
-        raise lack
-    if not confirm(
-        f"{lack.cause} If it is an ESP32, unlag can download MicroPython and install it. That replaces its "
-        f"program, and may erase its files. A copy of the whole flash is kept in {backup_dir()}."
-    ):
-        raise NoMicroPython(
-            lack.cause, "Check `port`, or reset the board. To put MicroPython on an ESP32, add `confirm`."
-        ) from lack
-    return install_stock_on_esp32(port, board, backup_dir(), progress)
 
 
 def _bootsel_drive(port: Port) -> bootsel.Drive | None:

@@ -21,7 +21,8 @@ from unlag.install.uf2 import Uf2, filesystem_sectors, read_uf2
 from unlag.install.update import Copy
 from unlag.jobs.connect import connect
 from unlag.jobs.control import config_for
-from unlag.link.ports import attached_ports, close_port, open_port
+from unlag.link.ports import attached_ports, close_port, is_a_pico, open_port
+from unlag.link.repl import NoMicroPython
 from unlag.model import Design
 from unlag.progress import Progress
 from unlag.result import Brief
@@ -93,12 +94,13 @@ def install_on_pico(
 
     A Pico with Wi-Fi looks like one without. If nothing names the board, `has_wifi` is asked.
     """
-    if not board and not image and (wifi := has_wifi()) is not None:
-        board = next(other for other in boards_with(drive.chip) if other.name.endswith("-w") == wifi)
-    micropython = read_uf2(image) if image else None
-    guessed = not board and not image
-    if micropython and image:
+    micropython = None
+    if image:
+        micropython = read_uf2(image)
         board = _board_for(micropython, image, board)
+    elif not board and (wifi := has_wifi()) is not None:
+        board = next(other for other in boards_with(drive.chip) if other.name.endswith("-w") == wifi)
+    guessed = not board
     board = board or boards_with(drive.chip)[0]
     if board.chip != drive.chip:
         raise InputError(
@@ -139,10 +141,19 @@ def install_on_esp32(
     return _write_esp32(port, esptool, micropython, backups, progress)
 
 
-def install_stock_on_esp32(
-    port: str, board: Board | None, backups: Path, progress: Progress
+def offer_micropython(
+    port: str, board: Board | None, lack: NoMicroPython, backups: Path, confirm: Confirm, progress: Progress
 ) -> tuple[str, Copy]:
-    """Install the stock MicroPython for whatever ESP32 is there, without asking for consent."""
+    """Install the stock MicroPython on what may be an ESP32. Even finding out resets it, so ask first."""
+    if is_a_pico(port) or (board and board.family != "esp32"):
+        raise lack
+    if not confirm(
+        f"{lack.cause} If it is an ESP32, unlag can download MicroPython and install it. That replaces its "
+        f"program, and may erase its files. A copy of the whole flash is kept in {backups}."
+    ):
+        raise NoMicroPython(
+            lack.cause, "Check `port`, or reset the board. To put MicroPython on an ESP32, add `confirm`."
+        ) from lack
     if board is None:
         progress("Asking which chip it is", 0.0)
         chip = detect_chip(port)
