@@ -1,23 +1,16 @@
 """`unlag log`."""
 
 import sys
+from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from unlag.cli.common import (
-    Json,
-    Port,
-    Sensor,
-    bench_for,
-    optional_quantity,
-    print_json,
-    print_warnings,
-    progress_bar,
-)
-from unlag.cli.flags import option
+from unlag.cli.common import Json, Port, optional_quantity, print_json, print_warnings, progress_bar
+from unlag.cli.flags import option, output_option
+from unlag.cli.sensor import Sensor, bench_for
 from unlag.errors import InputError
 from unlag.progress import no_progress
 from unlag.quantity import format_quantity
@@ -25,20 +18,11 @@ from unlag.quantity import format_quantity
 if TYPE_CHECKING:
     from unlag.jobs.log import Logged
 
-_STANDARD_OUTPUT = "-"
-
 
 def log(
     output: Annotated[
-        str,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="FILE",
-            help="A .csv, .npz or .npy file. By default, CSV on standard output.",
-            show_default=False,
-        ),
-    ] = _STANDARD_OUTPUT,
+        str | None, output_option("A .csv, .npz or .npy file. By default, CSV on standard output.")
+    ] = None,
     port: Port = None,
     duration: Annotated[
         str | None, option("--duration", "TIME", "Stop after this long, like 10s or 1h.")
@@ -67,13 +51,11 @@ def log(
     """
     from unlag.jobs.log import log as log_samples
 
-    piped = output == _STANDARD_OUTPUT
+    piped = output in (None, "-")
     if piped and json:
         raise InputError("--json and the rows would both go to standard output.", "Give a file with -o.")
-    duration_s, rate_hz = (
-        optional_quantity(duration, "s", "--duration"),
-        optional_quantity(rate, "Hz", "--rate"),
-    )
+    duration_s = optional_quantity(duration, "s", "--duration")
+    rate_hz = optional_quantity(rate, "Hz", "--rate")
     noted: set[str] = set()
     with nullcontext(no_progress) if piped else progress_bar() as bar:
 
@@ -86,7 +68,7 @@ def log(
             bar(f"{so_far.rows:,} rows, {so_far.gaps} gaps. Ctrl-C stops", done)
 
         logged = log_samples(
-            sys.stdout.buffer if piped else output,
+            sys.stdout.buffer if piped else str(output),
             port,
             duration_s=duration_s,
             samples=samples,
@@ -98,24 +80,20 @@ def log(
     if json:
         print_json({"file": output if logged.rows else None} | asdict(logged))
     elif not piped:
-        rate_text = format_quantity(logged.rate_hz, "S/s")
-        print(
-            f"Wrote {logged.rows:,} rows at {rate_text} to {output}."
-            if logged.rows
-            else "No rows were logged."
-        )
+        wrote = f"Wrote {logged.rows:,} rows at {format_quantity(logged.rate_hz, 'S/s')} to {output}."
+        print(wrote if logged.rows else "No rows were logged.")
     print_warnings(_warnings(logged))
     if logged.interrupted and (duration_s or samples):
         raise KeyboardInterrupt
 
 
-def _warnings(logged: "Logged") -> list[str]:
-    lost = format_quantity(logged.lost_s, "s")
-    warnings = {
-        f"Gaps in the log: {logged.gaps:,}, of {lost} in all. The column gap_s marks them. "
-        "A lower --rate bridges longer delays.": logged.gaps,
-        f"The output was at a limit for {logged.clipped:,} samples, and so is output_v.": logged.clipped,
-        f"The input was beyond the ends of the curve for {logged.off_curve:,} samples.": logged.off_curve,
-        f"The reading was not valid for {logged.invalid:,} samples, and the output parked.": logged.invalid,
-    }
-    return [text for text, count in warnings.items() if count]
+def _warnings(logged: "Logged") -> Iterator[str]:
+    if logged.gaps:
+        gaps = f"Gaps in the log: {logged.gaps:,}, of {format_quantity(logged.lost_s, 's')} in all."
+        yield f"{gaps} The column gap_s marks them. A lower --rate bridges longer delays."
+    if logged.clipped:
+        yield f"The output was at a limit for {logged.clipped:,} samples, and so is output_v."
+    if logged.off_curve:
+        yield f"The input was beyond the ends of the curve for {logged.off_curve:,} samples."
+    if logged.invalid:
+        yield f"The reading was not valid for {logged.invalid:,} samples, and the output parked."

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from io import TextIOBase
 from pathlib import Path
@@ -85,50 +85,41 @@ def log(
     in a window, and closing that ends the log too. `progress` is told the totals as they grow.
     """
     _check(duration_s, samples, rate_hz)
-    with (
-        _appending(output) as append,
-        _window(plot) as window,
-        connect(port, bench=bench) as device,
-    ):
-        before, writer = device.status(), _Writer(append, progress)
+    totals = Logged()
+
+    def write(block: Block) -> None:
+        nonlocal totals
+        grown = Logged(
+            rows=totals.rows + len(block.row),
+            rate_hz=block.rate_hz,
+            gaps=totals.gaps + int(np.count_nonzero(block.gap_s)),
+            lost_s=totals.lost_s + float(block.gap_s.sum()),
+            notes=block.notes,
+        )
+        if len(block.row):
+            append(block.columns())
+        totals = grown
+        progress(totals)
+
+    with _appending(output) as append, _window(plot) as window, connect(port, bench=bench) as device:
+        before = device.status()
         try:
             with _blocks(device, duration_s, samples, rate_hz) as blocks:
                 if window:
-                    _write_and_plot(blocks, writer, window)
+                    _write_and_plot(blocks, write, window, controller=before.setpoint is not None)
                 else:
-                    writer.write(blocks)
+                    for block in blocks:
+                        write(block)
         except KeyboardInterrupt:
-            writer.totals = replace(writer.totals, interrupted=True)
+            totals = replace(totals, interrupted=True)
         except BoardError as error:
-            if not (isinstance(output, Path | str) and writer.totals.rows):
+            if not (isinstance(output, Path | str) and totals.rows):
                 raise
-            kept = f"The {writer.totals.rows:,} rows so far are in {output}."
+            kept = f"The {totals.rows:,} rows so far are in {output}."
             raise BoardError(f"{error.cause} {kept}", error.remedy) from error
         after = device.status()
-    counts = {
-        name: getattr(after, name) - getattr(before, name) for name in ("clipped", "off_curve", "invalid")
-    }
-    return replace(writer.totals, **counts)
-
-
-class _Writer:
-    def __init__(self, append: Append, progress: Callable[[Logged], None]) -> None:
-        self._append, self._progress = append, progress
-        self.totals = Logged()
-
-    def write(self, blocks: Iterator[Block]) -> None:
-        for block in blocks:
-            totals = Logged(
-                rows=self.totals.rows + len(block.row),
-                rate_hz=block.rate_hz,
-                gaps=self.totals.gaps + int(np.count_nonzero(block.gap_s)),
-                lost_s=self.totals.lost_s + float(block.gap_s.sum()),
-                notes=block.notes,
-            )
-            if len(block.row):
-                self._append(block.columns())
-            self.totals = totals
-            self._progress(totals)
+    counts = ("clipped", "off_curve", "invalid")
+    return replace(totals, **{name: getattr(after, name) - getattr(before, name) for name in counts})
 
 
 def _check(duration_s: float | None, samples: int | None, rate_hz: float | None) -> None:
@@ -147,9 +138,8 @@ def _blocks(
     design, config = running_design(device)
     averaging = plan_averaging(design, config, rate_hz)
     with streaming(device, config, averaging.ring_rows, averaging.dwell) as frames:
-        yield _until(
-            to_blocks(frames, design, config, averaging), duration_s or _LONGEST_S, samples or _MOST_ROWS
-        )
+        blocks = to_blocks(frames, design, config, averaging)
+        yield _until(blocks, duration_s or _LONGEST_S, samples or _MOST_ROWS)
 
 
 def _until(blocks: Iterator[Block], duration_s: float, rows: int) -> Iterator[Block]:
@@ -172,33 +162,32 @@ def _appending(output: Path | str | IO[bytes]) -> AbstractContextManager[Append]
     return nullcontext(appending_csv(output))
 
 
-@contextmanager
-def _window(wanted: bool) -> Iterator["Window | None"]:
+def _window(wanted: bool) -> AbstractContextManager["Window | None"]:
     """Open a window if one is wanted. Only then is Matplotlib loaded, which takes long."""
-    if wanted:
-        from unlag.plots.window import open_window
+    if not wanted:
+        return nullcontext()
+    from unlag.plots.window import open_window
 
-        with open_window() as window:
-            yield window
-    else:
-        yield None
+    return open_window()
 
 
-def _write_and_plot(blocks: Iterator[Block], writer: _Writer, window: "Window") -> None:
+def _write_and_plot(
+    blocks: Iterator[Block], write: Callable[[Block], None], window: "Window", controller: bool
+) -> None:
     """Log in a second thread, so that a redraw makes no gap. The window stays open after the log ends."""
     from unlag.plots.log import StripChart
 
-    chart, closed = StripChart(window.figure), Event()
+    chart, closed = StripChart(window.figure, controller), Event()
 
-    def shown() -> Generator[Block, None, None]:
+    def write_until_closed() -> None:
         for block in blocks:
             chart.add(block)
-            yield block
+            write(block)
             if closed.is_set():
                 return
 
-    with ThreadPoolExecutor(1) as pool, closing(shown()) as charted:
-        writing = pool.submit(writer.write, charted)
+    with ThreadPoolExecutor(1) as pool:
+        writing = pool.submit(write_until_closed)
         try:
             window.run(lambda: chart.draw(_ending(writing.exception()) if writing.done() else ""))
         finally:

@@ -17,26 +17,31 @@ _Capture = Any  # a capture or a block of a log, which jobs/ defines
 
 def capture_figure(capture: _Capture) -> Figure:
     figure = new_figure()
-    _Chart(figure).show([capture], "")
+    _Chart(figure, controller=capture.setpoint is not None).show([capture], "")
     return figure
 
 
 class _Chart:
     """The input and the recovered signal, broken at each gap. A controller's drive has axes below them."""
 
-    def __init__(self, figure: Figure) -> None:
+    def __init__(self, figure: Figure, controller: bool) -> None:
         figure.set_layout_engine("constrained")
-        self._figure, self._axes = figure, figure.subplots()
+        heights = (2, 1) if controller else (1,)
+        grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
+        self._figure, self._axes = figure, figure.add_subplot(grid[0])
         self._lines = self._axes.plot([], [], color=LAGGED, label="input", zorder=3)
         self._lines += self._axes.plot([], [], color=RECOVERED, label="recovered")
-        self._axes.set_xlabel("time (s)")
-        self._legend = figure.legend(loc="outside upper right", ncols=2, frameon=False)
+        if controller:
+            below = figure.add_subplot(grid[1], sharex=self._axes, ylabel="drive (V)")
+            self._lines[1].set_label("measurement")
+            self._lines += self._axes.plot([], [], "--", color=SOURCE, label="set point", zorder=4)
+            self._lines += below.plot([], [], color=ACCENT, label="drive")
+        figure.axes[-1].set_xlabel("time (s)")
+        figure.legend(loc="outside upper right", ncols=len(self._lines), frameon=False)
 
     def show(self, captures: Sequence[_Capture], title: str) -> None:
         rows = np.hstack([_traces(capture) for capture in captures])
         _, time_s, *signals = np.insert(rows, np.flatnonzero(rows[0]), np.nan, axis=1)
-        if len(signals) > len(self._lines):
-            self._add_controller()
         for line, signal in zip(self._lines, signals, strict=True):
             line.set_data(time_s, signal)
         self._axes.set_ylabel(captures[-1].unit, parse_math=False)
@@ -47,23 +52,12 @@ class _Chart:
             axes.relim()
             axes.autoscale_view()
 
-    def _add_controller(self) -> None:
-        grid = self._figure.add_gridspec(2, 1, height_ratios=(2, 1))
-        self._axes.set_subplotspec(grid[0])
-        self._axes.set_xlabel("")
-        below = self._figure.add_subplot(grid[1], sharex=self._axes, xlabel="time (s)", ylabel="drive (V)")
-        self._lines[1].set_label("measurement")
-        self._lines += self._axes.plot([], [], "--", color=SOURCE, label="set point", zorder=4)
-        self._lines += below.plot([], [], color=ACCENT, label="drive")
-        self._legend.remove()
-        self._figure.legend(loc="outside upper right", ncols=4, frameon=False)
-
 
 class StripChart(_Chart):
     """Shows the latest rows. One thread may `add` while another draws."""
 
-    def __init__(self, figure: Figure) -> None:
-        super().__init__(figure)
+    def __init__(self, figure: Figure, controller: bool = False) -> None:
+        super().__init__(figure, controller)
         self._blocks: deque[_Capture] = deque()
         self._rows = self._gaps = 0
         self._drawn: object = None
