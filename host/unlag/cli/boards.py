@@ -9,6 +9,7 @@ import typer
 
 from unlag.cli.common import Json, print_json, print_table
 from unlag.cli.flags import option
+from unlag.errors import InputError
 from unlag.quantity import format_quantity
 
 if TYPE_CHECKING:
@@ -35,7 +36,6 @@ def boards(
       unlag boards --port sim
     """
     from unlag.board_file import board_names, board_to_table, load_board
-    from unlag.errors import InputError
 
     if board is not None:
         if port or identify:
@@ -79,10 +79,8 @@ def _details(board: "Board") -> Iterator[tuple[str, str]]:
     yield "board", f"{board.name} ({board.title})"
     yield "chip", f"{board.chip} at {format_quantity(board.cpu_hz, 'Hz')}, {board.arch}"
     yield "MicroPython calls it", board.machine
-    yield (
-        "default pins",
-        ", ".join(f"{role} {pin}" for role, pin in asdict(board.pins).items() if pin is not None),
-    )
+    pins = [f"{role} {pin}" for role, pin in asdict(board.pins).items() if pin is not None]
+    yield "default pins", ", ".join(pins)
     yield "analog inputs", _pin_ranges(board.analog_pins)
     yield "digital and PWM pins", _pin_ranges(board.usable_pins)
     yield "DAC pins", _pin_ranges(board.dac_pins)
@@ -101,9 +99,8 @@ def _description(found: "Attached") -> str:
         return found.problem or "--identify asks what it is"
     if not found.board:
         return f"{found.machine}: unlag has no driver for its chip"
-    return f"{found.machine}: --board {found.board.name}" + (
-        "" if found.exact else " has its chip; check the pins"
-    )
+    caveat = "" if found.exact else " has its chip; check the pins"
+    return f"{found.machine}: --board {found.board.name}{caveat}"
 
 
 def _as_json(found: "Attached") -> dict[str, Any]:
@@ -116,8 +113,6 @@ def _span(ends: Sequence[float], unit: str) -> str:
 
 def _pin_ranges(pins: Sequence[int]) -> str:
     """Write pin numbers as ranges, such as "0-22, 26, 27"."""
-    runs = ([pin for _, pin in run] for _, run in groupby(enumerate(sorted(pins)), lambda at: at[1] - at[0]))
-    return (
-        ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs)
-        or "none"
-    )
+    by_offset = groupby(enumerate(sorted(pins)), lambda at: at[1] - at[0])
+    runs = [[str(pin) for _, pin in run] for _, run in by_offset]
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 2 else ", ".join(run) for run in runs) or "none"

@@ -1,22 +1,15 @@
 """`unlag upload`, `status`, `start`, `stop` and `setpoint`."""
 
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from unlag.cli.common import (
-    Json,
-    Port,
-    Sensor,
-    bench_for,
-    print_json,
-    print_table,
-    print_warnings,
-    progress_bar,
-)
+from unlag.cli.common import Json, Port, print_json, print_table, print_warnings, progress_bar
 from unlag.cli.flags import with_flags
+from unlag.cli.sensor import Sensor, bench_for
 from unlag.quantity import format_quantity
 
 if TYPE_CHECKING:
@@ -49,11 +42,8 @@ def upload(
             state = control.upload(loaded, device, save=save)
     _show(state, json)
     if not json:
-        print(
-            "\nStored: it starts at every power-up."
-            if save
-            else "\nNot stored: it lasts until the next reset."
-        )
+        lifetime = "it starts at every power-up" if save else "it lasts until the next reset"
+        print(f"\n{'Stored' if save else 'Not stored'}: {lifetime}.")
     print_warnings(state.warnings)
 
 
@@ -120,43 +110,40 @@ def setpoint(
 def _show(state: "Status", json: bool) -> None:
     if json:
         print_json(asdict(state) | {"warnings": [with_flags(text) for text in state.warnings]})
-        return
-    rows = [("state", "running" if state.running else "parked at the safe level")]
+    else:
+        print_table(_rows(state))
+
+
+def _rows(state: "Status") -> Iterator[tuple[str, str]]:
+    yield "state", "running" if state.running else "parked at the safe level"
     if state.problem:
-        rows.append(("problem", state.problem))
+        yield "problem", state.problem
     if state.advice:
-        rows.append(("advice", state.advice))
+        yield "advice", state.advice
     if state.setpoint is not None:
-        measurement = "none" if state.measurement is None else f"{state.measurement:.5g} {state.unit}"
-        rows.append(("measurement", measurement))
-        rows += [("set point", f"{state.setpoint:.6g} {state.unit}"), ("drive", f"{state.drive_v:.3f} V")]
+        yield "measurement", "none" if state.measurement is None else f"{state.measurement:.5g} {state.unit}"
+        yield "set point", f"{state.setpoint:.6g} {state.unit}"
+        yield "drive", f"{state.drive_v:.3f} V"
     if state.rate_hz:
-        rows.append(("rate", format_quantity(state.rate_hz, "S/s", 6)))
-        rows += [(name, f"{getattr(state, name):,}") for name in ("samples", "missed", "late", "clipped")]
+        yield "rate", format_quantity(state.rate_hz, "S/s", 6)
+        yield from ((name, f"{getattr(state, name):,}") for name in ("samples", "missed", "late", "clipped"))
     if state.watchdog_s:
-        rows.append(("watchdog", format_quantity(state.watchdog_s, "s")))
+        yield "watchdog", format_quantity(state.watchdog_s, "s")
     if state.invalid:
-        rows.append(("not valid", f"{state.invalid:,} samples were outside the valid range"))
+        yield "not valid", f"{state.invalid:,} samples were outside the valid range"
     if state.off_curve:
-        rows.append(("off the curve", f"{state.off_curve:,} samples were beyond the ends of the curve"))
+        yield "off the curve", f"{state.off_curve:,} samples were beyond the ends of the curve"
     if state.out_of_range:
-        rows.append(
-            ("out of range", f"{state.out_of_range:,} conversions were outside the ADC's linear range")
-        )
+        yield "out of range", f"{state.out_of_range:,} conversions were outside the ADC's linear range"
     if state.soft_timer_hz:
         limit = f"at most {state.soft_timer_hz:,} conversions a second, so a design for more is noisier"
-        rows.append(("pacing", f"a soft timer: {limit}"))
-        rows.append(("its cause", state.soft_timer_cause or "run `unlag flash`, and this will say"))
+        yield "pacing", f"a soft timer: {limit}"
+        yield "its cause", state.soft_timer_cause or "run `unlag flash`, and this will say"
     if not state.adc_calibrated:
-        rows.append(("ADC", "this chip has no factory calibration, so its readings may be off by 10%"))
+        yield "ADC", "this chip has no factory calibration, so its readings may be off by 10%"
     if state.sampling:
         source = "predicted for a real board" if state.load_predicted else f"{state.kernel} kernel"
-        rows.append(("CPU load", f"{state.cpu_load:.1%} ({state.cycles:,} cycles a sample, {source})"))
+        yield "CPU load", f"{state.cpu_load:.1%} ({state.cycles:,} cycles a sample, {source})"
     if state.pauses:
-        rows.append(
-            (
-                "pauses",
-                f"{state.pauses} for changes of design, {format_quantity(state.paused_s, 's', 3)} in all",
-            )
-        )
-    print_table(rows)
+        paused = format_quantity(state.paused_s, "s", 3)
+        yield "pauses", f"{state.pauses} for changes of design, {paused} in all"

@@ -1,6 +1,7 @@
 """bench: how fast the board runs the stages, measured by the board itself."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -86,11 +87,8 @@ def bench_designs(parked: Design, poles: int, kernel: str) -> Iterator[Design]:
         design = replace(
             parked, period_us=period_us, oversample=1, stages=stages, kernel=kernel, offset_v=0.0
         )
-        try:
+        with suppress(Impossible):
             schedule(design)
-        except Impossible:
-            pass
-        else:
             yield design
         period_us += 1 + period_us // 5
 

@@ -99,9 +99,8 @@ def _play_vectors(device: Device, design: Design, config: Config) -> list[Check]
     named = vectors.standard(design, config)
     outputs = integer_model.output_values(config, device.play(list(named.values())))
     parts = np.split(outputs, np.cumsum([vector[:, 0].sum() for vector in named.values()])[:-1])
-    return [
-        compare_vector(name, design, config, named[name], y) for name, y in zip(named, parts, strict=True)
-    ]
+    played = zip(named.items(), parts, strict=True)
+    return [compare_vector(name, design, config, vector, part) for (name, vector), part in played]
 
 
 def _capture_live(
