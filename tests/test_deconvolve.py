@@ -209,6 +209,16 @@ def test_a_curve_and_a_series_with_dates():
     assert share_left(done, truth, raw) < 0.1
 
 
+@pytest.mark.parametrize("method", [library.recover, deconvolve])
+@pytest.mark.parametrize("zone", [None, "Asia/Kolkata"])
+def test_dates_are_plotted_as_dates(method, zone):
+    index, raw = pd.date_range("2024-05-01 11:52", periods=len(TIME_S), freq="s", tz=zone), record()[1]
+    for given in (pd.Series(raw, index),), (list(index.to_pydatetime()), raw):
+        axes = method(*given, SENSOR).plot().axes[0]
+        assert {"11:55", "12:15"} <= {label.get_text() for label in axes.get_xticklabels()}
+    assert method(TIME_S, raw, SENSOR).plot().axes[0].get_xlabel() == "time (s)"
+
+
 def test_the_smoothing_may_be_given_or_stored_and_halves_a_wave_of_that_time():
     wave = np.sin(TIME_S / 10)
     raw = SENSOR.respond(TIME_S, wave, held=False)

@@ -16,11 +16,15 @@ from unlag.recording import Floats
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """Values against time. `given` is the values in the form in which they came."""
+    """Values against time. `given` is the values in the form in which they came.
+
+    If the times were dates, `start` is the first, from which `time_s` counts.
+    """
 
     time_s: Floats
     values: Floats
     given: Any
+    start: date | np.datetime64 | None
 
     @property
     def name(self) -> str:
@@ -62,7 +66,9 @@ def as_signal(time: Any, values: Any = None) -> Signal:
         raise InputError("`time` has a missing or infinite value.", "Leave those rows out.")
     if (back := np.diff(time_s) < 0).any():
         raise InputError(f"`time` goes back after row {back.argmax():,}.", "Sort the rows by their time.")
-    return Signal(time_s, as_floats(values, "values", len(time_s)), values)
+    first = np.ravel(next(iter(time), 0))[0]
+    start = first if isinstance(first, date | np.datetime64) else None
+    return Signal(time_s, as_floats(values, "values", len(time_s)), values, start)
 
 
 def as_floats(values: Any, name: str, rows: int | None = None) -> Floats:

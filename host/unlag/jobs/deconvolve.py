@@ -73,7 +73,7 @@ def deconvolve(
         taus_s = as_floats(taus_s, "tau_s", rows) if taus_s.ndim else np.full(rows, taus_s)
         signal = Input(recordings_of(source, taus_s), _sensor(plant, curve), tau_column=2)
     with Deconvolver(signal) as deconvolver:
-        done = deconvolver.run(smoothing_s, None, progress)
+        done = replace(deconvolver.run(smoothing_s, None, progress), start=source.start)
     if plot is not None:
         done.plot(plot)
     return replace(done, **{key: source.like(getattr(done, key)) for key in COLUMNS})

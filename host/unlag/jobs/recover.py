@@ -101,8 +101,9 @@ def recover(
             method = least_noise_method(pieces, rows, sensor, interval_s, max_noise, signal.unit, settling_s)
         done = recover_signal(signal, grid, method, write, align, progress)
         done = replace(done, notes=(*done.notes, *stages.notes(done.interval_s)))
-        if isinstance(source, Signal) and is_labelled(source.given):
-            done = _on_own_rows(done, source)
+        if isinstance(source, Signal):
+            done = replace(done, start=source.start)
+            done = _on_own_rows(done, source) if is_labelled(source.given) else done
         if plot is not None:
             done.plot(plot)
     return done

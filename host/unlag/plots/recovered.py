@@ -1,6 +1,7 @@
 """A recording before and after `unlag recover` or `unlag deconvolve`."""
 
 import numpy as np
+from matplotlib import dates
 from matplotlib.figure import Figure
 
 from unlag.plots.figure import LAGGED, RECOVERED, broken_at_gaps, new_figure, time_unit
@@ -31,20 +32,25 @@ def _figure(done: Recovery | Deconvolution, title: str, label: str) -> Figure:
     factor, unit = time_unit(float(time_s[-1] - time_s[0]))
     figure = new_figure()
     axes = figure.subplots()
-    axes.plot(read_s * factor, readings, color=LAGGED, lw=2, label="sensor (lagged)")
-    axes.plot(time_s * factor, recovered, color=RECOVERED, lw=1, label=label)
+    axes.set_xlabel(f"time ({unit})")
+    read_at, at = read_s * factor, time_s * factor
+    if done.start is not None and unit == "s":  # a date cannot hold a much finer time
+        first_day, zone = dates.date2num(done.start), getattr(done.start, "tzinfo", None)
+        read_at, at = (first_day + each_s / dates.SEC_PER_DAY for each_s in (read_s, time_s))
+        axes.xaxis_date(zone)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator(), zone))
+        axes.set_xlabel(f"time ({zone})" if zone else "time")
+    axes.plot(read_at, readings, color=LAGGED, lw=2, label="sensor (lagged)")
+    axes.plot(at, recovered, color=RECOVERED, lw=1, label=label)
     if band:
         # A band that flares in a gap must not squash the signal.
         (bottom, top), room = axes.get_ylim(), 1.5 * np.nanmedian(band[1] - band[0])
-        axes.fill_between(
-            time_s * factor, band[0], band[1], color=RECOVERED, alpha=0.2, lw=0, label="95% band"
-        )
+        axes.fill_between(at, band[0], band[1], color=RECOVERED, alpha=0.2, lw=0, label="95% band")
         axes.set_ylim(*np.clip(axes.get_ylim(), bottom - room, top + room))
     name = done.column or "signal"
     # A column's name is not mathtext, whatever dollar signs it holds.
     axes.set_ylabel(f"{name} ({done.unit})" if done.unit else name, parse_math=False)
     axes.set_title(title, loc="left", fontsize="medium", parse_math=False)
-    axes.set_xlabel(f"time ({unit})")
     axes.margins(x=0)
     axes.grid(alpha=0.25)
     figure.legend(loc="outside lower center", ncols=3, frameon=False)

@@ -44,7 +44,7 @@ class Deconvolution(Plottable):
 
     `missing` marks the rows that had no reading, which are estimated from their neighbours. The arrays are
     None if the rows went from a file to a file. `noise` is the rms in one reading, and `band` is the median
-    half-width.
+    half-width. If the times were dates, `start` is the first.
     """
 
     drawn_by = "recovered.deconvolution_figure"
@@ -64,6 +64,7 @@ class Deconvolution(Plottable):
     low: Any = field(default=None, repr=False)
     high: Any = field(default=None, repr=False)
     missing: Any = field(default=None, repr=False)
+    start: Any = field(default=None, repr=False)
 
 
 class Deconvolver(ExitStack):

@@ -33,7 +33,8 @@ class Recovery(Plottable):
     A moving average of `average` samples comes first, then the least-noise filter's `taps`, if that was used,
     and then `stages`. The result was moved earlier by `advance_s`.
 
-    `time_s`, `values` and `recovered` hold the result, unless it went from a file to a file.
+    `time_s`, `values` and `recovered` hold the result, unless it went from a file to a file. If the times
+    were dates, `start` is the first.
     """
 
     drawn_by = "recovered.recovery_figure"
@@ -54,6 +55,7 @@ class Recovery(Plottable):
     time_s: Any = field(default=None, repr=False, compare=False)
     values: Any = field(default=None, repr=False, compare=False)
     recovered: Any = field(default=None, repr=False, compare=False)
+    start: Any = field(default=None, repr=False, compare=False)
     sketches: tuple[Floats, ...] = field(default=(), repr=False, compare=False)
 
 
