@@ -141,8 +141,8 @@ def curve_in(parent: Table) -> Curve | None:
 
 
 def curve_to_table(curve: Curve) -> dict[str, object]:
-    points = {"volts": list(curve.volts), "values": list(curve.values)}
-    return {"unit": curve.unit, **points, **({} if curve.bounded else {"bounded": False})}
+    table: dict[str, object] = {"unit": curve.unit, "volts": curve.volts, "values": curve.values}
+    return table if curve.bounded else table | {"bounded": False}
 
 
 def _set_values(plant: Plant, keys: Sequence[str]) -> dict[str, object]:

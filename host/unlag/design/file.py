@@ -82,7 +82,8 @@ def _from_table(table: Table, source: Path | str) -> Design:
     board = board_file.board_in(table)
     pins = table.table("pins")
     pins.allow_only(*vars(board.pins))
-    values = table.read(Design, _SETTINGS) | {
+    values = table.read(Design, _SETTINGS)
+    values |= {
         "pins": board_file.pins_from_table(pins, board.pins),
         "period_us": _period_us(table),
         "stages": tuple(map(_stage, table.tables("stages"))),

@@ -86,6 +86,7 @@ class Design(Plain, Plottable):
         super().__post_init__()
         check_options(self, STORED)
         self._check_settings()
+        self._check_board()
         self._check_output()
         check_pins(self.board, self.pins, self.output.kind == "dac")
         self._check_stages()
@@ -138,13 +139,10 @@ class Design(Plain, Plottable):
     @property
     def drives_switch(self) -> bool:
         """Whether the pin's pulses go straight to a load that averages them, such as a heater."""
-        if self.output.filter is None:
-            return self.output.slow
-        return (
-            self.output.kind == "pwm"
-            and not self.output.filter.sections
-            and bool(self.output.slow or self.controller)
-        )
+        output = self.output
+        if output.filter is None:
+            return output.slow
+        return output.kind == "pwm" and not output.filter.sections and bool(output.slow or self.controller)
 
     @property
     def input_map(self) -> VoltageMap:
@@ -225,11 +223,9 @@ class Design(Plain, Plottable):
         """Check the curve, and fill in the span. The plant does not keep a second copy of the curve."""
         if self.plant and self.plant.curve:
             object.__setattr__(self, "plant", replace(self.plant, curve=None))
+        if self.span is not None and not self.curve:
+            raise InputError("`span` is in the unit of a curve, and there is none.", "Give a `curve` too.")
         if not self.curve:
-            if self.span is not None:
-                raise InputError(
-                    "`span` is in the unit of a curve, and there is none.", "Give a `curve` too."
-                )
             return
         if (self.gain, self.offset_v) != (1, 0):
             raise InputError("With a curve, `gain` and `offset_v` do not apply.", "Give `span` instead.")
@@ -275,25 +271,23 @@ class Design(Plain, Plottable):
                 "Leave out `pins.dither`. Or buffer a divider of your own, and leave out `input_volts`.",
             )
         require_within("rate_hz", 1e6 / max(self.period_us, 1e-3), 1e6 / MAX_PERIOD_US, 1e6, "S/s")
-        if self.kernel == "assembler" and not self.board.assembler:
-            raise InputError(f"The {self.board.name} has no assembler `kernel`.", "Use auto.")
-        if self.correct_adc and self.board.family != "rp2":
-            raise InputError(
-                f"The {self.board.name}'s ADC has its own calibration, and no table.",
-                "Leave `correct_adc` out.",
-            )
-        if self.quiet_regulator and self.board.family != "rp2":
-            raise InputError(
-                f"The {self.board.name}'s regulator has no quiet mode.", "Leave `quiet_regulator` out."
-            )
+
+    def _check_board(self) -> None:
+        """Refuse what this board lacks."""
+        board, kind = self.board, self.output.kind
+        name, is_rp2 = board.name, board.family == "rp2"
+        if self.kernel == "assembler" and not board.assembler:
+            raise InputError(f"The {name} has no assembler `kernel`.", "Use auto.")
+        if self.correct_adc and not is_rp2:
+            remedy = "Leave `correct_adc` out."
+            raise InputError(f"The {name}'s ADC has its own calibration, and no table.", remedy)
+        if self.quiet_regulator and not is_rp2:
+            raise InputError(f"The {name}'s regulator has no quiet mode.", "Leave `quiet_regulator` out.")
+        if kind not in (("pwm", "dac") if board.dac_pins else ("pwm",)):
+            remedy = "Leave `output.kind` out, or use another board."
+            raise InputError(f"The {name} has no {kind[:40].upper()} output.", remedy)
 
     def _check_output(self) -> None:
-        kinds = ("pwm", "dac") if self.board.dac_pins else ("pwm",)
-        if self.output.kind not in kinds:
-            raise InputError(
-                f"The {self.board.name} has no {self.output.kind[:40].upper()} output.",
-                "Leave `output.kind` out, or use another board.",
-            )
         min_v, max_v = self.limits_v
         stated = self.output_map.from_pin
         reach_v = stated(0), stated(self.board.output.full_scale_v)

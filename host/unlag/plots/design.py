@@ -55,16 +55,12 @@ def plot_design(
 
 
 def _trade_off(axes: Axes, design: Design, report: Report, curve: Sequence[Point]) -> None:
-    behind = [point.report.analog for point in curve]
+    own, behind = report.analog, [point.report.analog for point in curve]
     scale = abs(design.units_per_v) / design.output_map.per_pin_v if design.curve else 1
     settling_s, noise = [each.settling_s for each in behind], [each.noise_v * scale for each in behind]
     axes.loglog(settling_s, noise, ".-", color=SOURCE, label="quietest designs")
-    axes.loglog(
-        report.analog.settling_s, report.analog.noise_v * scale, "o", color=ACCENT, label="this design"
-    )
+    axes.loglog(own.settling_s, own.noise_v * scale, "o", color=ACCENT, label="this design")
     axes.set(xlabel="settling time", ylabel="output noise, rms")
-    if design.curve:
-        axes.set_ylabel(f"output noise, rms ({design.unit})", parse_math=False)
     axes.set_title("Speed against noise, behind the filter", loc="left", fontsize="medium")
     for axis, unit in ((axes.xaxis, "s"), (axes.yaxis, "V")):
         low, high = axis.get_view_interval()
@@ -73,6 +69,7 @@ def _trade_off(axes: Axes, design: Design, report: Report, curve: Sequence[Point
         axis.set_major_formatter(EngFormatter(unit))
         axis.set_minor_formatter(NullFormatter())
     if design.curve:
+        axes.set_ylabel(f"output noise, rms ({design.unit})", parse_math=False)
         axes.yaxis.set_major_formatter("{x:g}")
 
 
@@ -110,9 +107,8 @@ def _step(axes: Axes, design: Design, plant: Plant, band: StepBand, report: Repo
     title = "Step"
     if band.overshoot or band.tail:
         label = "within the fit's uncertainty"
-        axes.fill_between(
-            time, band.low[shown], band.high[shown], color=RECOVERED, alpha=0.2, lw=0, label=label
-        )
+        low, high = band.low[shown], band.high[shown]
+        axes.fill_between(time, low, high, color=RECOVERED, alpha=0.2, lw=0, label=label)
         title += f": up to {band.overshoot:.1%} overshoot, or a {band.tail:.1%} tail"
     axes.set(xlabel=f"time ({unit})", ylabel="fraction of the step")
     axes.set_title(title, loc="left", fontsize="medium")

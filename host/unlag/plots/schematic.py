@@ -124,9 +124,8 @@ def add_output_circuit(sheet: Sheet, circuit: OutputCircuit, filtered: Point) ->
     driven = sheet.wire(output, (x + 7.0, output[1]))
     sheet.wire(sheet.add("R40", circuit.feedback_ohm, summed, (driven[0], summed[1])), driven)
     if circuit.bias_ohm:
-        _add_rail_filter(
-            sheet, "R43", "C43", sheet.add("R41", circuit.bias_ohm, summed, (x - 3.0, summed[1]))
-        )
+        bias = sheet.add("R41", circuit.bias_ohm, summed, (x - 3.0, summed[1]))
+        _add_rail_filter(sheet, "R43", "C43", bias)
     if circuit.ground_ohm:
         sheet.to_rail("R42", circuit.ground_ohm, summed, GROUND)
     out = sheet.add("R44", CABLE_OHM, driven, (x + 10.5, output[1]))

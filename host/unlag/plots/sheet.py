@@ -19,7 +19,7 @@ GROUND = "ground"
 SUPPLY = "3.3 V"
 LEG = 2.0  # the length of a part that goes to a rail
 
-_SYMBOLS = {"R": elements.Resistor, "C": elements.Capacitor, "D": elements.Schottky, "S": elements.Button}
+_SYMBOLS = {"R": elements.Resistor, "C": elements.Capacitor, "D": elements.Schottky}
 _UNITS = {"R": "Ω", "C": "F"}
 _INCHES_PER_UNIT = 0.42
 _FONT_POINTS = 10
@@ -49,8 +49,8 @@ class Sheet:
     boxes: list[tuple[Point, Point]] = field(default_factory=list)
     texts: list[tuple[Point, str, str]] = field(default_factory=list)  # with left, center or right
 
-    def add(self, name: str, value: float | None, start: Point, end: Point, note: str = "") -> Point:
-        self.parts.append(Part(name, value, (start, end), note))
+    def add(self, name: str, value: float | None, start: Point, end: Point) -> Point:
+        self.parts.append(Part(name, value, (start, end)))
         return end
 
     def wire(self, *corners: Point) -> Point:
@@ -116,9 +116,8 @@ def _symbol(part: Part) -> Any:
     value = "" if part.value is None else format_quantity(part.value, _UNITS[kind], 3)
     words = [word for word in (part.name, value, part.note) if word]
     if kind == "U":
-        return (
-            elements.Opamp().theta(0).flip().anchor("in2").at(part.ends[0]).label("  ".join(words), "bottom")
-        )
+        op_amp = elements.Opamp().theta(0).flip().anchor("in2").at(part.ends[0])
+        return op_amp.label("  ".join(words), "bottom")
     start, end = sorted(part.ends)
     symbol = _SYMBOLS[kind](reverse=start != part.ends[0]).endpoints(start, end)
     return symbol.label(("\n" if start[0] == end[0] else "  ").join(words))
