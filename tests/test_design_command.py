@@ -163,6 +163,8 @@ def test_a_refusal_s_own_flags_work_and_the_old_file_is_kept(tmp_path):
         ("--resonance 1M,0.1", "--resonance"),
         ("--tau 1ms --input-pin none", "--input-pin"),
         ("--tau 1ms --output-pin 5 --led-pin 5", "both"),
+        ("--tau 1ms --output-pin 99", "--output-pin cannot be 99"),
+        ("--tau 5ms --rate 10k --ratio 0.1 --smoothing 100s", "smoothing pole is over 20000"),
         ("--tau 1ms --fine-ratio 64", "--fine-pin"),
         ("--tau 1ms --input-pin 26 --input-pin 27", "one sensor"),
         ("--tau 1ms --oversample 2.5", "whole number"),

@@ -134,7 +134,7 @@ def test_a_damaged_note_is_refused(note):
         ("50000.0", "250e3", "`rate.*`oversample`"),
         ("safe_v = 1.5", "safe_v = 5", "`output.safe_v`"),
         ("shaping = false", 'shaping = "no"', "`output.shaping`"),
-        ("input = 27", "input = 3", "`input`"),
+        ("input = 27", "input = 3", "`pins.input`"),
         ("taus_s = [0.001]", "taus_s = [-1]", "`plant.taus_s`"),
     ],
 )

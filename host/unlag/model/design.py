@@ -319,5 +319,5 @@ class Design(Plain, Plottable):
             )
         if any(stage.slower.tau_s > MAX_SMOOTHING_SAMPLES * self.interval_s for stage in smoothers):
             raise Impossible(
-                f"A smoothing `tau_s` is over {MAX_SMOOTHING_SAMPLES} samples long.", "Lower the rate."
+                f"A smoothing pole is over {MAX_SMOOTHING_SAMPLES} samples long.", "Lower the rate."
             )

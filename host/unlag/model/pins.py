@@ -57,11 +57,11 @@ def check_pins(board: Board, pins: Pins, dac: bool) -> None:
         if pin not in (allowed := special.get(role, board.usable_pins)):
             choices = ", ".join(str(choice) for choice in allowed if choice is not None)
             raise InputError(
-                f"The `{role}` pin cannot be {pin} on the {board.name}.",
+                f"`pins.{role}` cannot be {pin} on the {board.name}.",
                 f"Use one of: {choices}." if choices else "Leave it out.",
             )
         if pin in taken:
             raise InputError(
-                f"GPIO {pin} is both the `{taken[pin]}` and the `{role}` pin.", "Move one of them."
+                f"GPIO {pin} is both `pins.{taken[pin]}` and `pins.{role}`.", "Move one of them."
             )
         taken[pin] = role
