@@ -16,6 +16,28 @@ from unlag.virtual.bench import Bench
 TAU_S = 0.02
 SOFT, INTERRUPT = 25, 28  # releases of MicroPython
 
+# Mishaps, as code for `on_board`. Those of the ADC are in a classic ESP32's registers.
+DEAD_ADC = "registers._ADC_DONE = 0"
+BUSY_ADC = "registers.words[0x883C // 4] = 1 << 22"  # MEAS_STATUS
+MENDED_ADC = "registers._ADC_DONE, registers.words[0x883C // 4] = 1 << 16, 0"
+ADC_READS_0_IN_TICKS_UNDER_60_US = """
+def spoiled(timer, sound=registers.before_interrupt):
+    sound(timer)
+    if registers.words[timer + 4] < 600:
+        registers.words[registers.ADC_RESULT] = registers._ADC_DONE
+registers.before_interrupt = spoiled
+"""
+
+
+def flash_access(duration_s):
+    """Code for `on_board`. Time passes with the cache off, so the timers' interrupts wait too."""
+    return f"""
+for timer in registers.timers: timer.interrupt = lambda: None
+esp32_chip.stall({round(duration_s * 1e6)})
+for timer in registers.timers: del timer.interrupt
+for timer in registers.timers: timer.interrupt()
+"""
+
 
 def esp32_design(name="esp32", kind="pwm", safe_v=0.5, **wishes):
     """By default 1 kS/s, with no averaging, and T = 4 ms."""
@@ -41,11 +63,12 @@ def running(design, wave=((1.0, 1.2),), noise_codes=0.0, slow_commands=False, **
 
 
 def on_board(device, code):
-    device.repl.run(f"import clock, esp32_chip, machine, wiring\nfrom unlag_fw import api\n{code}")
+    modules = "clock, esp32_chip, esp32_registers as registers, machine, resets, wiring"
+    device.repl.run(f"import {modules}\nfrom unlag_fw import api\n{code}")
 
 
 def pin_v(device, pin):
-    return device.repl.evaluate(f"__import__('machine').volts[{pin}]")
+    return driven(device)[pin]
 
 
 def start_trace(device):

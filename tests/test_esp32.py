@@ -9,9 +9,14 @@ import numpy as np
 import pytest
 
 from esp32_stand_in import (
+    BUSY_ADC,
+    DEAD_ADC,
     INTERRUPT,
+    MENDED_ADC,
     SOFT,
+    driven,
     esp32_design,
+    flash_access,
     on_board,
     pin_v,
     running,
@@ -45,7 +50,7 @@ SQUARE = square_wave(0.4)  # it rises at 0.6 s
 def stall_at(device, time_s, duration_s):
     """A flash access, which holds up both kinds of pacing."""
     sleep_until(device, time_s)
-    on_board(device, f"machine.access_flash({round(duration_s * 1e6)})")
+    on_board(device, flash_access(duration_s))
 
 
 @pytest.mark.parametrize(
@@ -95,7 +100,7 @@ def test_a_failed_trial_of_the_interrupt_falls_back_to_the_soft_timer():
     with connect(
         "sim", board=load_board("esp32"), bench=Bench(wave=((1e4, 1.2),), noise_codes=0), scratch=True
     ) as device:
-        on_board(device, "esp32_chip.adc_works = False")
+        on_board(device, DEAD_ADC)
         upload(esp32_design(), device)
         device.wait(0.05)
         assert device.status().soft_timer_hz == 4000 and pin_v(device, 27) == pytest.approx(1.2, abs=0.03)
@@ -103,7 +108,7 @@ def test_a_failed_trial_of_the_interrupt_falls_back_to_the_soft_timer():
 
 def test_a_tick_that_is_shorter_than_this_chips_conversion_is_refused():
     with connect("sim", board=load_board("esp32"), bench=Bench(wave=((1e4, 1.2),)), scratch=True) as device:
-        on_board(device, "esp32_chip.conversion_us = 30")
+        on_board(device, "registers.CONVERSION_US = 30")
         with pytest.raises(BoardError, match="too heavy"):
             upload(esp32_design(oversample=40), device)
         assert upload(esp32_design(oversample=20), device).running
@@ -259,7 +264,10 @@ def test_a_config_that_the_chip_cannot_run_is_refused_before_any_pin_is_touched(
         for changes, reason in UNFIT[name]:
             with pytest.raises(BoardError, match=reason):
                 device.apply(replace(config, **changes), save=True)
-        assert device.repl.evaluate("__import__('machine').volts") == {}
+        assert device.repl.evaluate("[__import__('resets').kept[key] for key in ('pads', 'dacs')]") == [
+            {},
+            {},
+        ]
 
 
 @pytest.mark.parametrize("name", ["esp32", "esp32-s2", "esp32-s3", "esp32-c3"])
@@ -296,7 +304,7 @@ def test_an_output_that_is_given_up_goes_to_zero_and_a_dac_can_be_taken_again():
             upload(design, device)
             device.wait(0.02)
             assert pin_v(device, design.pins.output) == pytest.approx(1.2, abs=0.015)
-            assert pin_v(device, other.pins.output) == 0
+            assert driven(device).get(other.pins.output, 0) == 0
 
 
 @pytest.mark.parametrize(("name", "kind"), OUTPUTS[:4])
@@ -351,8 +359,8 @@ def test_the_watchdog_bites_only_when_sampling_has_failed():
         (INTERRUPT, "machine.Timer(0).deinit()"),
         (INTERRUPT, "machine.Timer(0).init(period=5, callback=id)"),
         (INTERRUPT, "machine.lightsleep(20)"),
-        (INTERRUPT, "esp32_chip.adc_works = False"),
-        (INTERRUPT, "esp32_chip.adc_busy = True"),
+        (INTERRUPT, DEAD_ADC),
+        (INTERRUPT, BUSY_ADC),
         (SOFT, "machine.freq(20_000_000)"),  # each tick now outlasts its period, and the queue stays full
         (SOFT, "wiring.convert = lambda _: [][0]"),
     ],
@@ -365,7 +373,7 @@ def test_a_fault_parks_the_output_until_it_is_started_again(release, mishap):
         assert device.repl.run("clock.sleep(1)") == b""
         assert pin_v(device, design.pins.output) == pytest.approx(0.5, abs=0.001)
         assert device.status().problem.startswith("fault")
-        on_board(device, "wiring.convert, esp32_chip.adc_works, esp32_chip.adc_busy = convert, True, False")
+        on_board(device, f"wiring.convert = convert; {MENDED_ADC}")
         on_board(device, "api.start(); clock.sleep(0.5)")
         assert pin_v(device, design.pins.output) == pytest.approx(1.2, abs=0.01)
 
@@ -384,7 +392,7 @@ def test_ticks_and_the_monitor_allocate_nothing(kind, release):
         on_board(
             device,
             """
-import micropython, esp32_registers as registers
+import micropython
 writes = [0]
 def read(_): return 20_000 + clock.now_us % 7 * 16
 def store(_, address, word): writes[0] += 1
@@ -396,7 +404,7 @@ registers.after_interrupt = lambda: duty(0, 0)
 esp32_chip.schedule = lambda callback, timer: callback(timer)
 def run():
     tick, monitor, words = registers.timers[0].serve, api.device.monitor, registers.words
-    counter = registers.timers[0]._config + 1
+    counter = registers.timers[0].config + 1
     micropython.heap_lock()
     for index in range(2000):
         late_us = 29_000 if index % 500 == 9 else 2000 if index % 100 == 7 else 0

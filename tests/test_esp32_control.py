@@ -10,6 +10,7 @@ from esp32_stand_in import (
     INTERRUPT,
     SOFT,
     esp32_design,
+    flash_access,
     on_board,
     pin_v,
     running,
@@ -85,7 +86,7 @@ def test_a_controller_holds_its_set_point_and_follows_a_new_one(name, release):
         device.restart()
         assert status(device).setpoint == pytest.approx(1.8, abs=0.001)
         with pytest.raises(BoardError, match="was lost"):
-            on_board(device, "esp32_chip.reset(machine.WDT_RESET)")
+            on_board(device, "resets.reset(machine.WDT_RESET)")
         on_board(device, "assert api.status()['setpoint'] == 1.8")
 
 
@@ -109,8 +110,10 @@ def test_a_sensor_that_is_open_shorted_or_off_its_block_parks_the_output(name, r
 def test_an_invalid_reading_parks_the_output_even_while_it_is_held_after_a_gap(release):
     with running(esp32_design(valid=(0.5, 2.0), ratios=(1.0,)), release=release) as device:
         device.wait(0.1)
-        on_board(device, "machine.access_flash(100_000); clock.sleep_ms(2); held_v = machine.volts[27]")
-        on_board(device, "wiring.convert = lambda _: 2400; clock.sleep_ms(3); parked_v = machine.volts[27]")
+        on_board(device, flash_access(0.1) + "clock.sleep_ms(2); held_v = machine.driven()[27]")
+        on_board(
+            device, "wiring.convert = lambda _: 2400; clock.sleep_ms(3); parked_v = machine.driven()[27]"
+        )
         assert device.repl.evaluate("(held_v, parked_v)") == pytest.approx((1.2, 0.5), abs=0.01)
 
 

@@ -8,7 +8,7 @@ from unittest import mock
 
 import pytest
 
-from esp32_stand_in import esp32_design, on_board, pin_v, running
+from esp32_stand_in import ADC_READS_0_IN_TICKS_UNDER_60_US, esp32_design, on_board, pin_v, running
 from helpers import needs_unix
 from unlag.jobs.control import upload
 from unlag.resources import FIRMWARE_DIR
@@ -80,7 +80,7 @@ def test_the_status_says_why_a_soft_timer_is_used(name, release, cause):
 @needs_unix
 def test_an_interrupt_that_reads_wrongly_only_at_the_designs_own_rate_fails_its_trial():
     with running(esp32_design()) as device:
-        on_board(device, "esp32_chip.shortest_tick_us = 60")
+        on_board(device, ADC_READS_0_IN_TICKS_UNDER_60_US)
         assert not upload(esp32_design(oversample=10), device).soft_timer_hz
         status = upload(esp32_design(oversample=20), device)
         device.wait(0.05)

@@ -27,7 +27,7 @@ pytestmark = needs_unix
 RESETS = {
     "soft": "machine.soft_reset",
     "machine.reset or a panic": "machine.reset",
-    "watchdog": "lambda: esp32_chip.reset(machine.WDT_RESET)",
+    "watchdog": "lambda: resets.reset(machine.WDT_RESET)",
 }
 OWN = esp32_design()
 OUTPUT, LED, STIMULUS = OWN.pins.output, OWN.pins.led, OWN.pins.stimulus

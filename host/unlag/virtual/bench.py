@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from unlag.adc import dither
+from unlag.adc.shapes import measured_like_edges
 from unlag.arguments import checked
+from unlag.board import Board
 from unlag.circuits.parts import CAPACITORS_F
 from unlag.curve import USUAL_SUPPLY_V, Curve
 from unlag.design.output_choice import filter_of
@@ -19,6 +22,7 @@ from unlag.plant_file import as_plant
 from unlag.quantity import require_within
 from unlag.result import Brief
 from unlag.virtual.lags import low_pass
+from unlag.virtual.sensor import STEPS_PER_CODE
 
 Spec = dict[str, Any]
 Wave = tuple[tuple[float, float], ...]  # (seconds, volts) steps, repeated for ever
@@ -171,6 +175,12 @@ def upgraded(spec: Spec) -> Spec:
             "open_process": not (spec["feedback"] or spec.get("loopback")),
         }
     return Bench().spec() | spec
+
+
+def code_table(board: Board, measured: bool) -> NDArray[np.uint16]:
+    """Return the code for each input level. Entry i starts at i / `STEPS_PER_CODE` − ½, in ideal codes."""
+    levels = (np.arange(board.adc.codes * STEPS_PER_CODE) + 0.5) / STEPS_PER_CODE - 0.5
+    return np.searchsorted(measured_like_edges(board.chip if measured else ""), levels).astype("<u2")
 
 
 def require_fault(fault: str | None) -> None:

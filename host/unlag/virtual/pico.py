@@ -21,7 +21,7 @@ from rp2040py.utils.logging import ConsoleLogger, LogLevel
 
 from unlag.board_file import load_board
 from unlag.install.filesystem import BLOCK_BYTES, build_filesystem, read_filesystem
-from unlag.virtual.adc import code_table
+from unlag.virtual.bench import Spec, code_table
 from unlag.virtual.sensor import STEPS_PER_CODE, Sensor
 
 _FUNCTION_PWM = 4
@@ -34,7 +34,7 @@ class Pico:
     compare register of the PWM slice that drives `output_pin`. The dither's parts are on `dither_pin`.
     """
 
-    def __init__(self, uf2: Path, files: Mapping[str, bytes] | None, spec: dict[str, Any]) -> None:
+    def __init__(self, uf2: Path, files: Mapping[str, bytes] | None, spec: Spec) -> None:
         """Power up a Pico. With `files` of None, the flash holds only what `uf2` puts there."""
         self.board = load_board("pico")
         self.output_pin = self.board.pins.output
@@ -82,7 +82,7 @@ class Pico:
         """The time since the bench was wired, which is the time that `sensor` goes by."""
         return self.time_s - self._wired_s
 
-    def wire(self, spec: dict[str, Any]) -> None:
+    def wire(self, spec: Spec) -> None:
         """Connect a new bench, whose wave starts now."""
         self.sensor, self._wired_s = Sensor(spec), self.time_s
         self._noise_codes = self.board.adc.noise_codes if spec["noise_codes"] is None else spec["noise_codes"]

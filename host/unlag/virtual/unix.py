@@ -4,7 +4,6 @@ import importlib.util
 import json
 import os
 import platform
-import re
 import select
 import subprocess
 import sys
@@ -12,17 +11,16 @@ import tempfile
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from unlag.board import Board
 from unlag.board_file import board_to_table
 from unlag.errors import BoardError
-from unlag.virtual.adc import code_table
+from unlag.virtual.bench import Spec, code_table
 
 COMMAND = (sys.executable, "-m", "micropython_unix", "-X", "heapsize=8M")
 _LAUNCHER = Path(__file__).parent / "on_unix" / "launch.py"
 _BOOT_TIMEOUT_S = 30
-_RESTARTING = re.compile(rb"\x00the chip restarts\x00(soft|hard)")  # from on_unix/esp32_chip.py
+_RESTARTING = b"\x00the chip restarts\x00"  # from on_unix/resets.py
 
 
 def available() -> bool:
@@ -34,19 +32,20 @@ def available() -> bool:
 class UnixBoard:
     """A pyserial look-alike. The unix port exits at a soft reset, so it is then started again."""
 
-    def __init__(self, board: Board, files: Mapping[str, bytes], spec: dict[str, Any]) -> None:
+    def __init__(self, board: Board, files: Mapping[str, bytes], spec: Spec) -> None:
         self.timeout: float = 0
         self._folder = tempfile.TemporaryDirectory(prefix="unlag-sim-")
-        self.root = Path(self._folder.name, "root")
+        self._path = Path(self._folder.name)
+        self.root = self._path / "root"
+        self.root.mkdir()
         for name, contents in files.items():
             (self.root / name).parent.mkdir(parents=True, exist_ok=True)
             (self.root / name).write_bytes(contents)
-        self.root.mkdir(exist_ok=True)
-        self._setup = Path(self._folder.name, "setup.json")
-        self._setup.write_text(
-            json.dumps({"family": board.family, "board": board_to_table(board), "bench": spec})
-        )
-        Path(f"{self._setup}.codes").write_bytes(code_table(board, spec["wide_codes"]).tobytes())
+        noise_codes = board.adc.noise_codes if spec["noise_codes"] is None else spec["noise_codes"]
+        setup = board.family, board_to_table(board), spec | {"noise_codes": noise_codes}
+        (self._path / "setup.json").write_text(json.dumps(setup))
+        (self._path / "codes").write_bytes(code_table(board, spec["wide_codes"]).tobytes())
+        (self._path / "kept").touch()
         self._received = bytearray()
         self._launch()
 
@@ -56,6 +55,7 @@ class UnixBoard:
 
     def power_cycle(self) -> None:
         self._kill()
+        (self._path / "kept").write_text("")
         self._launch()
 
     def write(self, data: bytes) -> int:
@@ -80,14 +80,14 @@ class UnixBoard:
         self._kill()
         self._folder.cleanup()
 
-    def _launch(self, *arguments: str) -> None:
+    def _launch(self) -> None:
         import pty
         import tty
 
         self._terminal, far_end = pty.openpty()
         tty.setraw(far_end)
         self._process = subprocess.Popen(
-            [*COMMAND, "-i", str(_LAUNCHER), str(self.root), str(self._setup), *arguments],
+            [*COMMAND, "-i", str(_LAUNCHER), self._folder.name],
             stdin=far_end,
             stdout=far_end,
             stderr=far_end,
@@ -118,15 +118,14 @@ class UnixBoard:
             if self._process.wait():
                 raise OSError("the unix port crashed")
             self._kill()
-            self._launch("soft")
+            self._launch()
             self.write(b"\x01")
             chunk = b"MPY: soft reboot\r\n"
         self._received += chunk or b""
-        if chunk and (restart := _RESTARTING.search(self._received)):
-            kind = restart[1].decode()
+        if chunk and _RESTARTING in self._received:
             self._received.clear()
             self._kill()
-            self._launch(kind)
+            self._launch()
             raise OSError("the board has reset itself")
         return chunk is not None
 

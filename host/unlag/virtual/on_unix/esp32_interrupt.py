@@ -3,9 +3,9 @@
 It makes the same three calls at each alarm, on the registers of esp32_registers.py.
 """
 
-import esp32_chip as chip
 import esp32_registers as registers
 from esp32_machine import Timer
+from resets import kept
 from uctypes import addressof
 
 TYPE_CHECKING = False
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def find_handler(timer: Timer, callback: object, counts: int) -> int:
-    return int(26 <= chip.kept["release"] <= 29)
+    return int(26 <= kept["release"] <= 29)
 
 
 def attach(timer: Timer, index: int, calls: "tuple[Any, ...]") -> None:
@@ -30,7 +30,7 @@ def attach(timer: Timer, index: int, calls: "tuple[Any, ...]") -> None:
         acquire, words, bus, advance, _, _, kernel, state, constants = calls
         registers.before_interrupt(timer_config)
         acquire(words, bus + shift)
-        registers.words[timer_config + 1] += 10 * chip.conversion_us
+        registers.words[timer_config + 1] += 10 * registers.CONVERSION_US
         while advance(words, bus + shift):
             kernel(state, constants)
         registers.after_interrupt()

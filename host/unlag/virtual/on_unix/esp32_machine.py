@@ -7,15 +7,17 @@ own tables, so that a mistake in those shows. The sensor is on whichever pin is 
 import clock
 import esp32_chip as chip
 import esp32_registers as registers
+import resets
 import wiring
 from esp32_registers import C3, CLASSIC, S2
+from resets import kept
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-PWRON_RESET, HARD_RESET = chip.PWRON_RESET, chip.HARD_RESET
-WDT_RESET, SOFT_RESET = chip.WDT_RESET, chip.SOFT_RESET
+PWRON_RESET, HARD_RESET = resets.PWRON_RESET, resets.HARD_RESET
+WDT_RESET, SOFT_RESET = resets.WDT_RESET, resets.SOFT_RESET
 
 if CLASSIC:
     _PINS = [pin for pin in range(40) if pin not in (24, 28, 29, 30, 31)]
@@ -28,14 +30,14 @@ _FIRST_INPUT_ONLY = 34 if CLASSIC else 46 if S2 else 64
 _PWM_TIMERS = 8 if CLASSIC else 4
 _READ_CYCLES, _WRITE_CYCLES = 12_000, 4000
 
-mem32, volts, driven = registers.mem32, registers.volts, registers.driven
+mem32, driven = registers.mem32, registers.driven
 
 
 def freq(hz: "int | None" = None) -> "int | None":
     if hz is None:
-        return int(chip.kept["cpu_hz"])
+        return int(kept["cpu_hz"])
     _require(hz // 1_000_000 in (20, 40, 80, 160) + (() if C3 else (240,)), "no such frequency")
-    chip.kept["cpu_hz"] = hz
+    kept["cpu_hz"] = hz
     return None
 
 
@@ -45,16 +47,16 @@ def lightsleep(duration_ms: int) -> None:
 
 
 def reset_cause() -> int:
-    return int(chip.kept["cause"])
+    return int(resets.cause)
 
 
 def reset() -> None:
     """A panic ends in the same way, and gives the same cause."""
-    chip.reset(HARD_RESET)
+    resets.reset(HARD_RESET)
 
 
 def soft_reset() -> None:
-    chip.reset(SOFT_RESET)
+    resets.reset(SOFT_RESET)
 
 
 class Pin:
@@ -100,7 +102,7 @@ class ADC:
 
     def read_uv(self) -> int:
         millivolts = self._convert()
-        if not chip.kept["calibrated"]:
+        if not kept["calibrated"]:
             raise OSError(-258, "ESP_ERR_INVALID_ARG")
         return 1000 * min(millivolts, 2640 if S2 else 3100)
 
@@ -128,10 +130,10 @@ class PWM:
     def init(self, freq: int, *, duty_u16: int) -> None:
         _require(0 < freq <= 40_000_000, "frequency must be from 1Hz to 40MHz")
         timers_hz = PWM._timers_hz - {self._hz} | {freq}
-        if len(timers_hz) > _PWM_TIMERS and chip.kept["release"] >= 26:
+        if len(timers_hz) > _PWM_TIMERS and kept["release"] >= 26:
             raise RuntimeError(f"out of PWM timers:{_PWM_TIMERS}")
         PWM._timers_hz, self._hz = timers_hz, freq
-        bits = (20 if CLASSIC else 14) if chip.kept["release"] == 25 else 16 if CLASSIC else 13
+        bits = (20 if CLASSIC else 14) if kept["release"] == 25 else 16 if CLASSIC else 13
         while 1 << bits > (80_000_000 + freq // 2) // freq:
             bits -= 1
         _require(
@@ -146,7 +148,7 @@ class PWM:
         if not self._active:
             raise RuntimeError("PWM inactive")
         _require(0 <= duty <= 65535, "duty_u16 must be from 0 to 65535")
-        duty += duty == 65535 and chip.kept["release"] >= 26
+        duty += duty == 65535 and kept["release"] >= 26
         registers.drive_pwm(self._channel, (duty * self._levels >> 16) / self._levels)
         chip.spend(_WRITE_CYCLES)
 
@@ -163,11 +165,11 @@ class _Dac:
     def __init__(self, pin: Pin) -> None:
         pads = {number: register for register, number in registers.DAC_PINS.items()}
         _require(pin.number in pads, "invalid Pin for DAC")
-        if pin.number in chip.kept["opened_dacs"]:
+        if pin.number in kept["opened_dacs"]:
             chip.log_error("dac_common: dac_priv_register_channel: dac channel has been registered")
             chip.log_error("dac_oneshot: dac_oneshot_new_channel: register dac channel failed")
             raise OSError(-259, "ESP_ERR_INVALID_STATE")
-        chip.kept["opened_dacs"].append(pin.number)
+        kept["opened_dacs"].append(pin.number)
         mem32[registers.BUS + 4 * pads[pin.number]] = 2 << (30 if CLASSIC else 29) | registers.DAC_ON
 
 
@@ -190,9 +192,9 @@ class Timer:
                 self._hardware.enable_alarm()
             self.handler()
 
-        if 26 <= chip.kept["release"] <= 28:
+        if 26 <= kept["release"] <= 28:
             # The port claims the group that has the timer's index for its number, and never lets go.
-            claims = chip.kept["timer_claims"]
+            claims = kept["timer_claims"]
             claims[self._index] += 1
             if claims[self._index] % 256 == 0 and self._index == 0 and CLASSIC:
                 raise SystemExit("timer group 0 was reset, which stops the microsecond clock")
@@ -211,31 +213,22 @@ class WDT:
 
     def __init__(self, id: int = 0, timeout: int = 5000) -> None:
         _require(id == 0 and timeout > 0, "WDT timeout too short")
-        chip.kept["watchdog_ms"] = timeout
+        kept["watchdog_ms"] = timeout
         self.feed()
 
     def feed(self) -> None:
         if WDT._task:
             WDT._task.cancel()
-        WDT._task = clock.Task(1000 * chip.kept["watchdog_ms"], lambda: chip.reset(WDT_RESET))
+        WDT._task = clock.Task(1000 * kept["watchdog_ms"], lambda: resets.reset(WDT_RESET))
 
 
 class RTC:
     def memory(self, data: "bytes | None" = None) -> "bytes | None":
         if data is None:
-            return bytes(chip.kept["rtc"])
+            return bytes(kept["rtc"])
         _require(len(data) <= 2048, "buffer too long")
-        chip.kept["rtc"] = list(data)
+        kept["rtc"] = bytes(data)
         return None
-
-
-def access_flash(duration_us: int) -> None:
-    """Not in the port's `machine`. Time passes with the cache off, so the timers' interrupts wait too."""
-    chip.masked = True
-    chip.stall(duration_us)
-    chip.masked = False
-    for timer in registers.timers:
-        timer.interrupt()
 
 
 def _require(condition: bool, message: str) -> None:
@@ -245,5 +238,5 @@ def _require(condition: bool, message: str) -> None:
 
 if registers.DAC_PINS:
     DAC = _Dac
-if chip.kept["watchdog_ms"]:
-    WDT(timeout=chip.kept["watchdog_ms"])
+if kept["watchdog_ms"]:
+    WDT(timeout=kept["watchdog_ms"])

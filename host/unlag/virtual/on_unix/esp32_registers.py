@@ -10,6 +10,7 @@ from array import array
 import clock
 import esp32_chip as chip
 import wiring
+from resets import kept
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -29,12 +30,13 @@ _ALARM_EN, _AUTORELOAD, _COUNTING = 1 << 10, 1 << 29, 1 << 31
 _LEDC_TIMERS = _LEDC + (0x140 if CLASSIC else 0xA0) // 4
 _DUTY_START, _PARA_UP = 1 << 31, 1 << 4
 _SLOW_PWM_HZ = 1000
+_FREE_PAD = (False, False, None)
 
 ADC_CONTROL = (0x8854 if CLASSIC else 0x40020 if C3 else 0x880C) // 4
-_MEAS_STATUS = (0x883C if CLASSIC else 0x8840) // 4
 # Except on the C3 the result is in the control register, where a write to plain memory would wipe it.
 ADC_RESULT = 0x4002C // 4 if C3 else 0
-_ADC_START = 1 << 29 if C3 else 1 << 17
+_ADC_START, _ADC_DONE = (1 << 29, 1 << 31) if C3 else (1 << 17, 1 << 16)
+CONVERSION_US = 10
 
 DAC_PINS = {0x8484 // 4: 25, 0x8488 // 4: 26} if CLASSIC else {0x84C8 // 4: 17, 0x84CC // 4: 18} if S2 else {}
 # In a DAC's pad register: where the level is, and the bits that power it and connect it.
@@ -47,12 +49,10 @@ _CURVE = (
     if C3
     else (850, 1010, (-0.644403, -6.44335e-2, 1.297891e-4, -7.076972e-8, 1.3515e-11))
 )
-_FULL_SCALE_V = wiring.board["output"]["full_scale_v"]
 _REFERENCE_MV = 1114  # of this classic ESP32
 _raw_codes: "dict[int, int]" = {}
 
-volts: "dict[int, float]" = {}  # the mean of each pin that a PWM or a DAC has driven
-_pads, _duties = chip.kept["pads"], chip.kept["duties"]
+_pads, _duties, _dacs = kept["pads"], kept["duties"], kept["dacs"]
 _output_pin = -1  # the one that was written last. The output filter is on it
 _selected = 0  # what ADC_CONTROL must hold for a conversion of the sensor's pin
 _converted: "int | None" = None  # the raw code of a conversion that was started ahead
@@ -62,45 +62,41 @@ class HardwareTimer:
     """At an alarm the counter restarts, and the next alarm waits to be enabled."""
 
     def __init__(self, number: int) -> None:
-        self._config = _TIMG + (number * 0x400 if C3 else number // 2 * 0x400 + number % 2 * 9)
+        self.config = _TIMG + (number * 0x400 if C3 else number // 2 * 0x400 + number % 2 * 9)
         self._task: clock.Task | None = None
         self._alarm_us = -1  # of the alarm that is waiting to be served
         self.serve: Callable[[], object] = self.enable_alarm
 
     def open(self, period_us: int, periodic: bool) -> None:
-        words[self._config + 4], words[self._config + 5] = 10 * period_us & 0xFFFFFFFF, 10 * period_us >> 32
-        words[self._config] = _COUNTING | _ALARM_EN | _AUTORELOAD * periodic
-        self.written(self._config)
+        words[self.config + 5], words[self.config + 4] = divmod(10 * period_us, 1 << 32)
+        words[self.config] = _COUNTING | _ALARM_EN | _AUTORELOAD * periodic
+        self.follow_config()
 
     def close(self) -> None:
-        words[self._config] &= ~(_COUNTING | _ALARM_EN)
-        self.written(self._config)
+        words[self.config] &= ~(_COUNTING | _ALARM_EN)
+        self.follow_config()
 
     def enable_alarm(self) -> None:
-        words[self._config] |= _ALARM_EN
+        words[self.config] |= _ALARM_EN
 
-    def written(self, register: int) -> None:
-        if register == self._config:
-            if self._task:
-                self._task.cancel()
-            self._alarm_us = -1
-            if words[register] & _COUNTING and words[register] & _ALARM_EN:
-                self._task = clock.Task((words[register + 5] << 32 | words[register + 4]) // 10, self._alarm)
+    def follow_config(self) -> None:
+        config, self._alarm_us = self.config, -1
+        if self._task:
+            self._task.cancel()
+        if words[config] & _COUNTING and words[config] & _ALARM_EN:
+            self._task = clock.Task((words[config + 5] << 32 | words[config + 4]) // 10, self._alarm)
 
     def _alarm(self) -> None:
-        config = self._config
-        if words[config] & _ALARM_EN:
-            words[config] &= ~_ALARM_EN
+        if words[self.config] & _ALARM_EN:
+            words[self.config] &= ~_ALARM_EN
+            if not words[self.config] & _AUTORELOAD:
+                self.follow_config()
             self._alarm_us = clock.now_us
-            if not words[config] & _AUTORELOAD:
-                self.written(config)
-                self._alarm_us = clock.now_us
-        if not chip.masked:
-            self.interrupt()
+        self.interrupt()
 
     def interrupt(self) -> None:
         if self._alarm_us >= 0:
-            words[self._config + 1] = 10 * (clock.now_us - self._alarm_us)
+            words[self.config + 1] = 10 * (clock.now_us - self._alarm_us)
             self._alarm_us = -1
             self.serve()
 
@@ -117,7 +113,8 @@ class _Mem32:
         if register in DAC_PINS:
             _follow_dac(register)
         for timer in timers:
-            timer.written(register)
+            if register == timer.config:
+                timer.follow_config()
 
 
 def select_adc(pin: int, attenuation: int) -> None:
@@ -148,15 +145,13 @@ def raw_code(millivolts: int) -> int:
 
 def before_interrupt(timer_config: int) -> None:
     """Make the ADC's result ready. After a gap, the firmware converts again."""
-    fresh = _converted is None or words[timer_config + 1] >= words[timer_config + 4]
-    raw = raw_code(wiring.convert(clock.now_us)) if fresh else _converted
-    assert raw is not None
-    raw *= words[timer_config + 4] >= 10 * chip.shortest_tick_us
-    words[_MEAS_STATUS] = chip.adc_busy << 22
+    raw = _converted
+    if raw is None or words[timer_config + 1] >= words[timer_config + 4]:
+        raw = raw_code(wiring.convert(clock.now_us))
     if C3:
-        words[ADC_RESULT], words[0x40044 // 4] = raw, chip.adc_works << 31
+        words[ADC_RESULT], words[0x40044 // 4] = raw, _ADC_DONE
     else:
-        words[ADC_RESULT] = chip.adc_works << 16 | raw
+        words[ADC_RESULT] = _ADC_DONE | raw
 
 
 def after_interrupt() -> None:
@@ -181,19 +176,14 @@ def after_interrupt() -> None:
 
 def driven() -> "dict[int, float]":
     """Return the mean volts of every pin that is being driven."""
-    pins = [int(pin) for pin in _pads] + list(DAC_PINS.values())
-    shares = {pin: _share(pin) for pin in pins}
-    return {pin: _FULL_SCALE_V * share for pin, share in shares.items() if share is not None}
+    shares = {pin: _share(pin) for pin in list(_pads) + list(_dacs)}
+    return {pin: wiring.FULL_SCALE_V * share for pin, share in shares.items() if share is not None}
 
 
 def set_pad(pin: int, on: "bool | None" = None, high: "bool | None" = None) -> None:
     """Change a pin's driver or its GPIO level. Only turning the driver on disconnects a PWM."""
-    was_on, was_high, channel = _pads.get(str(pin), (False, False, None))
-    _pads[str(pin)] = (
-        was_on if on is None else on,
-        was_high if high is None else high,
-        None if on else channel,
-    )
+    was_on, was_high, channel = _pads.get(pin, _FREE_PAD)
+    _pads[pin] = was_on if on is None else on, was_high if high is None else high, None if on else channel
     _follow_pad(pin)
 
 
@@ -205,7 +195,7 @@ def claim_pwm(pin: int, bits: int, hz: int) -> int:
     """Route a channel to the pin. Channel 0 is never given, so that the driver has to look for its own."""
     ours = [channel for channel, pwm in chip.pwms.items() if pwm[0] == pin]
     channel = (ours + [channel for channel in range(1, 6) if channel not in chip.pwms])[0]
-    chip.pwms[channel], _pads[str(pin)] = (pin, bits, hz), (True, is_high(pin), channel)
+    chip.pwms[channel], _pads[pin] = (pin, bits, hz), (True, is_high(pin), channel)
     words[_OUT_SEL + pin] = _LEDC_SIGNAL + channel
     words[_LEDC + 5 * channel], words[_LEDC_TIMERS + 2 * (channel % 4)] = channel % 4, bits
     return channel
@@ -215,7 +205,7 @@ def drive_pwm(channel: int, share: float, at_once: bool = False) -> None:
     """Set a channel's duty. On the classic, a slow PWM is then busy until its period ends."""
     global _output_pin
     _output_pin, _, hz = chip.pwms[channel]
-    _duties[str(channel)], conf1 = share, _LEDC + 5 * channel + 3
+    _duties[channel], conf1 = share, _LEDC + 5 * channel + 3
     if CLASSIC and hz < _SLOW_PWM_HZ and not at_once:
         if words[conf1]:
             chip.errors.append("a duty was written before the last one had taken effect")
@@ -226,53 +216,50 @@ def drive_pwm(channel: int, share: float, at_once: bool = False) -> None:
 
         period_us = 1_000_000 // hz
         words[conf1], task = _DUTY_START, clock.Task(period_us - clock.now_us % period_us, end_period)
-    for pin, pad in _pads.items():
-        if pad[2] == channel:
-            _follow_volts(int(pin))
+    _follow_output(_output_pin)
 
 
 def _share(pin: int) -> "float | None":
     """Return a pin's mean as a share of the supply, or None if nothing drives it."""
-    word = chip.kept["dacs"].get(str(pin), 0)
+    word = _dacs.get(pin, 0)
     if word & DAC_ON == DAC_ON:
         return float(word >> DAC_SHIFT & 0xFF) / 256
-    on, high, channel = _pads.get(str(pin), (False, False, None))
-    return None if not on else float(high if channel is None else _duties[str(channel)])
+    on, high, channel = _pads.get(pin, _FREE_PAD)
+    return None if not on else float(high if channel is None else _duties[channel])
 
 
 def _follow_pad(pin: int) -> None:
-    on, high, channel = _pads[str(pin)]
+    on, high, channel = _pads[pin]
     out, bit = _GPIO + 1 + 3 * (pin // 32), 1 << pin % 32
     words[out] = words[out] | bit if high else words[out] & ~bit
     words[_OUT_SEL + pin] = _GPIO_SIGNAL if channel is None else _LEDC_SIGNAL + channel
     wiring.drive_pin(pin, high if on and channel is None else None)
-    if channel is not None or pin in volts:
-        _follow_volts(pin)
+    _follow_output(pin)
 
 
 def _follow_dac(register: int) -> None:
     global _output_pin
-    chip.kept["dacs"][str(DAC_PINS[register])] = words[register]
+    pin = DAC_PINS[register]
+    _dacs[pin] = words[register]
     words[register] |= _UNWRITTEN
     if words[register] & DAC_ON == DAC_ON:
-        _output_pin, wiring.pwm_period_s = DAC_PINS[register], 0.0
-    _follow_volts(DAC_PINS[register])
+        _output_pin, wiring.pwm_period_s = pin, 0.0
+    _follow_output(pin)
 
 
-def _follow_volts(pin: int) -> None:
-    volts[pin] = _FULL_SCALE_V * (_share(pin) or 0)
+def _follow_output(pin: int) -> None:
     if pin == _output_pin:
-        wiring.drive_output(volts[pin])
+        wiring.drive_output(wiring.FULL_SCALE_V * (_share(pin) or 0))
 
 
 def _power_up() -> None:
     for pin in _pads:
-        _follow_pad(int(pin))
+        _follow_pad(pin)
     for register, pin in DAC_PINS.items():
-        words[register] = chip.kept["dacs"].get(str(pin), _UNWRITTEN)
+        words[register] = _dacs.get(pin, _UNWRITTEN)
         if words[register] & DAC_ON:
             _follow_dac(register)
-    if not chip.kept["calibrated"]:
+    if not kept["calibrated"]:
         return
     if CLASSIC:
         words[_EFUSE + 4] = (_REFERENCE_MV - 1100) // 7 << 8

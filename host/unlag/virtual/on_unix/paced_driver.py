@@ -4,13 +4,11 @@ It feeds the real viper kernel as the ADC and DMA would, never late. A design th
 assembler kernel gets the viper one, which gives the same bits. The watchdog never bites.
 """
 
-import json
-
 import clock
 import micropython
+import resets
 import wiring
 from uctypes import addressof
-from vfs import VfsPosix  # type: ignore[attr-defined]  # only the unix port has it
 
 from unlag_fw import state as at
 from unlag_fw.config import CHIPS, NO_PIN, Config, require
@@ -34,12 +32,8 @@ _codes = bytearray(2 * _MOST_CONVERSIONS)
 
 class PacedDriver(Driver):
     _kernel: Kernel
-
-    def __init__(self, scratch_path: str) -> None:
-        """The file at `scratch_path` stands in for the registers that outlast a soft reset."""
-        self._scratch_path = scratch_path
-        self._task: clock.Task | None = None
-        self._held = self.watchdog_ms = 0
+    _task: "clock.Task | None" = None
+    _held = 0  # samples for which the output still stays where it is
 
     def check(self, config: Config) -> None:
         require(CHIPS[config.chip] == wiring.board["chip"], "the design is for another chip")
@@ -67,15 +61,16 @@ class PacedDriver(Driver):
 
     def run(self, kernel: Kernel, cycles: int, seamless: bool, muted: bool = False) -> None:
         config = kernel.config
-        dithers, level = config.dither_pin != NO_PIN, config.safe
+        level, dither_period_s = config.safe, 0.0
+        if config.dither_pin != NO_PIN:
+            dither_period_s = config.dither_divider * config.dither_levels / config.cpu_hz
         if seamless and not muted:
-            held = round(wiring.output_v / wiring.board["output"]["full_scale_v"] * config.levels)
+            held = round(wiring.output_v / wiring.FULL_SCALE_V * config.levels)
             level = min(max(held << config.fine_bits, config.low), config.high)
         kernel.start_from(level)
-        holds = (seamless or dithers) and not config.reading_top  # a controller holds its own output
-        self._kernel, self._held = kernel, config.settle_samples * holds
-        wiring.drive_dither(dithers * config.dither_divider * config.dither_levels / config.cpu_hz)
-        self._muted = muted
+        holds = (seamless or dither_period_s) and not config.reading_top  # a controller holds its own output
+        self._kernel, self._muted, self._held = kernel, muted, config.settle_samples if holds else 0
+        wiring.drive_dither(dither_period_s)
         _start_pwm(config)
         if muted or seamless:
             _drive(config, config.word(level))
@@ -92,31 +87,22 @@ class PacedDriver(Driver):
         return clock.Task(1000 * period_ms, lambda: callback(None))
 
     def set_watchdog(self, timeout_ms: int) -> None:
-        self.watchdog_ms = timeout_ms
+        pass
 
     def feed_watchdog(self) -> None:
         pass
 
     def remember(self, token: int) -> None:
-        self._keep(token, self.recall_setpoint())
+        resets.kept["token"] = token
 
     def recall(self) -> int:
-        return self._kept()[0]
+        return int(resets.kept.get("token", 0))
 
     def remember_setpoint(self, counts: "int | None") -> None:
-        self._keep(self.recall(), counts)
+        resets.kept["setpoint"] = counts
 
     def recall_setpoint(self) -> "int | None":
-        return self._kept()[1]
-
-    def _keep(self, token: int, setpoint: "int | None") -> None:
-        with VfsPosix().open(self._scratch_path, "w") as file:
-            file.write(json.dumps([token, setpoint]))
-
-    def _kept(self) -> "tuple[int, int | None]":
-        with VfsPosix().open(self._scratch_path, "r") as file:
-            token, setpoint = json.loads(file.read() or "[0, null]")
-        return token, setpoint
+        return resets.kept.get("setpoint")
 
     def _tick(self) -> None:
         """Run this tick, and for speed as many more as can be run before anything else happens."""
@@ -137,12 +123,10 @@ class PacedDriver(Driver):
         if words[at.SPARE_TOGGLE]:
             wiring.drive_pin(config.stimulus_pin, not wiring.levels.get(config.stimulus_pin))
         if words[at.COUNT] != count:
-            held = self._held and not (
-                words[at.WAIT] and words[at.INVALID]
-            )  # an invalid reading parks at once
-            self._held = max(self._held - 1, 0)
-            if not (held or self._muted):
+            parking = words[at.WAIT] and words[at.INVALID]  # for an invalid reading, which must not wait
+            if not self._muted and (parking or not self._held):
                 _drive(config, words[at.SPARE_OUT])
+            self._held = max(self._held - 1, 0)
 
 
 @micropython.viper
@@ -171,4 +155,4 @@ def _start_pwm(config: Config) -> None:
 
 def _drive(config: Config, word: int) -> None:
     level = word >> 16 * config.lane & 0xFFFF
-    wiring.drive_output(wiring.board["output"]["full_scale_v"] * level / config.levels)
+    wiring.drive_output(wiring.FULL_SCALE_V * level / config.levels)

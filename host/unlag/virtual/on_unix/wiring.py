@@ -1,18 +1,19 @@
 """What is on the other side of the pins: the sensor, the ADC and the output filter."""
 
+import json
 import math
 import random
+import sys
 from array import array
 
 import clock
 import micropython
 from sensor import STEPS_PER_CODE, Sensor
 from uctypes import addressof
+from vfs import VfsPosix  # type: ignore[attr-defined]  # only the unix port has it
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import Any
-
     from viper_types import ptr16, ptr32
 
 _NOISE_SAMPLES = 4096
@@ -21,35 +22,38 @@ _FRACTION_BITS = 16  # of a level or of noise, counted in steps of the ADC's tab
 _BIAS = 1 << 31  # keeps the noise table positive, since a 64-bit viper loads it without its sign
 _LARGEST_TERM = 1 << 44  # far outside the ADC's range, and small enough that nothing overflows
 
-board: "dict[str, Any]"
-sensor: Sensor
-output_v = 0.0
-pwm_period_s = 0.0  # 0 for a DAC
-pwm_wrap_s = 0.0  # any time at which a PWM period starts
-levels: "dict[object, bool | None]" = {}  # of each digital pin
-_code_table = b""
-_noise = array("I")  # the random state, then the noise table
-_dither = array("I", [0] * (2 + (1 << _DITHER_BITS)))  # its phase, its step for a conversion, then its table
-_dither_period_s = _units_per_v = 0.0
-_code = array("H", [0])
+with VfsPosix().open(sys.argv[1] + "/setup.json", "r") as _file:
+    family, board, _spec = json.load(_file)
+with VfsPosix().open(sys.argv[1] + "/codes", "rb") as _file:
+    _code_table = _file.read()
+
+FULL_SCALE_V = board["output"]["full_scale_v"]
+_UNITS_PER_CODE = STEPS_PER_CODE << _FRACTION_BITS
+_UNITS_PER_V = _UNITS_PER_CODE * board["adc"]["codes"] / board["adc"]["full_scale_v"]
 
 
-def connect(board_table: "dict[str, Any]", spec: "dict[str, Any]", code_table: bytes) -> None:
-    """`code_table` is from virtual/adc.py."""
-    global board, sensor, _code_table, _noise, _units_per_v
-    board, sensor, _code_table = board_table, Sensor(spec), code_table
-    units_per_code = STEPS_PER_CODE << _FRACTION_BITS
-    _units_per_v = units_per_code * board["adc"]["codes"] / board["adc"]["full_scale_v"]
-    random.seed(spec["seed"])
+def _noise_table(seed: int, rms_codes: float) -> "array[int]":
+    """Return the random state, and then Gaussian noise whose mean is exactly 0 and whose rms is exact."""
+    random.seed(seed)
     half = [
         math.sqrt(-2 * math.log(1 - random.random())) * math.cos(2 * math.pi * random.random())
         for _ in range(_NOISE_SAMPLES // 2)
     ]
-    noise_codes = board["adc"]["noise_codes"] if spec["noise_codes"] is None else spec["noise_codes"]
-    scale = units_per_code * noise_codes / math.sqrt(sum(value * value for value in half) / len(half))
-    middle = _BIAS + units_per_code // 2  # the table starts half a code below 0
+    scale = _UNITS_PER_CODE * rms_codes / math.sqrt(sum(value * value for value in half) / len(half))
+    middle = _BIAS + _UNITS_PER_CODE // 2  # the ADC's table starts half a code below 0
     noise = [middle + round(sign * scale * value) for value in half for sign in (1, -1)]
-    _noise = array("I", [spec["seed"]] + [min(max(value, 0), 2 * _BIAS - 1) for value in noise])
+    return array("I", [seed] + [min(max(value, 0), 2 * _BIAS - 1) for value in noise])
+
+
+sensor = Sensor(_spec)
+output_v = 0.0
+pwm_period_s = 0.0  # 0 for a DAC
+pwm_wrap_s = 0.0  # any time at which a PWM period starts
+levels: "dict[object, bool | None]" = {}  # of each digital pin
+_noise = _noise_table(_spec["seed"], _spec["noise_codes"])
+_dither = array("I", [0] * (2 + (1 << _DITHER_BITS)))  # its phase, its step for a conversion, then its table
+_dither_period_s = 0.0
+_code = array("H", [0])
 
 
 def convert(time_us: float) -> int:
@@ -84,7 +88,7 @@ def drive_output(volts: float) -> None:
         time_s = clock.now_us * 1e-6
         if pwm_period_s:
             time_s += (pwm_wrap_s - time_s) % pwm_period_s
-        sensor.set_output(time_s, volts, board["output"]["full_scale_v"], pwm_period_s)
+        sensor.set_output(time_s, volts, FULL_SCALE_V, pwm_period_s)
 
 
 def call_sensor(method: str, *arguments: object) -> object:
@@ -97,7 +101,7 @@ def drive_dither(period_s: float) -> None:
     global _dither_period_s
     if period_s != _dither_period_s:
         _dither_period_s, points = period_s, 1 << _DITHER_BITS
-        sensor.set_dither(0.0, board["output"]["full_scale_v"], period_s)
+        sensor.set_dither(0.0, FULL_SCALE_V, period_s)
         for point in range(points):
             _dither[2 + point] = _units(sensor.dither_v(period_s * (point + 0.5) / points))
 
@@ -110,7 +114,7 @@ def drive_pin(pin: object, high: "bool | None") -> None:
 
 
 def _units(volts: float) -> int:
-    units = volts * _units_per_v
+    units = volts * _UNITS_PER_V
     return int(units) if abs(units) < _LARGEST_TERM else _LARGEST_TERM if units > 0 else -_LARGEST_TERM
 
 
