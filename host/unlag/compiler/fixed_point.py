@@ -18,13 +18,14 @@ all that follow. control.py bounds what a controller does after the stages.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from unlag.compiler.control import READING_COUNTS, Control, quantise_control
 from unlag.compiler.inputs import CurveTable, Scale, curve_table, sum_scale
-from unlag.compiler.reference import impulse_response, oriented_stages, reading_range_v
+from unlag.compiler.reference import board_stages, impulse_response, reading_range_v
 from unlag.config import Config, Row
 from unlag.model import Design, Impossible
 from unlag.quantity import format_quantity
@@ -153,24 +154,24 @@ def quantise(design: Design, levels: int, like: Config | None = None) -> Arithme
     curve = curve_table(design, like)
     scale = curve.scale if curve else sum_scale(design, like)
     signal = _Signal(scale.top, scale.top, 0.0, scale.step_v)
-    ordered = sorted(oriented_stages(design), key=lambda stage: not stage.order)
-    steps = list(_row_choosers(design, ordered, iter(like.stages if like else ())))
-    kept_shifts = (
-        [like.curve_shift if curve else like.input_shift, *(row[5] for row in like.stages)] if like else []
-    )
-    allowed_shifts = [[shift] for shift in kept_shifts] + [_SHIFTS] * (len(steps) + 1)
+    steps = list(_row_choosers(design, iter(like.stages if like else ())))
+    allowed_shifts = [_SHIFTS] * (len(steps) + 1)
+    if like:
+        kept = [like.curve_shift if curve else like.input_shift, *(row[5] for row in like.stages)]
+        allowed_shifts[: len(kept)] = [[shift] for shift in kept]
     # Rounding that is buried in the ADC's noise matters less than an error in γ, which leaves a tail.
     noise_v = abs(design.gain) * design.board.adc.lsb_v * float(np.linalg.norm(steps[0][1]))
     noise_v /= math.sqrt(design.oversample)
     rounding_weight = abs(design.gain) / max(1.0, noise_v / (100 * design.lsb_v))
+    half_scale_v = design.board.output.full_scale_v / 2
 
     shifts, rows, steps_v, amplified = [], [], [], []
     rounding_v, variance, growth = 0.0, 0.0, 1.0
     # From each row's input on, and at last from the output: the most that the rest can amplify an error.
     norms = [*(norm for _, _, norm in steps), 1.0]
     # The smoother for a speed-up capacitor needs every bit. Other designs keep the configs that they had.
-    switches = any(stage.switched for stage in ordered)
-    speeds_up = any(stage.at_input for stage in ordered) and not switches
+    switches = any(stage.switched for stage in design.stages)
+    speeds_up = any(stage.at_input for stage in design.stages) and not switches
     if curve:
         rounding_v = curve.error_between_v(*design.limits_v) * norms[0]
     for (chooser, response, norm), next_norm, allowed in zip(steps, norms[1:], allowed_shifts, strict=False):
@@ -181,9 +182,7 @@ def quantise(design: Design, levels: int, like: Config | None = None) -> Arithme
             incoming = signal.shifted(shift)
             if choice := chooser(incoming):
                 error_v = incoming.step_v * ((shift > 0) * spread + choice.inner_rounding)
-                cost = (
-                    rounding_weight * error_v + choice.relative_error * design.board.output.full_scale_v / 2
-                )
+                cost = rounding_weight * error_v + choice.relative_error * half_scale_v
                 options.append((cost, shift, error_v, incoming, choice))
         if not options:
             raise _too_much_gain()
@@ -196,9 +195,10 @@ def quantise(design: Design, levels: int, like: Config | None = None) -> Arithme
         growth *= 1 + choice.relative_error
         amplified.append(choice.relative_error * next_norm)
         signal = choice.result
-        if speeds_up and choice.row[0] != config_format.SMOOTH:
+        if speeds_up and choice.row[0] == config_format.SMOOTH:
+            variance += incoming.step_v**2 / 12
+        elif speeds_up:
             signal = replace(signal, norm=signal.dc * _joint_norm(rows))
-        variance += speeds_up * choice.inner_rounding * incoming.step_v**2 / 12
 
     scaler = _scale_reading if design.controller else _scale_output
     last = scaler(design, output, signal, scale.zero_v, allowed_shifts[len(steps)])
@@ -221,7 +221,7 @@ def quantise(design: Design, levels: int, like: Config | None = None) -> Arithme
         relative_error=growth - 1,
         curve=curve,
         curve_shift=shifts[0] if curve else 0,
-        switching_errors=tuple(error * growth * switches for error in amplified),
+        switching_errors=tuple(error * growth if switches else 0.0 for error in amplified),
         worst_gain=norms[0],
         control=last.control,
     )
@@ -252,17 +252,16 @@ def output_range(design: Design, levels: int) -> OutputRange:
     return OutputRange(full_scale, ratio.bit_length() - 1, low, high, safe, step_v)
 
 
-def _row_choosers(
-    design: Design, stages: list[Stage], kept: Iterator[Row]
-) -> Iterator[tuple[_Chooser, Floats, float]]:
+def _row_choosers(design: Design, kept: Iterator[Row]) -> Iterator[tuple[_Chooser, Floats, float]]:
     """Yield, for each row, how to choose it, and the `_response` from its input to the output."""
-    interval_s = design.interval_s
+    stages, interval_s = board_stages(design), design.interval_s
     if design.average > 1:
         next(kept, None)
-        yield _average_chooser(design.average), *_response(stages, interval_s, design.average)
+        yield partial(_choose_average, design.average), *_response(stages, interval_s, design.average)
     for index, stage in enumerate(stages):
-        choose = _taps_chooser if stage.order else _smoother_chooser
-        yield choose(stage, interval_s, next(kept, None)), *_response(stages[index:], interval_s)
+        given = stage, interval_s, next(kept, None)
+        chooser = _taps_chooser(*given) if stage.order else partial(_choose_smoother, *given)
+        yield chooser, *_response(stages[index:], interval_s)
 
 
 def _response(stages: list[Stage], interval_s: float, average: int = 1) -> tuple[Floats, float]:
@@ -283,14 +282,9 @@ def _joint_norm(rows: list[Row]) -> float:
     return float(np.abs(response).sum())
 
 
-def _average_chooser(length: int) -> _Chooser:
-    def choose(signal: _Signal) -> _Choice | None:
-        result = signal.through(length, length)
-        return (
-            _Choice((config_format.AVERAGE, length, 0, 0, 0, 0), result, 0.0) if result.peak < LIMIT else None
-        )
-
-    return choose
+def _choose_average(length: int, signal: _Signal) -> _Choice | None:
+    result = signal.through(length, length)
+    return _Choice((config_format.AVERAGE, length, 0, 0, 0, 0), result, 0.0) if result.peak < LIMIT else None
 
 
 def _taps_chooser(stage: Stage, interval_s: float, kept: Row | None) -> _Chooser:
@@ -322,24 +316,20 @@ def _taps_chooser(stage: Stage, interval_s: float, kept: Row | None) -> _Chooser
     return choose
 
 
-def _smoother_chooser(stage: Stage, interval_s: float, kept: Row | None) -> _Chooser:
+def _choose_smoother(stage: Stage, interval_s: float, kept: Row | None, signal: _Signal) -> _Choice | None:
+    """The kernel forms (x − y)·a plus a remainder below 2**bits, and y stays within x's range."""
     weights = [1 - one.gamma(interval_s) for one in (stage, stage.falling)]
-
-    def choose(signal: _Signal) -> _Choice | None:
-        # The kernel forms (x − y)·a plus a remainder below 2**bits, and y stays within x's range.
-        fits = []
-        for bits in [min(abs(kept[4]), 29)] if kept else range(30):
-            a, b = (round(weight * 2**bits) for weight in weights)
-            if a and b and 2 * signal.peak * max(a, b) + 2**bits < LIMIT:
-                miss = max(abs(a / 2**bits - weights[0]), abs(b / 2**bits - weights[1]))
-                fits.append((2 * miss / min(a / 2**bits, b / 2**bits, *weights), bits, a, b))
-        if not fits:
-            return None
-        error, bits, a, b = min(fits)
-        row = (config_format.SMOOTH, 0, a, b if stage.switched else 0, bits, 0)
-        return _Choice(row, signal, error, inner_rounding=1)
-
-    return choose
+    fits = []
+    for bits in [min(abs(kept[4]), 29)] if kept else range(30):
+        a, b = (round(weight * 2**bits) for weight in weights)
+        if a and b and 2 * signal.peak * max(a, b) + 2**bits < LIMIT:
+            miss = max(abs(a / 2**bits - weights[0]), abs(b / 2**bits - weights[1]))
+            fits.append((2 * miss / min(a / 2**bits, b / 2**bits, *weights), bits, a, b))
+    if not fits:
+        return None
+    error, bits, a, b = min(fits)
+    row = (config_format.SMOOTH, 0, a, b if stage.switched else 0, bits, 0)
+    return _Choice(row, signal, error, inner_rounding=1)
 
 
 def _scale_output(

@@ -47,7 +47,9 @@ class Memory:
 
 def recover(design: Design, samples: ArrayLike) -> Floats:
     """Run the moving average and the stages on samples at the design's rate, settled at the first."""
-    return cascade(oriented_stages(design), design.interval_s, moving_average(samples, design.average))
+    # Stages with two speeds do not commute, so they run in the board's order.
+    stages = board_stages(design) if any(stage.switched for stage in design.stages) else design.stages
+    return cascade(stages, design.interval_s, moving_average(samples, design.average))
 
 
 def output_v(design: Design, input_v: ArrayLike) -> Floats:
@@ -55,19 +57,14 @@ def output_v(design: Design, input_v: ArrayLike) -> Floats:
     return design.gain * recover(design, input_v) + design.offset_v
 
 
-def oriented_stages(design: Design) -> tuple[Stage, ...]:
-    """Return the stages as they act on linearised volts, which may fall as the reading rises.
-
-    Stages with two speeds do not commute, so they are put in the board's order, with smoothing last.
-    """
-    if not any(stage.switched for stage in design.stages):
-        return design.stages
-    return tuple(
+def board_stages(design: Design) -> list[Stage]:
+    """Return the stages with smoothing last, for linearised volts, which may fall as the reading rises."""
+    return [
         stage.changed(tau_s=stage.falling.tau_s, tau_falling_s=stage.tau_s)
         if stage.switched and design.reading_per_v < 0
         else stage
         for stage in sorted(design.stages, key=lambda stage: not stage.order)
-    )
+    ]
 
 
 def valid_range(design: Design) -> ValidRange | None:

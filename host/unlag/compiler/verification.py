@@ -88,9 +88,8 @@ def _float_output_v(
     """
     x, leader, switching_v = reference.moving_average(input_v, design.average), None, 0.0
     kept = len(x) - (snapshot.at if snapshot else 0)
-    stages = sorted(reference.oriented_stages(design), key=lambda stage: not stage.order)
     values = iter(snapshot.smoothers[::2] if snapshot else ())
-    for row, stage in enumerate(stages, design.average > 1):
+    for row, stage in enumerate(reference.board_stages(design), design.average > 1):
         before_v, incoming = x[0], x
         if snapshot and not stage.order:  # it remembers more than the record, so it starts as the board's did
             x, steps_v = x[-kept:], arithmetic.steps_v
