@@ -84,9 +84,8 @@ class Bench(Brief):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sensor", as_plant(self.sensor, "sensor"))
-        object.__setattr__(
-            self, "process", None if self.process is None else as_plant(self.process, "process")
-        )
+        if self.process is not None:
+            object.__setattr__(self, "process", as_plant(self.process, "process"))
         for name, plant in (("sensor", self.sensor), ("process", self.process or Plant())):
             rings_s = (1 / abs(resonance.pole) for resonance in plant.resonances)
             for scale_s in (*plant.taus_s, *rings_s, *plant.zeros_s, plant.tau_falling_s or 1.0):
@@ -110,46 +109,36 @@ class Bench(Brief):
     def spec(self, design: Design | None = None) -> Spec:
         """Describe the bench in plain numbers, for `Sensor` and as JSON, with the parts for any `design`."""
         stated_levels = self.wave or self.process or self.stimulus_v != _USUAL_V
-        spec = _sensor_spec(self.sensor, self.wave, self.stimulus_v) | {
-            "noise_codes": self.noise_codes,
-            "feedback": self.feedback,
-            "wide_codes": self.wide_codes,
-            "seed": self.seed,
-            "filter_taus_s": None if self.filter_taus_s is None else list(self.filter_taus_s),
-            "loopback": self.loopback,
-            "capacitor_scale": self.capacitor_scale,
+        spec = vars(self) | {
+            **_sensor_spec(self.sensor, self.wave, self.stimulus_v),
+            **_NO_CIRCUITS,
+            "process": self.process and _process_spec(self.process),
+            "speed_up_f": 0.0,
             "dither_share": dither.PIN_SHARE,
             "dither_tau_in_periods": dither.TAU_IN_PERIODS,
-            "process": self.process and _process_spec(self.process),
-            "loads": [list(load) for load in self.loads],
-            "fault": self.fault and list(self.fault),
-            "speed_up_scale": self.speed_up_scale,
-            "speed_up_f": 0.0,
-            **_NO_CIRCUITS,
             # What the user has left for a design to settle.
             "open_filter": self.filter_taus_s is None and not self.loopback,
             "open_process": not (self.wave or self.process or self.feedback or self.loopback),
             "open_sensor": self.sensor == _USUAL_SENSOR,
             "open_levels": not (stated_levels or (self.sensor.curve and self.sensor.curve.bounded)),
         }
-        return fitted(spec, design) if design else spec
+        return fitted(spec, design)
 
 
-def fitted(spec: Spec, design: Design) -> Spec:
-    """Return `spec` with the parts that `design` calls for, as its user would fit them."""
-    spec = dict(spec)
-    controller = design.controller
+def fitted(spec: Spec, design: Design | None) -> Spec:
+    """Return `spec` with the parts that any `design` calls for, as its user would fit them."""
+    if not design:
+        return spec
+    spec, controller = dict(spec), design.controller
     if spec["open_process"] and controller and controller.process:
         spec |= {"process": _process_spec(controller.process), "open_levels": False}
-        own = _sensor_spec(
-            replace(design.sensor, gain=1.0, offset=0.0, curve=design.stated.curve), (), _USUAL_V
-        )
+        own = _sensor_spec(replace(design.sensor, gain=1.0, offset=0.0, curve=design.stated.curve))
         if spec["open_sensor"]:
             spec |= own
         elif not spec["curve_v"]:  # only its lag was chosen
             spec |= own | {key: spec[key] for key in ("sensor", "dead_time_s")}
     if spec["open_filter"] and (spec["process"] or spec["feedback"]):
-        spec["filter_taus_s"] = list(filter_of(design).taus_s)
+        spec["filter_taus_s"] = filter_of(design).taus_s
     if spec["loopback"]:
         return spec
     spec |= _NO_CIRCUITS
@@ -177,10 +166,14 @@ def upgraded(spec: Spec) -> Spec:
     return Bench().spec() | spec
 
 
-def code_table(board: Board, measured: bool) -> NDArray[np.uint16]:
-    """Return the code for each input level. Entry i starts at i / `STEPS_PER_CODE` − ½, in ideal codes."""
+def adc_of(board: Board, spec: Spec) -> tuple[NDArray[np.uint16], float]:
+    """Return the ADC's code for each input level, and its noise in codes.
+
+    Entry i of the table starts at i / `STEPS_PER_CODE` − ½, in ideal codes.
+    """
     levels = (np.arange(board.adc.codes * STEPS_PER_CODE) + 0.5) / STEPS_PER_CODE - 0.5
-    return np.searchsorted(measured_like_edges(board.chip if measured else ""), levels).astype("<u2")
+    codes = np.searchsorted(measured_like_edges(board.chip if spec["wide_codes"] else ""), levels)
+    return codes.astype("<u2"), board.adc.noise_codes if spec["noise_codes"] is None else spec["noise_codes"]
 
 
 def require_fault(fault: str | None) -> None:
@@ -188,7 +181,7 @@ def require_fault(fault: str | None) -> None:
         raise InputError(f"A sensor has no `fault` called {fault!r}.", f"Use {', '.join(SENSOR_FAULTS)}.")
 
 
-def _sensor_spec(sensor: Plant, wave: Wave, stimulus_v: tuple[float, float]) -> Spec:
+def _sensor_spec(sensor: Plant, wave: Wave = (), stimulus_v: tuple[float, float] = _USUAL_V) -> Spec:
     gain, offset, curve = sensor.gain, sensor.offset, sensor.curve
     lag, usual, curve_v = _lag(sensor), _USUAL_V, []
     stuck_v = {"open": USUAL_SUPPLY_V, "short": 0.0}
@@ -207,8 +200,8 @@ def _sensor_spec(sensor: Plant, wave: Wave, stimulus_v: tuple[float, float]) -> 
         "curve_v": curve_v,
         "dead_time_s": sensor.dead_time_s,
         "stuck_v": stuck_v,
-        "wave": [list(step) for step in wave or square_wave(16 * max(slowest_s, MIN_TAU_S), *usual)],
-        "stimulus_v": list(usual if stimulus_v == _USUAL_V else stimulus_v),
+        "wave": wave or square_wave(16 * max(slowest_s, MIN_TAU_S), *usual),
+        "stimulus_v": usual if stimulus_v == _USUAL_V else stimulus_v,
     }
 
 

@@ -25,6 +25,7 @@ class Part:
 
     def __init__(self, lag: "dict[str, Any]") -> None:
         self.lag = lag
+        self.poles_at: dict[float, list[complex]] = {}  # each speed. Its chain keeps them apart
         self.gain, self.offset = 1.0, 0.0
         self.level = 0.0
         self.terms: list[complex] = []  # of its output
@@ -34,16 +35,15 @@ class Part:
     def advance(self, decays: "list[complex]") -> None:
         self.states = [self.level + _dot(row, decays) for row in self._rows]
 
-    def respond(
-        self, level: float, terms: "list[complex]", poles: "list[complex]", own: "dict[float, list[complex]]"
-    ) -> None:
-        """Take a new upstream signal, and add to its `poles` the part's `own` for the speed that applies."""
+    def respond(self, level: float, terms: "list[complex]", poles: "list[complex]") -> None:
+        """Take a new upstream signal, and add to its `poles` the part's own for the speed that applies."""
         self.level = level = self.offset + self.gain * level
         terms = [self.gain * term for term in terms]
         states, zeros_s = self.states or [complex(level)] * len(self.lag["poles"]), self.lag["zeros_s"]
-        speed = self.lag["speeds"][bool(states) and (level + sum(terms) - states[-1]).real < 0]
+        rising, falling = self.lag["speeds"]
+        speed = falling if states and (level + sum(terms) - states[-1]).real < 0 else rising
         self._rows = []
-        for section, pole in enumerate(own[speed]):
+        for section, pole in enumerate(self.poles_at[speed]):
             terms = [term * pole / (pole - poles[index]) for index, term in enumerate(terms)]
             terms.append(states[section] - level - sum(terms))
             poles.append(pole)
@@ -61,9 +61,8 @@ class Chain:
         self._parts, self._changed_s = parts, time_s
         clocks = [(part, speed) for part in parts for speed in set(part.lag["speeds"])]
         apart = _apart([speed * complex(*pole) for part, speed in clocks for pole in part.lag["poles"]])
-        self._own: dict[Part, dict[float, list[complex]]] = {part: {} for part in parts}
         for part, speed in clocks:
-            self._own[part][speed] = [apart.pop(0) for _ in part.lag["poles"]]
+            part.poles_at[speed] = [apart.pop(0) for _ in part.lag["poles"]]
         self._respond()
 
     def change(self, time_s: float) -> None:
@@ -95,7 +94,7 @@ class Chain:
         level = 0.0
         terms: list[complex] = []
         for part in self._parts:
-            part.respond(level, terms, self.poles, self._own[part])
+            part.respond(level, terms, self.poles)
             level, terms = part.level, part.terms
 
 
@@ -121,7 +120,7 @@ class PwmFilter:
         states = self._states(since_s)
         self.mean_v, self._high_v = mean_v, high_v
         self._period_s = period_s if self._poles else 0.0  # with no filter at all, the output is ideal
-        self._high_s = period_s and period_s * min(mean_v / high_v, 1.0)
+        self._high_s = period_s * min(mean_v / high_v, 1.0) if period_s else 0.0
         self._changed_s += since_s
         self.distances = [states[index] - self._steady(pole, 0.0) for index, pole in enumerate(self._poles)]
 

@@ -5,7 +5,6 @@ import json
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import platformdirs
 
@@ -14,7 +13,7 @@ from unlag.board import Board
 from unlag.board_file import board_in, board_reference, load_board
 from unlag.errors import InputError
 from unlag.toml import Table
-from unlag.virtual.bench import Bench, upgraded
+from unlag.virtual.bench import Bench, Spec, upgraded
 
 VERSION = 3
 
@@ -27,7 +26,7 @@ class Memory:
     """
 
     board: Board = field(default_factory=load_board)
-    bench: dict[str, Any] = field(default_factory=lambda: Bench().spec())
+    bench: Spec = field(default_factory=lambda: Bench().spec())
     files: dict[str, bytes] = field(default_factory=dict)
     live: bytes = b""
     running: bool = False
@@ -69,14 +68,10 @@ def recall(name: str) -> Memory:
 
 
 def keep(name: str, memory: Memory) -> None:
-    kept = {
+    kept = vars(memory) | {
         "version": VERSION,
         "board": board_reference(memory.board),
-        "bench": memory.bench,
         "files": {file: base64.b64encode(contents).decode() for file, contents in memory.files.items()},
         "live": base64.b64encode(memory.live).decode(),
-        "running": memory.running,
-        "setpoint": memory.setpoint,
-        "ran_away": memory.ran_away,
     }
     write_file(made_state_dir() / f"{name}.json", json.dumps(kept).encode())

@@ -21,7 +21,7 @@ from rp2040py.utils.logging import ConsoleLogger, LogLevel
 
 from unlag.board_file import load_board
 from unlag.install.filesystem import BLOCK_BYTES, build_filesystem, read_filesystem
-from unlag.virtual.bench import Spec, code_table
+from unlag.virtual.bench import Spec, adc_of
 from unlag.virtual.sensor import STEPS_PER_CODE, Sensor
 
 _FUNCTION_PWM = 4
@@ -69,7 +69,8 @@ class Pico:
         self.wire(spec)
         self._connect_usb()
         self._connect_adc()
-        self._connect_pwm()
+        for channel in self.rp2040.pwm.channels:
+            self._connect_pwm(channel)
         self._mend_systick()
         self.power_cycle()
 
@@ -85,9 +86,9 @@ class Pico:
     def wire(self, spec: Spec) -> None:
         """Connect a new bench, whose wave starts now."""
         self.sensor, self._wired_s = Sensor(spec), self.time_s
-        self._noise_codes = self.board.adc.noise_codes if spec["noise_codes"] is None else spec["noise_codes"]
+        codes, self._noise_codes = adc_of(self.board, spec)
+        self._codes: list[int] = codes.tolist()
         self._gauss = random.Random(spec["seed"]).gauss
-        self._codes: list[int] = code_table(self.board, spec["wide_codes"]).tolist()
         self._dither_period_s = 0.0
 
     def power_cycle(self) -> None:
@@ -203,13 +204,7 @@ class Pico:
         level = {GPIOPinState.LOW: False, GPIOPinState.HIGH: True}.get(state)
         self.sensor.set_stimulus(self.bench_s, level)
 
-    def _connect_pwm(self) -> None:
-        for channel in self.rp2040.pwm.channels:
-            # Simulating every edge would be most of the emulator's work, and only the duty matters here.
-            channel.alarm_a.enable = channel.alarm_b.enable = channel.alarm_bottom.enable = False
-            channel.write_register = self._probe(channel)
-
-    def _probe(self, channel: Any) -> Callable[[int, int], None]:
+    def _connect_pwm(self, channel: Any) -> None:
         write = channel.write_register
 
         def write_register(offset: int, value: int) -> None:
@@ -220,7 +215,9 @@ class Pico:
                 if self.on_output:
                     self.on_output(self.time_s, value)
 
-        return write_register
+        channel.write_register = write_register
+        # Simulating every edge would be most of the emulator's work, and only the duty matters here.
+        channel.alarm_a.enable = channel.alarm_b.enable = channel.alarm_bottom.enable = False
 
     def _drive_filter(self, channel: Any) -> None:
         """Pass a new compare value on to the output filter. It takes effect when the counter next wraps."""

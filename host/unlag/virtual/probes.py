@@ -63,17 +63,19 @@ def handler_cycles(pico: Pico, runs: int) -> Ints:
     """Return the cycles of each of the next `runs` of the sampling handler, entry and return included."""
     core, cycle_ns = pico.rp2040.core, 1e9 / pico.board.cpu_hz
     counts: list[int] = []
-    inside = core.ipsr in _SAMPLING_EXCEPTIONS
-    whole, count = not inside, 0  # a run that is under way already is left out
+    inside = under_way = core.ipsr in _SAMPLING_EXCEPTIONS  # a run that is under way already is left out
+    count = 0
     while len(counts) < runs:
         if core.waiting:
             pico.clock.tick(pico.clock.nanos_to_next_alarm)
             continue
         cycles = core.execute_instruction()
         was_inside, inside = inside, core.ipsr in _SAMPLING_EXCEPTIONS
-        count += cycles * (inside or was_inside)
+        if inside or was_inside:
+            count += cycles
         if was_inside and not inside:
-            counts += [count + ENTRY_CYCLES] * whole
-            whole, count = True, 0
+            if not under_way:
+                counts.append(count + ENTRY_CYCLES)
+            under_way, count = False, 0
         pico.clock.tick(cycles * cycle_ns)
     return np.array(counts, dtype=np.int64)

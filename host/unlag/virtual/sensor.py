@@ -28,9 +28,8 @@ class Sensor:
     def __init__(self, spec: "dict[str, Any]") -> None:
         self._spec = spec
         self.loopback: bool = spec["loopback"]
-        self._changes: list[tuple[float, str, Any]] = [
-            (lags.NEVER, "", None)
-        ]  # yet to reach the sensor, in order
+        # The changes of `_inputs` that have yet to reach the sensor, in order.
+        self._changes: list[tuple[float, str, Any]] = [(lags.NEVER, "", None)]
         self._inputs: dict[str, Any] = {"wave": 0, "stimulus": None, "pin": None, "load": 0.0, "fault": None}
         # The time and the `_pwm` of each output that is on its way. As tuples, the thousands in a dead time
         # would break up the heap, which the firmware shares.
@@ -39,7 +38,7 @@ class Sensor:
         self._pwm = (0.0, 0.0, 0.0)
         self._edge_s = lags.NEVER  # a slow PWM's next
         self._dither: lags.PwmFilter | None = None
-        self._parts: list[lags.Part] = []
+        self._parts = [lags.Part(lags.low_pass([])) for _ in range(4)]
         self._connect(0.0)
         self._plan(spec["wave"][0][0], "wave", 1)
         for time_s, load_v in spec["loads"]:
@@ -132,12 +131,11 @@ class Sensor:
             self._output_delay_s = spec["dead_time_s"] + (process["dead_time_s"] if process else 0.0)
         taus_s = [tau_s * spec["capacitor_scale"] for tau_s in spec["filter_taus_s"] or []]
         self._looped = lags.PwmFilter(taus_s, self._pwm[0])
-        chained = [lags.low_pass(taus_s if self.hears_output else []), process or lags.low_pass([])]
-        chained += [spec["sensor"], spec["input_circuit"]]
-        old = self._parts
-        self._parts = [
-            old[n] if old and old[n].lag == lag else lags.Part(lag) for n, lag in enumerate(chained)
-        ]
+        output_filter = lags.low_pass(taus_s if self.hears_output else [])
+        chained = output_filter, process or lags.low_pass([]), spec["sensor"], spec["input_circuit"]
+        for index, lag in enumerate(chained):
+            if self._parts[index].lag != lag:
+                self._parts[index] = lags.Part(lag)
         self._couple()
         self._chain = lags.Chain(self._parts, time_s)
 

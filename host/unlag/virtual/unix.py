@@ -15,7 +15,7 @@ from pathlib import Path
 from unlag.board import Board
 from unlag.board_file import board_to_table
 from unlag.errors import BoardError
-from unlag.virtual.bench import Spec, code_table
+from unlag.virtual.bench import Spec, adc_of
 
 COMMAND = (sys.executable, "-m", "micropython_unix", "-X", "heapsize=8M")
 _LAUNCHER = Path(__file__).parent / "on_unix" / "launch.py"
@@ -41,10 +41,10 @@ class UnixBoard:
         for name, contents in files.items():
             (self.root / name).parent.mkdir(parents=True, exist_ok=True)
             (self.root / name).write_bytes(contents)
-        noise_codes = board.adc.noise_codes if spec["noise_codes"] is None else spec["noise_codes"]
+        codes, noise_codes = adc_of(board, spec)
         setup = board.family, board_to_table(board), spec | {"noise_codes": noise_codes}
         (self._path / "setup.json").write_text(json.dumps(setup))
-        (self._path / "codes").write_bytes(code_table(board, spec["wide_codes"]).tobytes())
+        (self._path / "codes").write_bytes(codes.tobytes())
         (self._path / "kept").touch()
         self._received = bytearray()
         self._launch()

@@ -25,7 +25,7 @@ _LARGEST_TERM = 1 << 44  # far outside the ADC's range, and small enough that no
 with VfsPosix().open(sys.argv[1] + "/setup.json", "r") as _file:
     family, board, _spec = json.load(_file)
 with VfsPosix().open(sys.argv[1] + "/codes", "rb") as _file:
-    _code_table = _file.read()
+    _code_table = _file.read()  # from `adc_of` in ../bench.py
 
 FULL_SCALE_V = board["output"]["full_scale_v"]
 _UNITS_PER_CODE = STEPS_PER_CODE << _FRACTION_BITS
