@@ -62,15 +62,12 @@ _NAMES_SENSORS = re.compile(
     rf"({_MAY_NAME_SENSORS.pattern})(id|no|nr|num(ber)?|name)"
     r"|(station|stn|estaci[oó]n|stazione|site|node|mote|device|entity|topic)(id|no|nr|num(ber)?|name|code)?"
 )
-_UNIT_PATTERNS = [
-    re.compile(pattern)
-    for pattern in (
-        r"(.*?)\s*[(\[{]\s*(?:in )?([^()\[\]]*?)\s*[)\]}]",  # Time (ms)
-        r"(.*?)\s*[(\[]([^()\[\]]*)[)\]].+",  # Time (ms) - Plot 0
-        r"(.*?),\s*([^\s,]+)(?: \(.*\))?",  # Temp, °C (serial number)
-        r"(.*?)\s*(?:/|\bin )\s*(\S+)",  # t / ms, C1 in V
-    )
-]
+_UNIT_PATTERNS = (
+    r"(.*?)\s*[(\[{]\s*(?:in )?([^()\[\]]*?)\s*[)\]}]",  # Time (ms)
+    r"(.*?)\s*[(\[]([^()\[\]]*)[)\]].+",  # Time (ms) - Plot 0
+    r"(.*?),\s*([^\s,]+)(?: \(.*\))?",  # Temp, °C (serial number)
+    r"(.*?)\s*(?:/|\bin )\s*(\S+)",  # t / ms, C1 in V
+)
 _CIRCUIT_NODE = re.compile(r"[VvIi]\((?![mµμu][VA]\))\S+\)")
 
 
@@ -141,21 +138,16 @@ class Label:
 def parse_label(text: str) -> Label:
     """Split a heading such as `Channel 1 (mV)`, leaving `V(out)` and `Probe (left)` whole."""
     text = printable(text)
-    bracketed = _UNIT_PATTERNS[0].fullmatch(text)
-    if not _CIRCUIT_NODE.fullmatch(text):
-        for pattern in _UNIT_PATTERNS:
-            match = pattern.fullmatch(text)
-            if match and is_unit(match[2]):
-                return Label(match[1], match[2])
-        if (
-            bracketed
-            and bracketed[1]
-            and _BRACKETED_UNITS.fullmatch(unicodedata.normalize("NFKC", bracketed[2]))
-        ):
-            return Label(bracketed[1], bracketed[2])
-    if bracketed and bracketed[2] and _TIME_WORDS.fullmatch(bracketed[1].lower()):
+    if _CIRCUIT_NODE.fullmatch(text):
+        return Label(text)
+    for pattern in _UNIT_PATTERNS:
+        if (match := re.fullmatch(pattern, text)) and is_unit(match[2]):
+            return Label(match[1], match[2])
+    if (match := re.fullmatch(_UNIT_PATTERNS[0], text)) and match[1] and match[2]:
+        is_symbol = _BRACKETED_UNITS.fullmatch(unicodedata.normalize("NFKC", match[2]))
         # An unknown unit of time has to reach the clock, which would otherwise assume seconds.
-        return Label(bracketed[1], bracketed[2])
+        if is_symbol or _TIME_WORDS.fullmatch(match[1].lower()):
+            return Label(match[1], match[2])
     return Label(text)
 
 
@@ -178,8 +170,7 @@ def listed(items: Sequence[str], most: int = _MAX_LISTED) -> str:
 
 
 def is_unit(text: str) -> bool:
-    folded = _fold(text)
-    return bool(seconds_per(text) or _OTHER_UNITS.fullmatch(folded) or _prefixed_unit(text))
+    return bool(seconds_per(text) or _OTHER_UNITS.fullmatch(_fold(text)) or _prefixed_unit(text))
 
 
 def seconds_per(unit: str) -> float | None:

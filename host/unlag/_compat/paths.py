@@ -12,6 +12,8 @@ _MOVED = {
     "maths.compiler": "compiler.build",
     "maths.tradeoff": "design.optimiser",
     "maths.wishes": "design.specification",
+    "recordings.resampling": "recordings.clock",
+    "recordings.split_clocks": "recordings.roles",
 }
 # The other modules kept their names, and only changed package.
 for _old, _new, _names in (

@@ -14,9 +14,7 @@ def recording_figure(recording: Recording) -> Figure:
     figure = new_figure(height_in=2 + 1.5 * len(recording.names))
     panels = figure.subplots(len(recording.names), sharex=True, squeeze=False)[:, 0]
     factor, unit_of_time = time_unit(float(np.ptp(recording.time_s)))
-    for axes, values, name, unit in zip(
-        panels, recording.signals, recording.names, recording.units, strict=True
-    ):
+    for axes, name, unit in zip(panels, recording.names, recording.units, strict=True):
         time_s, values = broken_at_gaps(recording.time_s, recording[name])
         # A reading with a gap on both sides is on no line.
         is_gap = np.pad(np.isnan(values), 1, constant_values=True)
@@ -28,7 +26,7 @@ def recording_figure(recording: Recording) -> Figure:
 
 def response_figure(response: FrequencyResponse) -> Figure:
     figure = new_figure()
-    panels = figure.subplots(1 + (response.phase_rad is not None), sharex=True, squeeze=False)[:, 0]
+    panels = figure.subplots(1 if response.phase_rad is None else 2, sharex=True, squeeze=False)[:, 0]
     panels[0].loglog(response.frequency_hz, response.gain, ".", color=RECOVERED)
     panels[0].set_ylabel("gain")
     if response.phase_rad is not None:

@@ -36,9 +36,7 @@ def appending_recording(path: Path | str) -> Iterator[Append]:
             recording.append(columns)
         except OSError as error:
             kept = f"The {recording.rows:,} rows so far are kept. " if recording.rows else ""
-            raise UnlagError(
-                f"Cannot write {path}: {error.strerror or error}.", f"{kept}Make room, or give another file."
-            ) from error
+            raise _write_error(path, error, f"{kept}Make room, or give another file.") from error
 
     try:
         yield append
@@ -61,6 +59,10 @@ def appending_csv(stream: IO[bytes]) -> Append:
     return append
 
 
+def _write_error(path: Path | str, error: OSError, remedy: str) -> UnlagError:
+    return UnlagError(f"Cannot write {path}: {error.strerror or error}.", remedy)
+
+
 class _GrowingFile:
     """A file that is cut back to its last whole block when it is closed."""
 
@@ -80,7 +82,7 @@ class _GrowingFile:
                 with suppress(OSError):  # the rows are with the operating system, which can do no more
                     os.fsync(self._file.fileno())
 
-    def _add(self, rows: int, data: bytes) -> None:
+    def add(self, rows: int, data: bytes) -> None:
         self._write_at(self._whole[1], data)
         self._whole = (self.rows + rows, self._whole[1] + len(data))
 
@@ -94,7 +96,7 @@ class _GrowingFile:
 class _Csv(_GrowingFile):
     def append(self, columns: Columns) -> None:
         block = list(columns.values())
-        self._add(len(block[0]), (b"" if self.rows else csv_header(list(columns))) + csv_rows(block))
+        self.add(len(block[0]), (b"" if self.rows else csv_header(list(columns))) + csv_rows(block))
 
 
 class _Npy(_GrowingFile):
@@ -105,13 +107,13 @@ class _Npy(_GrowingFile):
     def append(self, columns: Columns) -> None:
         block = np.rec.fromarrays(list(columns.values()), dtype=[(n, c.dtype) for n, c in columns.items()])
         self.dtype = block.dtype
-        self._add(len(block), (b"" if self.rows else npy_header(self.dtype, 0)) + block.tobytes())
-        self._count_rows()
+        self.add(len(block), (b"" if self.rows else npy_header(self.dtype, 0)) + block.tobytes())
+        self._write_at(0, npy_header(self.dtype, self.rows))
 
     def close(self) -> None:
         if self.rows:
             with suppress(OSError):  # the count from the block before is still valid
-                self._count_rows()
+                self._write_at(0, npy_header(self.dtype, self.rows))
         super().close()
 
     def column(self, name: str) -> Iterator[bytes]:
@@ -120,9 +122,6 @@ class _Npy(_GrowingFile):
             file.seek(len(npy_header(self.dtype, 0)))
             while data := file.read(BLOCK_ROWS * self.dtype.itemsize):
                 yield np.frombuffer(data, self.dtype)[name].tobytes()
-
-    def _count_rows(self) -> None:
-        self._write_at(0, npy_header(self.dtype, self.rows))
 
 
 class _Npz:
@@ -134,7 +133,7 @@ class _Npz:
     def __init__(self, path: Path) -> None:
         self._path = Path(os.path.realpath(path))
         self._rows = _Npy(self._path.with_name(f"{self._path.stem}.{os.getpid()}.npy"))
-        self._reserved = _ReservedSpace(self._path.with_name(f".{self._path.name}.{os.getpid()}.part"))
+        self._reserved = _GrowingFile(self._path.with_name(f".{self._path.name}.{os.getpid()}.part"))
 
     @property
     def rows(self) -> int:
@@ -142,7 +141,7 @@ class _Npz:
 
     def append(self, columns: Columns) -> None:
         overhead = 0 if self.rows else _NPZ_OVERHEAD_BYTES * len(columns)
-        self._reserved.set_aside(overhead + sum(column.nbytes for column in columns.values()))
+        self._reserved.add(0, bytes(overhead + sum(column.nbytes for column in columns.values())))
         self._rows.append(columns)
 
     def close(self) -> None:
@@ -153,10 +152,7 @@ class _Npz:
                 self._pack()
             self._rows.path.unlink(missing_ok=True)
         except OSError as error:
-            raise UnlagError(
-                f"Cannot write {self._path}: {error.strerror or error}.",
-                f"All the rows are in {self._rows.path}.",
-            ) from error
+            raise _write_error(self._path, error, f"All the rows are in {self._rows.path}.") from error
         finally:
             self._reserved.path.unlink(missing_ok=True)
 
@@ -167,8 +163,3 @@ class _Npz:
             file.truncate()
             os.fsync(file.fileno())
         os.replace(self._reserved.path, self._path)
-
-
-class _ReservedSpace(_GrowingFile):
-    def set_aside(self, size: int) -> None:
-        self._add(0, bytes(size))

@@ -11,7 +11,7 @@ from unlag.quantity import format_quantity
 from unlag.recording import Floats
 from unlag.recordings.options import ReadOptions
 from unlag.recordings.roles import Roles, counts_rows
-from unlag.recordings.table import Column, Table
+from unlag.recordings.table import Column, Table, split_range
 
 # Seconds since 1970 from the year 2001 on, and LabVIEW's seconds since 1904.
 _EPOCH_S = (1e9, 4.5e9)
@@ -31,6 +31,9 @@ class Clock:
     start_s: float = 0.0
     is_newest_first: bool = False
 
+    def oldest_first(self, rows: range) -> range:
+        return rows[::-1] if self.is_newest_first else rows
+
     def seconds(self, readings: Floats) -> Floats:
         return self.start_s + (readings - self.origin) * self.step_s
 
@@ -38,6 +41,24 @@ class Clock:
         if self.column:
             return self.seconds(self.column.read(rows))
         return self.seconds(np.arange(rows.start, rows.stop, rows.step, dtype=np.float64))
+
+
+class Resampler:
+    """Interpolates `signal`, sampled at `times`, holding only the stretch that is being asked for."""
+
+    def __init__(self, signal: Column, times: Column, clock: Clock) -> None:
+        blocks = split_range(clock.oldest_first(range(times.rows)))
+        self._unread = (np.array([clock.seconds(times.read(rows)), signal.read(rows)]) for rows in blocks)
+        self._held: Floats = np.empty((2, 0))  # times and values
+
+    def at(self, time_s: Floats) -> Floats:
+        """Return the signal at `time_s`, NaN outside its own record. Each call must ask for later times."""
+        while not self._held.size or self._held[0, -1] < time_s[-1]:
+            if (more := next(self._unread, None)) is None:
+                break
+            keep_from = max(int(np.searchsorted(self._held[0], time_s[0])) - 1, 0)
+            self._held = np.hstack([self._held[:, keep_from:], more[:, ~np.isnan(more[0])]])
+        return np.interp(time_s, self._held[0], self._held[1], left=np.nan, right=np.nan)
 
 
 def make_clock(table: Table, roles: Roles, options: ReadOptions) -> Clock:
@@ -108,14 +129,13 @@ def _check_order(column: Column, name: str, is_newest_first: bool) -> None:
             f"the time in {name!r} never advances.",
             "Give the sample rate with `rate_hz`, or name another column with `time_column`.",
         )
-    if not (column.rises if is_newest_first else column.falls):
-        return
-    row = next(rows[0] for rows in column.reversals(-1 if is_newest_first else 1) if len(rows))
-    raise InputError(
-        f"the time in {name!r} jumps back at data row {row + 1:,}.",
-        "Keep one run in each file, or give `rate_hz` to space the rows evenly, "
-        "or name another column with `time_column`.",
-    )
+    if column.rises if is_newest_first else column.falls:
+        row = next(column.reversals(-1 if is_newest_first else 1))
+        raise InputError(
+            f"the time in {name!r} jumps back at data row {row + 1:,}.",
+            "Keep one run in each file, or give `rate_hz` to space the rows evenly, "
+            "or name another column with `time_column`.",
+        )
 
 
 def _unit_s(column: Column, table: Table, options: ReadOptions) -> float:
@@ -134,12 +154,10 @@ def _unit_s(column: Column, table: Table, options: ReadOptions) -> float:
     # Some scopes state the unit of their screen's scale, and still export seconds.
     if stated_s and implied_s not in (None, stated_s) and not counts_rows(column):
         raise _unit_needed(name, f"does not fit the stated unit, {table.timing.unit!r}")
-    if stated_s and not implied_s:
-        return stated_s
-    if implied_s:
-        if implied_s != 1:
-            table.notes.append(f"Took one unit of {name!r} as {format_quantity(implied_s, 's')}.")
-        return implied_s
+    if implied_s and implied_s != 1:
+        table.notes.append(f"Took one unit of {name!r} as {format_quantity(implied_s, 's')}.")
+    if known_s := implied_s or stated_s:
+        return known_s
     if doubt := _doubt_about_seconds(column):
         raise _unit_needed(name, doubt)
     table.notes.append(f"Took {name!r} as time in seconds. If it is not, give `time_unit` or `rate_hz`.")

@@ -3,6 +3,7 @@
 import errno
 import importlib.util
 import re
+import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -39,7 +40,6 @@ _TEXT = _Format("text")
 _NPZ = _Format("NPZ", "arrays.load_npz", has_sheets=True)
 _WORKBOOK = _Format("workbook", "workbook.load_workbook", has_sheets=True)
 _MAT = _Format("MATLAB", "matlab.load_mat", has_sheets=True)
-_ZIP = rb"PK(\x03\x04|\x05\x06)"
 _FORMATS = {
     rb"RIFF|RF64": _Format("WAV", "wav.load_wav"),
     rb"\x93NUMPY": _Format("NPY", "arrays.load_npy"),
@@ -99,13 +99,14 @@ def load(file: BinaryIO, table: Table, options: ReadOptions, limit: Limits) -> N
         return
     module, _, function = form.loader.partition(".")
     loader = getattr(import_module(f"{__package__}.{module}"), function)
-    with _reporting_damage(form.name):
+    with _reporting_damage(form.name), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         loader(file, table, limit=limit, **({"options": options} if form.has_sheets else {}))
 
 
 def _format_of(file: BinaryIO) -> _Format:
     start = file.read(_SNIFF_BYTES)
-    if re.match(_ZIP, start):
+    if start.startswith((b"PK\3\4", b"PK\5\6")):
         return _format_of_archive(file)
     for signature, form in _FORMATS.items():
         if re.match(signature, start, re.DOTALL):

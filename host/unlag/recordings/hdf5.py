@@ -8,8 +8,8 @@ import numpy as np
 
 from unlag.errors import InputError
 from unlag.labels import parse_label
-from unlag.recordings.limits import MAX_CHUNK_BYTES, MAX_CHUNKS, Limits
-from unlag.recordings.named_arrays import NamedArray, check_count, load_arrays, sliced
+from unlag.recordings.limits import MAX_CHUNK_BYTES, MAX_CHUNKS, Limits, check_array_count
+from unlag.recordings.named_arrays import NamedArray, load_arrays
 from unlag.recordings.options import ReadOptions
 from unlag.recordings.table import Table
 
@@ -25,12 +25,10 @@ def load_hdf5(file: BinaryIO, table: Table, options: ReadOptions, limit: Limits)
         def visit(name: str | bytes, item: Any) -> None:
             path = tuple(_text(name).split("/"))
             if isinstance(item, h5py.Group):
-                groups[path] = {**groups[path[:-1]], **_attributes(item)}
+                groups[path] = groups[path[:-1]] | _attributes(item)
             elif isinstance(item, h5py.Dataset) and _holds_samples(path, item):
-                attributes = {**groups[path[:-1]], **_attributes(item)}
-                blocks = sliced(item, _compressed_chunks(item))
-                arrays.append(NamedArray(path, item.dtype, item.shape, blocks, attributes, *_storage(item)))
-            check_count(len(groups) + len(arrays))
+                arrays.append(_describe(path, item, groups[path[:-1]] | _attributes(item)))
+            check_array_count(len(groups) + len(arrays))
 
         # This follows no link to another file.
         root.visititems(visit)
@@ -41,38 +39,31 @@ def load_hdf5(file: BinaryIO, table: Table, options: ReadOptions, limit: Limits)
 
 def _holds_samples(path: tuple[str, ...], dataset: Any) -> bool:
     """Reject data that lie in other files, and MATLAB's text and objects, which look like numbers."""
-    if (
-        dataset.shape is None
-        or dataset.is_virtual
-        or dataset.external
-        or path[0] in ("#refs#", "#subsystem#")
-    ):
+    if dataset.shape is None or dataset.is_virtual or dataset.external:
         return False
-    is_empty = "MATLAB_empty" in dataset.attrs
-    return not is_empty and _text(dataset.attrs.get("MATLAB_class", "double")).startswith(_MATLAB_NUMBERS)
+    if path[0] in ("#refs#", "#subsystem#") or "MATLAB_empty" in dataset.attrs:
+        return False
+    return _text(dataset.attrs.get("MATLAB_class", "double")).startswith(_MATLAB_NUMBERS)
 
 
-def _compressed_chunks(dataset: Any) -> tuple[int, ...] | None:
-    """Return the shape of a chunk, if each has to be unpacked whole, however little of it is asked for."""
-    if not dataset.id.get_create_plist().get_nfilters():
-        return None
-    if math.prod(dataset.chunks) * dataset.dtype.itemsize > MAX_CHUNK_BYTES:
-        raise InputError(
-            f"it has a compressed chunk larger than the limit of {MAX_CHUNK_BYTES >> 20} MiB.",
-            "Save it with smaller chunks, or without compression.",
-        )
-    return tuple(dataset.chunks)
-
-
-def _storage(dataset: Any) -> tuple[int, int]:
-    """Return how many chunks a dataset declares, and about how many of its values are not in the file."""
+def _describe(path: tuple[str, ...], dataset: Any, attributes: dict[str, str]) -> NamedArray:
+    """Find how a dataset is stored, and about how many of its values are not in the file."""
+    array = NamedArray(path, dataset, dataset.dtype, dataset.shape, attributes)
     if not dataset.chunks:
-        return 1, 0 if dataset.id.get_storage_size() else dataset.size
-    chunks = math.prod(
-        -(-length // chunk) for length, chunk in zip(dataset.shape, dataset.chunks, strict=True)
-    )
-    absent = chunks - dataset.id.get_num_chunks() if chunks <= MAX_CHUNKS else 0
-    return chunks, min(max(absent, 0) * math.prod(dataset.chunks), dataset.size)
+        array.chunks, array.unwritten = 1, 0 if dataset.id.get_storage_size() else dataset.size
+        return array
+    chunk_size = math.prod(dataset.chunks)
+    array.chunks = math.prod(-(-n // chunk) for n, chunk in zip(dataset.shape, dataset.chunks, strict=True))
+    absent = array.chunks - dataset.id.get_num_chunks() if array.chunks <= MAX_CHUNKS else 0
+    array.unwritten = min(max(absent, 0) * chunk_size, dataset.size)
+    if dataset.id.get_create_plist().get_nfilters():
+        array.compressed_shape = dataset.chunks
+        if chunk_size * dataset.dtype.itemsize > MAX_CHUNK_BYTES:
+            raise InputError(
+                f"it has a compressed chunk larger than the limit of {MAX_CHUNK_BYTES >> 20} MiB.",
+                "Save it with smaller chunks, or without compression.",
+            )
+    return array
 
 
 def _attributes(item: Any) -> dict[str, str]:

@@ -49,3 +49,18 @@ IN_MEMORY = Limits(file_bytes=512 << 20, values=50_000_000)
 # For workbooks and MATLAB files, which their libraries unpack into memory.
 UNPACKED = Limits(file_bytes=256 << 20, values=32_000_000)
 STREAMED = Limits(file_bytes=8192 << 20, values=500_000_000)
+
+
+def check_array_count(arrays: int) -> None:
+    if arrays > MAX_ARRAYS:
+        raise InputError(
+            f"it holds more than the limit of {MAX_ARRAYS:,} arrays.", "Save only the ones that you need."
+        )
+
+
+def check_line_lengths(lines: list[str], most_chars: int) -> None:
+    if max(map(len, lines), default=0) > most_chars:
+        raise InputError(
+            f"it has a line longer than the limit of {most_chars:,} characters.",
+            "Export it with one row for each sample.",
+        )

@@ -2,7 +2,6 @@
 
 import math
 import struct
-import warnings
 import zlib
 from collections.abc import Iterator
 from io import BytesIO
@@ -13,8 +12,8 @@ import numpy as np
 from scipy import io
 
 from unlag.errors import InputError
-from unlag.recordings.limits import MAX_ARRAYS, MAX_CELLS, MAX_NESTING, UNPACKED, Limits
-from unlag.recordings.named_arrays import NamedArray, check_count, load_arrays, sliced
+from unlag.recordings.limits import MAX_ARRAYS, MAX_CELLS, MAX_NESTING, UNPACKED, Limits, check_array_count
+from unlag.recordings.named_arrays import NamedArray, load_arrays
 from unlag.recordings.options import ReadOptions
 from unlag.recordings.table import Table
 
@@ -28,21 +27,13 @@ _PIECE_BYTES = 4096
 
 def load_mat(file: BinaryIO, table: Table, options: ReadOptions, limit: Limits) -> None:
     _check_variables(file)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        file.seek(0)
-        variables = io.whosmat(file)
-        check_count(len(variables))
-        # SciPy makes room for a variable before it reads it.
-        UNPACKED.check_shape(sum(math.prod(shape) for _, shape, kind in variables if kind != "sparse"), 1)
-        file.seek(0)
-        contents = io.loadmat(file)
-    found = (
-        array for name, value in contents.items() if name[:2] != "__" for array in _arrays((name,), value)
-    )
-    arrays = list(islice(found, MAX_ARRAYS + 1))
-    check_count(len(arrays))
-    load_arrays(arrays, table, options.sheet, limit)
+    variables = io.whosmat(file)
+    check_array_count(len(variables))
+    # SciPy makes room for a variable before it reads it.
+    UNPACKED.check_shape(sum(math.prod(shape) for _, shape, kind in variables if kind != "sparse"), 1)
+    contents = io.loadmat(file)
+    found = (array for name in contents if name[:2] != "__" for array in _arrays((name,), contents[name]))
+    load_arrays(list(islice(found, MAX_ARRAYS + 1)), table, options.sheet, limit)
 
 
 def _check_variables(file: BinaryIO) -> None:
@@ -131,7 +122,7 @@ def _arrays(path: tuple[str, ...], value: Any) -> Iterator[NamedArray]:
     if type(value) is not np.ndarray:
         return
     if not value.dtype.hasobject:
-        yield NamedArray(path, value.dtype, value.shape, sliced(value))
+        yield NamedArray(path, value, value.dtype, value.shape)
         return
     for number, item in enumerate(value.flat, 1):
         inner = path if value.size == 1 else (*path[:-1], f"{path[-1]}{number}")

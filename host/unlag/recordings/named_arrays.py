@@ -2,8 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,9 @@ from numpy.typing import NDArray
 
 from unlag.errors import InputError
 from unlag.labels import Label, find_sheet, listed, parse_label, printable
-from unlag.recordings.limits import MAX_ARRAYS, MAX_CHUNKS, MAX_COLUMNS, MAX_UNWRITTEN, Limits
-from unlag.recordings.table import Column, Table, split_range
+from unlag.recording import Floats
+from unlag.recordings.limits import MAX_CHUNKS, MAX_COLUMNS, MAX_UNWRITTEN, Limits, check_array_count
+from unlag.recordings.table import Table, split_range
 from unlag.recordings.text.metadata import stated_timing
 
 BLOCK_BYTES = 1 << 19
@@ -24,46 +24,36 @@ _NUMERIC_KINDS = "biufmM"
 Block = tuple[int, NDArray[Any]]
 
 
-@dataclass(frozen=True)
 class NamedArray:
     """An array seen as a table, whose longer axis is time. Nothing is read until `blocks` is called.
 
-    `path` is the groups that hold it and then its name. `attributes` may state a unit or a sample interval.
-    It is stored in `chunks` pieces, and `unwritten` of its values are only declared.
+    `path` is the groups that hold it and then its name. `data` slices like an array, unless a subclass reads
+    it in another way. `attributes` may state a unit or a sample interval.
     """
 
-    path: tuple[str, ...]
-    dtype: np.dtype[Any]
-    shape: tuple[int, ...]
-    blocks: Callable[["NamedArray"], Iterator[Block]]
-    attributes: Mapping[str, Any] | None = None
-    chunks: int = 0
-    unwritten: int = 0
+    # HDF5 stores an array in chunks, and may only declare some of its values. A compressed chunk is unpacked
+    # whole, however little of it is asked for, so its shape decides the blocks.
+    chunks = unwritten = 0
+    compressed_shape: tuple[int, ...] = ()
 
-    @property
-    def name(self) -> str:
-        return printable("/".join(self.path))
-
-    @property
-    def axes(self) -> list[int]:
-        """The lengths of the axes that are not 1."""
-        return [length for length in self.shape if length != 1]
-
-    @property
-    def rows(self) -> int:
-        return max(self.axes) if len(self.axes) == 2 else math.prod(self.axes)
-
-    @property
-    def columns(self) -> int:
-        return min(self.axes) if len(self.axes) == 2 else int(len(self.axes) < 2)
-
-    @property
-    def is_transposed(self) -> bool:
-        return len(self.axes) == 2 and self.axes[0] < self.axes[1]
-
-    @property
-    def fields(self) -> list[str]:
-        return [name for name in self.dtype.names or () if self.dtype[name].kind in _NUMERIC_KINDS]
+    def __init__(
+        self,
+        path: tuple[str, ...],
+        data: Any,
+        dtype: np.dtype[Any],
+        shape: tuple[int, ...],
+        attributes: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.path, self.data, self.dtype, self.shape = path, data, dtype, shape
+        self.attributes = attributes or {}
+        self.settings = [f"{key}={value}" for key, value in self.attributes.items()]  # as lines of metadata
+        self.fields = [name for name in dtype.names or () if dtype[name].kind in _NUMERIC_KINDS]
+        axes = [length for length in shape if length != 1]
+        self.is_transposed = len(axes) == 2 and axes[0] < axes[1]
+        if len(axes) == 2:
+            self.rows, self.columns = max(axes), min(axes)
+        else:
+            self.rows, self.columns = math.prod(axes), int(len(axes) < 2)
 
     @property
     def width(self) -> int:
@@ -75,46 +65,28 @@ class NamedArray:
         return self.columns if self.dtype.kind in _NUMERIC_KINDS else 0
 
     @property
-    def settings(self) -> list[str]:
-        """The attributes as lines of metadata."""
-        return [f"{key}={value}" for key, value in (self.attributes or {}).items()]
-
-    @property
     def timing(self) -> tuple[int, float | None]:
         """Equal for arrays that can be columns of one table."""
         return self.rows, stated_timing(self.settings, ".").interval_s
 
-
-def sliced(data: Any, chunks: Sequence[int] | None = None) -> Callable[[NamedArray], Iterator[Block]]:
-    """Read anything that slices like an array. Blocks are whole `chunks`, so that none is unpacked twice."""
-
-    def blocks(array: NamedArray) -> Iterator[Block]:
-        if not array.axes:
-            yield 0, np.asarray(data[()]).reshape(1, 1)
+    def blocks(self) -> Iterator[Block]:
+        if self.rows == 1:
+            yield 0, np.asarray(self.data[()]).reshape(1, 1)
             return
-        time_axis = array.shape.index(array.rows)
-        chunk_rows = chunks[time_axis] if chunks else 1
-        chunk_columns = math.prod(chunks) // chunk_rows if chunks else array.columns
-        block_chunks = max(BLOCK_BYTES // (array.dtype.itemsize * chunk_columns * chunk_rows), 1)
-        if array.chunks > _CHUNKS_IN_A_READ:
-            block_chunks = min(
-                block_chunks, _CHUNKS_IN_A_READ * array.rows // (array.chunks * chunk_rows) + 1
-            )
-        for columns in split_range(range(array.columns), chunk_columns):
-            for rows in split_range(range(array.rows), block_chunks * chunk_rows):
-                where = [slice(columns.start, columns.stop) if n > 1 else slice(1) for n in array.shape]
+        time_axis = self.shape.index(self.rows)
+        chunk_rows, chunk_columns = 1, self.columns
+        if self.compressed_shape:
+            chunk_rows = self.compressed_shape[time_axis]
+            chunk_columns = math.prod(self.compressed_shape) // chunk_rows
+        block_chunks = max(BLOCK_BYTES // (self.dtype.itemsize * chunk_columns * chunk_rows), 1)
+        if self.chunks > _CHUNKS_IN_A_READ:
+            block_chunks = min(block_chunks, _CHUNKS_IN_A_READ * self.rows // (self.chunks * chunk_rows) + 1)
+        for columns in split_range(range(self.columns), chunk_columns):
+            for rows in split_range(range(self.rows), block_chunks * chunk_rows):
+                where = [slice(columns.start, columns.stop) if n > 1 else slice(1) for n in self.shape]
                 where[time_axis] = slice(rows.start, rows.stop)
-                block = data[tuple(where)]
+                block = self.data[tuple(where)]
                 yield columns.start, np.moveaxis(block, time_axis, 0).reshape(len(rows), len(columns))
-
-    return blocks
-
-
-def check_count(arrays: int) -> None:
-    if arrays > MAX_ARRAYS:
-        raise InputError(
-            f"it holds more than the limit of {MAX_ARRAYS:,} arrays.", "Save only the ones that you need."
-        )
 
 
 def load_arrays(arrays: Sequence[NamedArray], table: Table, sheet: str | int | None, limit: Limits) -> None:
@@ -122,6 +94,7 @@ def load_arrays(arrays: Sequence[NamedArray], table: Table, sheet: str | int | N
 
     `sheet` names a group to read, or an array whose length to take. Otherwise the most samples win.
     """
+    check_array_count(len(arrays))
     series = [array for array in arrays if array.width and array.rows > 1]
     if not series:
         raise InputError(
@@ -144,13 +117,14 @@ def load_arrays(arrays: Sequence[NamedArray], table: Table, sheet: str | int | N
     groups = {array.path[:depth] for array in chosen for depth in range(len(array.path))}
     scalars = [array for array in arrays if array.rows == array.width == 1 and array.dtype.kind in "iuf"]
     settings = [
-        f"{array.path[-1]}={next(array.blocks(array))[1].item()}"
+        f"{array.path[-1]}={next(array.blocks())[1].item()}"
         for array in scalars
         # Another run's numbers say nothing about this one.
         if array.path[:-1] in groups or not any(other.path[:-1] == array.path[:-1] for other in series)
     ]
     table.timing = stated_timing(settings + [line for array in chosen for line in array.settings], ".")
-    if sheet is None and (others := [repr(array.name) for array in series if array.timing != timing]):
+    others = [repr(printable("/".join(array.path))) for array in series if array.timing != timing]
+    if others and sheet is None:
         table.notes.append(
             f"Left out {listed(others)}: the length or rate differs. To read one, give `sheet`."
         )
@@ -183,43 +157,42 @@ def _in_sheet(series: Sequence[NamedArray], sheet: str | int) -> list[NamedArray
 
 
 def load_array(array: NamedArray, name: str, table: Table) -> None:
+    """Add a column to `table` for each field of `array`, or else for each of its columns."""
     if array.fields:
-        columns = [_add_column(table, parse_label(field), array.dtype[field]) for field in array.fields]
-        for _, block in array.blocks(array):
-            for column, field in zip(columns, array.fields, strict=True):
-                _append(column, block[field][:, 0])
-        return
-
+        labels = list(map(parse_label, array.fields))
+    elif array.columns == 1:
+        labels = [_label(name, array)]
+    else:
+        # The columns of a matrix stay unnamed, so that its first may be found to be the time.
+        labels = [Label()] * array.columns
     if array.is_transposed:
         table.notes.append(f"Took each of the array's {array.columns} rows as one column of samples.")
-    # The columns of a matrix stay unnamed, so that its first may be found to be the time.
-    label = _label(name, array) if array.columns == 1 else Label()
-    columns = [_add_column(table, label, array.dtype) for _ in range(array.width)]
-    for first, block in array.blocks(array):
-        for column, values in zip(columns[first:], block.T, strict=False):
-            _append(column, values)
+    kinds = [array.dtype[field].kind for field in array.fields] or [array.dtype.kind] * array.columns
+    columns = [
+        table.add_column(Label(label.name, "s") if kind in "mM" else label, is_stamps=kind == "M")
+        for label, kind in zip(labels, kinds, strict=True)
+    ]
+    for first, block in array.blocks():
+        parts = [block[field][:, 0] for field in array.fields] or list(block.T)
+        for column, values in zip(columns[first:], parts, strict=False):
+            for rows in split_range(range(len(values))):
+                column.append(_as_floats(values[rows.start : rows.stop]))
 
 
 def _label(name: str, array: NamedArray) -> Label:
     label = parse_label(name)
-    attributes = {key.lower(): value for key, value in (array.attributes or {}).items()}
+    attributes = {key.lower(): value for key, value in array.attributes.items()}
     unit = next((attributes[key] for key in ("unit", "units", "yunits") if key in attributes), "")
     # NetCDF writes a time's unit as `seconds since 2024-01-01`.
     return Label(label.name, label.unit or printable(str(unit)).partition(" since ")[0])
 
 
-def _add_column(table: Table, label: Label, dtype: np.dtype[Any]) -> Column:
-    if dtype.kind in "mM":
-        return table.add_column(Label(label.name, "s"), is_stamps=dtype.kind == "M")
-    return table.add_column(label)
-
-
-def _append(column: Column, values: NDArray[Any]) -> None:
+def _as_floats(values: NDArray[Any]) -> Floats:
+    """Convert numbers of any type, and dates and durations to seconds."""
     if values.dtype.kind in "mM":
         unit, multiple = np.datetime_data(values.dtype)
         if unit not in _TIME_UNITS or multiple != 1:
             raise InputError(f"its times are of type {values.dtype}.", "Save them in seconds.")
         elapsed = values - np.datetime64("1970-01-01") if values.dtype.kind == "M" else values
         values = elapsed / np.timedelta64(1, "s")
-    for rows in split_range(range(len(values))):
-        column.append(values[rows.start : rows.stop].astype(np.float64))
+    return values.astype(np.float64)

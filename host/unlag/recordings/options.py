@@ -11,8 +11,12 @@ from unlag.labels import printable, seconds_per
 from unlag.result import Brief
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
-DECIMAL_MARKS = {"point": ".", "dot": ".", "comma": ","}
-SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "pipe": "|"}
+# The fields that take one of a few values, and the names of those values.
+_CHOICES = {
+    "date_order": {order: order for order in DATE_ORDERS},
+    "separator": {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "pipe": "|"},
+    "decimal": {"point": ".", "dot": ".", "comma": ","},
+}
 ANY_VALUE = "*"
 _ONE_OR_TWO = re.compile(r"[-+]?\d+,\d+")
 
@@ -52,15 +56,19 @@ class ReadOptions(Brief):
             raise InputError(
                 f"`time_unit`: {self.time_unit!r} is not a unit of time.", "Use ns, us, ms, s, min, h or d."
             )
-        if self.date_order is not None:
-            orders = {order: order for order in DATE_ORDERS}
-            object.__setattr__(self, "date_order", _choose(self.date_order, orders, "`date_order`"))
-        if self.separator is not None:
-            object.__setattr__(self, "separator", _choose(self.separator, SEPARATORS, "`separator`"))
-        if self.decimal is not None:
-            object.__setattr__(self, "decimal", _choose(self.decimal, DECIMAL_MARKS, "`decimal`"))
-        if self.encoding is not None:
-            _check_encoding(self.encoding)
+        for name, choices in _CHOICES.items():
+            if (text := getattr(self, name)) is not None:
+                object.__setattr__(self, name, choices.get(text.lower(), text))
+                if getattr(self, name) not in choices.values():
+                    known = ", ".join(filter(str.isalpha, choices))
+                    raise InputError(f"`{name}`: {text!r} is not known.", f"Use one of: {known}.")
+        try:
+            io.TextIOWrapper(io.BytesIO(), encoding="utf-8" if self.encoding is None else self.encoding)
+        except (LookupError, ValueError):
+            raise InputError(
+                f"`encoding`: {self.encoding!r} is not a text encoding.",
+                "Use a name like utf-8, utf-16, cp1252 or shift_jis.",
+            ) from None
         if isinstance(self.where, Mapping):
             object.__setattr__(self, "where", tuple(f"{name}={value}" for name, value in self.where.items()))
         if not all(column for column, _ in self.conditions):
@@ -86,21 +94,3 @@ class ReadOptions(Brief):
             for column, _, values in pairs
             for value in ([values] if _ONE_OR_TWO.fullmatch(values.strip()) else values.split(","))
         ]
-
-
-def _choose(text: str, choices: Mapping[str, str], name: str) -> str:
-    choice = choices.get(text.lower(), text)
-    if choice not in choices.values():
-        names = ", ".join(filter(str.isalpha, choices))
-        raise InputError(f"{name}: {text!r} is not known.", f"Use one of: {names}.")
-    return choice
-
-
-def _check_encoding(encoding: str) -> None:
-    try:
-        io.TextIOWrapper(io.BytesIO(), encoding=encoding)
-    except (LookupError, ValueError):
-        raise InputError(
-            f"`encoding`: {encoding!r} is not a text encoding.",
-            "Use a name like utf-8, utf-16, cp1252 or shift_jis.",
-        ) from None

@@ -14,7 +14,7 @@ from unlag.errors import InputError
 from unlag.labels import Label, parse_label, printable, unique_names
 from unlag.recording import Floats
 from unlag.recordings.reading import OpenRecording
-from unlag.recordings.table import Column, split_range
+from unlag.recordings.table import Cells, Column, split_range
 from unlag.recordings.text.cells import Kind, kind_of
 from unlag.recordings.text.stamps import shape_of
 from unlag.recordings.writing import csv_cell, format_of, writing_columns
@@ -23,7 +23,6 @@ from unlag.recordings.writing import csv_cell, format_of, writing_columns
 _MAX_NPZ_CHARS = 256
 _TIME = "time_s"
 
-_Cells = list[list[str]]
 # A column of the table, or the position of a cell in a text file's rows.
 _Own = Column | int
 
@@ -40,16 +39,17 @@ def writing_back(
     """
     suffix = format_of(path)
     require_writable(path)
-    added: dict[str, _Added] = {}
+    added: dict[str, Column] = {}
+    is_flag: dict[str, bool] = {}
 
     def write(columns: Mapping[str, ArrayLike]) -> None:
         for heading, values in zip(columns, map(np.asarray, columns.values()), strict=True):
             if heading not in added:
-                added[heading] = _Added(source, is_flag=values.dtype == bool)
-            added[heading].column.append(values.astype(np.float64))
+                added[heading], is_flag[heading] = source.table.scratch(Label()), values.dtype == bool
+            added[heading].append(values.astype(np.float64))
 
     yield write
-    if any(each.column.rows != source.rows for each in added.values()):
+    if any(column.rows != source.rows for column in added.values()):
         raise InputError("A new column does not fit the recording.", f"Write {source.rows:,} values to each.")
 
     times = [] if suffix == ".csv" and source.time_column else [_TIME]
@@ -59,30 +59,21 @@ def writing_back(
     unique = unique_names([*times, *new, *own.values()])[len(times + new) :]
     own_headings = [heading and numbered for heading, numbered in zip(own.values(), unique, strict=True)]
     convert = _csv_column if suffix == ".csv" else _array
+    unwritten = source.clock.oldest_first(range(source.rows))  # the rows of `added`, in the file's order
     with writing_columns(path, [*times, *own_headings, *new]) as append:
         for rows, cells in _blocks(source, needs_cells=any(isinstance(each, int) for each in own)):
             time_s = source.clock.time_s(rows)
-            old = [convert(each, rows, cells) for each in own]
-            append([time_s] * len(times) + old + [each.take(~np.isnan(time_s)) for each in added.values()])
+            timed = np.flatnonzero(~np.isnan(time_s))
+            block: list[Any] = [time_s] * len(times) + [convert(each, rows, cells) for each in own]
+            for heading, column in added.items():
+                values = np.full(len(rows), np.nan)
+                values[timed] = column.read(unwritten[: len(timed)])
+                block.append(values != 0 if is_flag[heading] else values)
+            append(block)
+            unwritten = unwritten[len(timed) :]
 
 
-class _Added:
-    """A new column, which is filled oldest first and taken in the file's order."""
-
-    def __init__(self, source: OpenRecording, *, is_flag: bool) -> None:
-        self.column = source.table.scratch(Label())
-        self._is_flag = is_flag
-        self._untaken = range(source.rows)[:: -1 if source.clock.is_newest_first else 1]
-
-    def take(self, timed: NDArray[np.bool_]) -> NDArray[Any]:
-        values = np.full(len(timed), np.nan)
-        if count := int(np.count_nonzero(timed)):
-            values[timed] = self.column.read(self._untaken[:count])
-            self._untaken = self._untaken[count:]
-        return values != 0 if self._is_flag else values
-
-
-def _blocks(source: OpenRecording, *, needs_cells: bool) -> Iterator[tuple[range, _Cells]]:
+def _blocks(source: OpenRecording, *, needs_cells: bool) -> Iterator[tuple[range, Cells]]:
     table = source.table
     rows = range(table.columns[0].rows)
     if not (table.spelling and needs_cells):
@@ -116,13 +107,13 @@ def _own_columns(source: OpenRecording, suffix: str) -> dict[_Own, str]:
     return own | {at: heading for at, heading in cells.items() if heading and suffix == ".npz"}
 
 
-def _csv_column(own: _Own, rows: range, cells: _Cells) -> Floats | list[str]:
+def _csv_column(own: _Own, rows: range, cells: Cells) -> Floats | list[str]:
     if isinstance(own, int):
         return _safe(cells[own])
     return list(np.datetime_as_string(_dates(own, rows))) if _is_dated(own) else own.read(rows)
 
 
-def _array(own: _Own, rows: range, cells: _Cells) -> NDArray[Any]:
+def _array(own: _Own, rows: range, cells: Cells) -> NDArray[Any]:
     if isinstance(own, int):
         return _texts(cells[own])
     return _dates(own, rows) if _is_dated(own) else own.read(rows) * own.label.scale[1]

@@ -14,14 +14,11 @@ from unlag.frequency_response import FrequencyResponse
 from unlag.labels import find_column, listed, unique_names
 from unlag.recording import Recording
 from unlag.recordings import formats, limits
-from unlag.recordings.clock import make_clock
+from unlag.recordings.clock import Resampler, make_clock
 from unlag.recordings.options import ReadOptions
-from unlag.recordings.resampling import Resampler
-from unlag.recordings.restarts import keep_main_run
-from unlag.recordings.roles import Roles, assign_roles
-from unlag.recordings.selection import keep_rows, without_missing
+from unlag.recordings.roles import Roles, assign_roles, join_split_clocks
+from unlag.recordings.selection import keep_main_run, keep_rows, without_missing
 from unlag.recordings.sensors import check_one_sensor
-from unlag.recordings.split_clocks import join_split_clocks
 from unlag.recordings.sweeps import frequency_column, frequency_response, unnamed_frequency_column
 from unlag.recordings.table import BLOCK_ROWS, Column, Table, split_range
 
@@ -37,15 +34,14 @@ class OpenRecording:
 
     def __init__(self, table: Table, options: ReadOptions, *, trims: bool = True) -> None:
         join_split_clocks(table)
+        roles = _roles_in_main_run(table, options)
         self.table = table
-        self._roles = _roles_in_main_run(table, options)
-        self.clock = make_clock(table, self._roles, options)
-        self.time_column = self._roles.clock if self._roles.clock is self.clock.column else None
-        self.names = unique_names(
-            signal.label.name or f"signal {number}" for number, signal in enumerate(self._roles.signals, 1)
-        )
-        self.units = tuple(signal.label.scale[0] for signal in self._roles.signals)
-        self._signals = without_missing(table, self._roles.signals, self.names, options)
+        self.clock = make_clock(table, roles, options)
+        self.time_column = roles.clock if roles.clock is self.clock.column else None
+        self.names = unique_names(each.label.name or f"signal {n}" for n, each in enumerate(roles.signals, 1))
+        self.units = tuple(signal.label.scale[0] for signal in roles.signals)
+        self._own_clocks = roles.own_clocks
+        self._signals = without_missing(table, roles.signals, self.names, options)
         self._span = self._rows_with_data() if trims else range(table.columns[0].rows)
         self._note_gaps()
         self.rows = self._count_timed_rows()
@@ -53,49 +49,42 @@ class OpenRecording:
 
     def blocks(self, rows: int = BLOCK_ROWS) -> Iterator[Recording]:
         """Yield the rows, oldest first and at most `rows` at a time."""
-        own_times = [self._roles.own_clocks.get(signal) for signal in self._roles.signals]
-        resamplers = {
-            signal: Resampler(signal, times, self.clock)
-            for signal, times in zip(self._signals, own_times, strict=True)
-            if times
-        }
-        for block in split_range(self._span[:: -1 if self.clock.is_newest_first else 1], rows):
+        own_clocks = {self._signals[column]: times for column, times in self._own_clocks.items()}
+        resamplers = {signal: Resampler(signal, times, self.clock) for signal, times in own_clocks.items()}
+        for block in split_range(self.clock.oldest_first(self._span), rows):
             time_s = self.clock.time_s(block)
             timed = ~np.isnan(time_s)
             time_s = time_s[timed]
             if not len(time_s):
                 continue
             signals = np.empty((len(self.names), len(time_s)))
-            for values, signal in zip(signals, self._signals, strict=True):
+            for values, signal in zip(signals, self._signals.values(), strict=True):
                 raw = resamplers[signal].at(time_s) if signal in resamplers else signal.read(block)[timed]
                 np.multiply(raw, signal.label.scale[1], out=values)
             yield Recording(time_s, signals, self.names, self.units, self.notes)
 
     def name_of(self, column: Column) -> str:
         """Name a column of `table`. One that is neither the time nor a signal may have no name."""
-        if column in self._roles.signals:
-            return self.names[self._roles.signals.index(column)]
-        return column.label.name or "time" * (column is self.time_column)
+        names = dict(zip(self._signals, self.names, strict=True))
+        return names.get(column) or column.label.name or ("time" if column is self.time_column else "")
 
     def _rows_with_data(self) -> range:
-        signals = [signal for signal in self._signals if signal.count]
+        signals = [signal for signal in self._signals.values() if signal.count]
         rows = range(min(each.first_row for each in signals), max(each.last_row for each in signals) + 1)
         if trimmed := signals[0].rows - len(rows):
             self.table.notes.append(f"Rows left out at the ends for having no signal: {trimmed:,}.")
         return rows
 
     def _note_gaps(self) -> None:
-        gaps = []
-        for column, signal in zip(self._roles.signals, self._signals, strict=True):
+        notes, gaps = self.table.notes, []
+        for column, signal in self._signals.items():
             name = self.table.name_of(column)
-            if column in self._roles.own_clocks:
-                self.table.notes.append(
-                    f"{name!r} has its own times, and was interpolated onto the first channel's."
-                )
+            if column in self._own_clocks:
+                notes.append(f"{name!r} has its own times, and was interpolated onto the first channel's.")
             elif missing := len(self._span) - signal.count:
                 gaps.append(f"{name!r}: {missing:,}")
         if gaps:
-            self.table.notes.append(f"Values missing or over range in {listed(gaps)}.")
+            notes.append(f"Values missing or over range in {listed(gaps)}.")
 
     def _count_timed_rows(self) -> int:
         untimed, earliest_s, latest_s = 0, np.inf, -np.inf
@@ -133,11 +122,9 @@ def read_measurement(
     with loaded_table(Path(path), options, limits.IN_MEMORY) as table:
         if frequency := frequency_column(table, options) or unnamed_frequency_column(table, options):
             others = [other for other in table.columns if other is not frequency]
-            check_one_sensor(table, Roles(frequency, None, others, {}), options)
+            check_one_sensor(table, frequency, others, options)
             known = without_missing(table, others, list(map(table.name_of, others)), options)
-            for other, values in zip(others, known, strict=True):
-                if values is not other:
-                    other.replace(values.blocks())
+            table.columns = [known.get(each, each) for each in table.columns]
             return frequency_response(table, frequency, column, input_column)
         return next(OpenRecording(table, options).blocks(sys.maxsize))
 
@@ -225,7 +212,7 @@ def _load(path: Path, table: Table, options: ReadOptions, limit: limits.Limits) 
 def _roles_in_main_run(table: Table, options: ReadOptions) -> Roles:
     earlier_notes = list(table.notes)
     roles = assign_roles(table, options)
-    check_one_sensor(table, roles, options)
+    check_one_sensor(table, roles.clock, roles.signals, options)
     if roles.clock and options.rate_hz is None and (note := keep_main_run(table, roles.clock)):
         table.notes = [*earlier_notes, note]
         _drop_empty_columns(table)

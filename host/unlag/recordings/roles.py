@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from unlag.errors import InputError
-from unlag.labels import find_column, is_unit
+from unlag.labels import Label, find_column, is_unit, seconds_per
 from unlag.recordings.options import ReadOptions
 from unlag.recordings.table import Column, Table
 
@@ -51,6 +51,38 @@ def assign_roles(table: Table, options: ReadOptions) -> Roles:
         )
     index = next((column for column in indexes if column is not clock), None)
     return Roles(clock, index, signals, own_clocks)
+
+
+def join_split_clocks(table: Table) -> None:
+    """Make one column of a clock that is spread over several: `hour, minute, second`, or a stamp and `ms`."""
+    groups: list[list[Column]] = []
+    for column in table.columns:
+        if groups and _subdivides(column, groups[-1][-1]):
+            groups[-1].append(column)
+        else:
+            groups.append([column])
+    for parts in [group for group in groups if len(group) > 1]:
+        joined = table.scratch(Label(" + ".join(map(table.name_of, parts)), "s"), is_stamps=True)
+        table.columns.insert(table.columns.index(parts[0]), joined)
+        units_s = np.array([_unit_s(part) for part in parts])
+        for blocks in zip(*(part.blocks() for part in parts), strict=True):
+            joined.append(units_s @ np.array(blocks))
+        for part in parts:
+            table.discard(part)
+
+
+def _subdivides(fine: Column, coarse: Column) -> bool:
+    # Only a bare unit will do as a name: `latency_ms` is a measurement.
+    if fine.is_stamps or not seconds_per(fine.label.name) or not coarse.is_whole:
+        return False
+    if not _unit_s(coarse) > _unit_s(fine) > 0:
+        return False
+    bound = _unit_s(coarse) / _unit_s(fine)
+    return not any(np.any((values < 0) | (values >= bound)) for values in fine.blocks())
+
+
+def _unit_s(column: Column) -> float:
+    return 1.0 if column.is_stamps else column.label.seconds_per_unit or 0.0
 
 
 def counts_rows(column: Column) -> bool:
@@ -159,9 +191,8 @@ def _is_channel_clock(column: Column, clock: Column, table: Table) -> bool:
 
 
 def _is_spare_clock(column: Column) -> bool:
-    if column.label.says_time:
-        return column.is_monotonic
-    return column.label.seconds_per_unit is not None and column.is_monotonic and _is_even(column)
+    label = column.label
+    return column.is_monotonic and (label.says_time or (bool(label.seconds_per_unit) and _is_even(column)))
 
 
 def _mostly_advances(column: Column) -> bool:

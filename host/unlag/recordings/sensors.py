@@ -10,8 +10,7 @@ from unlag.errors import InputError
 from unlag.labels import listed
 from unlag.recording import Floats
 from unlag.recordings.options import ANY_VALUE, ReadOptions
-from unlag.recordings.restarts import MAIN_RUN_SHARE
-from unlag.recordings.roles import Roles
+from unlag.recordings.selection import MAIN_RUN_SHARE
 from unlag.recordings.table import BLOCK_ROWS, MAX_NAMED, MAX_SENSORS, Column, Table
 
 # Of a wide table, this many columns are suspected of holding ids, and this many signals give evidence.
@@ -21,19 +20,19 @@ _FEWEST_TURNS = 8
 _ROUGHER, _SMOOTHER, _FAR_SMOOTHER = 0.7, 1.3, 3.0
 
 
-def check_one_sensor(table: Table, roles: Roles, options: ReadOptions) -> None:
+def check_one_sensor(table: Table, clock: Column | None, signals: list[Column], options: ReadOptions) -> None:
     """Refuse sensors that share a column, which would read as one wild signal."""
     if any(value == ANY_VALUE for _, value in options.conditions):
         return
-    # If the time always advances, a column with a unit is a signal.
-    clock = roles.clock if roles.clock and roles.clock.moves < roles.clock.count - 1 else None
-    suspects = [*table.tags, *(column for column in roles.signals if clock or not column.label.scale[0])]
+    # If the time always advances, it is no evidence, and a column with a unit is a signal.
+    if clock and clock.moves >= clock.count - 1:
+        clock = None
+    suspects = [*table.tags, *(column for column in signals if clock or not column.label.scale[0])]
     suspects.sort(key=lambda column: not column.label.hints_sensor)
     for column in islice(filter(_repeats, suspects), _MAX_COMPARED):
-        signals = [signal for signal in roles.signals if signal is not column][:_MAX_COMPARED]
-        if signals and _are_ids(column, clock, signals):
-            ids = [column.texts[int(each)] if column.texts else f"{each:.15g}" for each in column.distinct()]
-            name = column.label.name or f"column {column.position}"
+        others = [signal for signal in signals if signal is not column][:_MAX_COMPARED]
+        if others and _are_ids(column, clock, others):
+            name, ids = column.label.name or f"column {column.position}", column.ids()
             choice = f"{column.label.name or column.position}={ids[0]}"
             raise InputError(
                 f"several sensors share its columns. {name!r} tells them apart: {listed(ids, MAX_NAMED)}.",

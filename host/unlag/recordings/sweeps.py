@@ -60,11 +60,8 @@ def frequency_column(table: Table, options: ReadOptions) -> Column | None:
 
 def unnamed_frequency_column(table: Table, options: ReadOptions) -> Column | None:
     """Take the first of three unnamed columns as frequency, if it rises by ratios and the last is a lag."""
-    if (
-        _asks_for_time(options)
-        or len(table.columns) != 3
-        or any(column.label.name for column in table.columns)
-    ):
+    is_named = any(column.label.name for column in table.columns)
+    if is_named or len(table.columns) != 3 or _asks_for_time(options):
         return None
     first, _, last = table.columns
     values, phases = first.head(), last.head()
@@ -94,17 +91,13 @@ def frequency_response(
         reference_gain, reference_rad = _polar(table, reference, phases, levels)
         with np.errstate(all="ignore"):
             gain = gain / reference_gain
-        if phase_rad is not None and reference_rad is not None:
-            phase_rad = phase_rad - reference_rad
-        elif reference_rad is not None:
-            phase_rad = reference_rad
-    input_name = None if reference is None else table.name_of(reference)
+        if reference_rad is not None:
+            phase_rad = reference_rad if phase_rad is None else phase_rad - reference_rad
+    names = table.name_of(output), None if reference is None else table.name_of(reference)
     frequency_hz = _hertz(table, frequency)
     if (is_partial := np.isnan(frequency_hz + gain + (0 if phase_rad is None else phase_rad))).any():
         table.notes.append(f"A value is missing on {table.lines_of(is_partial)}.")
-    return FrequencyResponse(
-        frequency_hz, gain, phase_rad, table.name_of(output), input_name, tuple(table.notes)
-    )
+    return FrequencyResponse(frequency_hz, gain, phase_rad, *names, tuple(table.notes))
 
 
 def _choose_levels(
@@ -154,9 +147,7 @@ def _polar(
         phase = phases[0]
     elif after and after[0] in phases and len(phases) > 1:
         phase = after[0]
-    elif len(phases) == len(levels) and all(
-        table.columns.index(p) > table.columns.index(levels[-1]) for p in phases
-    ):
+    elif len(phases) == len(levels) and table.columns.index(phases[0]) > table.columns.index(levels[-1]):
         phase = phases[levels.index(level)]
     else:
         return values, None

@@ -6,10 +6,9 @@ raised, before the first block is handed out, with memory that does not grow wit
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from tempfile import SpooledTemporaryFile
-from typing import Protocol
+from tempfile import SpooledTemporaryFile, TemporaryFile
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +23,9 @@ _HEAD_ROWS = 4096
 _UNSPOOLED_BYTES = 1 << 20
 # SCPI instruments write 9.9E37 for over range and 9.91E37 for no reading.
 _OVER_RANGE = 9e37
+
+# The cells of some rows of a text file, column by column.
+Cells = list[list[str]]
 
 
 class Column:
@@ -71,7 +73,7 @@ class Column:
 
     def read(self, rows: range) -> Floats:
         """Return the values in `rows`, which counts up or down by one. The array is read-only."""
-        self._file.seek(min(rows[0], rows[-1]) * 8)
+        self._file.seek(8 * (rows.start if rows.step > 0 else rows.stop + 1))
         return np.frombuffer(self._file.read(len(rows) * 8))[:: rows.step]
 
     def blocks(self) -> Iterator[Floats]:
@@ -85,22 +87,34 @@ class Column:
         values = self.read(range(self.first_row, self.last_row + 1)[:_HEAD_ROWS])
         return values[~np.isnan(values)]
 
-    def distinct(self) -> list[float]:
-        """Return the different values, or enough of them to show that they are too many for ids."""
-        found: Floats = np.empty(0)
+    def distinct(self, most: int) -> list[float]:
+        """Return the different values as they first appear. Stop looking once there are over `most`."""
+        found: dict[float, None] = {}
         for values in self.blocks():
-            found = np.union1d(found, values[~np.isnan(values)])[: MAX_SENSORS + 1]
+            found |= dict.fromkeys(values[~np.isnan(values)].tolist())
+            if len(found) > most:
+                break
         return list(found)
 
-    def reversals(self, direction: int) -> Iterator[NDArray[np.intp]]:
-        """Yield, for each block, the rows at which the values step against `direction`, which is 1 or -1."""
+    def steps(self) -> Iterator[Floats]:
+        """Yield, for each block, how far each value is from the last one present. A missing one gives 0."""
         previous = math.nan
-        for rows in split_range(range(self.rows)):
-            values = self.read(rows)
-            present_rows = np.flatnonzero(~np.isnan(values))
-            present = np.append(previous, values[present_rows])
-            yield rows.start + present_rows[direction * np.diff(present) < 0]
-            previous = present[-1]
+        for values in self.blocks():
+            is_present = ~np.isnan(values)
+            present = np.append(previous, values[is_present])
+            steps = np.zeros(len(values))
+            steps[is_present], previous = np.diff(present), present[-1]
+            yield steps
+
+    def reversals(self, direction: int) -> Iterator[int]:
+        """Yield the rows at which the values step against `direction`, which is 1 or -1."""
+        for block, steps in enumerate(self.steps()):
+            yield from (block * BLOCK_ROWS + np.flatnonzero(direction * steps < 0)).tolist()
+
+    def ids(self) -> list[str]:
+        """Return the different values or texts, as a user would give them to `where`."""
+        values = sorted(self.distinct(MAX_SENSORS))[: MAX_SENSORS + 1]
+        return [self.texts[int(value)] if self.texts else f"{value:.15g}" for value in values]
 
     @property
     def span(self) -> float:
@@ -128,14 +142,34 @@ class StatedTiming:
     unit: str = ""
 
 
-class Spelling(Protocol):
-    """The rows of a text file as they were written. `headings` has an entry for each of their cells."""
+class Spelling:
+    """The rows of a text file as they were written, kept in a scratch file so that they can be written back.
 
-    headings: list[str]
+    `split` turns lines into cells, and `headings` has an entry for each cell of a row.
+    """
 
-    def blocks(self, rows: range) -> Iterator[list[list[str]]]: ...
+    def __init__(self, split: Callable[[list[str]], Cells]) -> None:
+        self.headings: list[str] = []
+        self._split = split
+        self._chunks = 0
+        self._file = TemporaryFile()  # noqa: SIM115 (its Table closes it)
 
-    def close(self) -> None: ...
+    def append(self, lines: list[str]) -> None:
+        np.save(self._file, np.frombuffer("\n".join(lines).encode(errors="replace"), np.uint8))
+        self._chunks += 1
+
+    def blocks(self, rows: range) -> Iterator[Cells]:
+        self._file.seek(0)
+        first = 0
+        for _ in range(self._chunks):
+            lines = np.load(self._file).tobytes().decode().split("\n")
+            if wanted := lines[max(rows.start - first, 0) : max(rows.stop - first, 0)]:
+                cells = self._split(wanted)
+                yield cells + [[""] * len(wanted)] * (len(self.headings) - len(cells))
+            first += len(lines)
+
+    def close(self) -> None:
+        self._file.close()
 
 
 @dataclass
@@ -185,8 +219,8 @@ class Table:
     def lines_of(self, chosen: NDArray[np.bool_]) -> str:
         """Name the rows that are true in `chosen`, by their lines if the file is text."""
         numbers = self.lines.all()[chosen] if self.lines else np.flatnonzero(chosen) + 1
-        noun = ("line" if self.lines else "row") + "s" * (len(numbers) > 1)
-        return f"{noun} {listed([f'{number:.0f}' for number in numbers], MAX_NAMED)}"
+        noun, plural = "line" if self.lines else "row", "s" if len(numbers) > 1 else ""
+        return f"{noun}{plural} {listed([f'{number:.0f}' for number in numbers], MAX_NAMED)}"
 
     def discard(self, column: Column) -> None:
         self.columns.remove(column)

@@ -41,7 +41,7 @@ def load_wav(file: BinaryIO, table: Table, limit: Limits) -> None:
         data_bytes = remaining_bytes
         table.notes.append("The WAV header gives no length, so the file was read to its end.")
     if data_bytes > remaining_bytes:
-        raise _damaged(f"it is cut short, with {remaining_bytes:,} of {data_bytes:,} bytes of samples")
+        raise ValueError(f"it is cut short, with {remaining_bytes:,} of {data_bytes:,} bytes of samples")
     frames = data_bytes // frame_bytes
     limit.check_shape(frames, form.channels)
 
@@ -59,8 +59,7 @@ def _seek_samples(file: BinaryIO) -> tuple[_Format, int]:
         raise InputError("it is a RIFF file, but not a WAV recording.", "Export it as WAV or CSV.")
     form, rf64_bytes = None, 0
     for _ in range(_MAX_CHUNKS):
-        header = file.read(8)
-        if len(header) < 8:
+        if len(header := file.read(8)) < 8:
             break
         name, size = struct.unpack("<4sI", header)
         if name == b"data" and form:
@@ -71,12 +70,12 @@ def _seek_samples(file: BinaryIO) -> tuple[_Format, int]:
         elif name == b"ds64":
             rf64_bytes = int.from_bytes(file.read(16)[8:], "little")
         file.seek(end)
-    raise _damaged("it ends before its samples begin")
+    raise ValueError("it ends before its samples begin")
 
 
 def _parse_format(chunk: bytes) -> _Format:
     if len(chunk) < 16:
-        raise _damaged("its header is cut short")
+        raise ValueError("its header is cut short")
     tag, channels, rate_hz, _, frame_bytes, bits = struct.unpack_from("<HHIIHH", chunk)
     if tag == _WAVE_FORMAT_EXTENSIBLE:
         tag = int.from_bytes(chunk[24:26], "little")
@@ -85,7 +84,7 @@ def _parse_format(chunk: bytes) -> _Format:
     sample_bytes, leftover = divmod(frame_bytes, max(channels, 1))
     fits = not leftover and sample_bytes in _SAMPLE_BYTES[tag] and bits <= 8 * sample_bytes
     if not (channels and rate_hz and fits):
-        raise _damaged(f"its header gives {channels} channels of {bits} bits at {rate_hz} Hz")
+        raise ValueError(f"its header gives {channels} channels of {bits} bits at {rate_hz} Hz")
     return _Format(tag == _WAVE_FORMAT_IEEE_FLOAT, channels, rate_hz, sample_bytes)
 
 
@@ -98,7 +97,3 @@ def _decode(data: bytes, form: _Format) -> Floats:
     words = np.zeros((len(octets), 4), np.uint8)
     words[:, 4 - form.sample_bytes :] = octets
     return words.view("<i4").ravel().astype(np.float64) / 2**31
-
-
-def _damaged(how: str) -> InputError:
-    return InputError(f"the WAV file is damaged: {how}.", "Copy or export it again.")

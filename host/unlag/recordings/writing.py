@@ -21,6 +21,7 @@ from unlag.recordings.table import BLOCK_ROWS
 Write = Callable[[ArrayLike, Iterable[ArrayLike]], None]
 _Block = list[Any]  # An array for each column. In a CSV file, it may be a list of cells.
 _Append = Callable[[_Block], object]
+_Pieces = tuple[np.dtype[Any], Iterable[bytes]]  # A column's type, and its data piece by piece.
 
 _NPY_ALIGNMENT = 64
 # Room in an NPY header for any number of rows, so that it can be rewritten in place.
@@ -86,13 +87,10 @@ def csv_cell(text: str, *, is_quoted: bool = False) -> str:
 
 def csv_rows(block: Sequence[NDArray[Any] | list[str]]) -> bytes:
     """Format columns of numbers, and of cells that are ready for a CSV file."""
-    forms = [
-        "%s" if isinstance(column, list) else "%d" if _is_integer(column) else "%.15g" for column in block
-    ]
+    forms = ["%s" if isinstance(each, list) else "%d" if _is_integer(each) else "%.15g" for each in block]
     columns = (column if isinstance(column, list) else column.tolist() for column in block)
-    return (
-        (",".join(forms) + "\n") * len(block[0]) % tuple(chain.from_iterable(zip(*columns, strict=True)))
-    ).encode()
+    template = (",".join(forms) + "\n") * len(block[0])
+    return (template % tuple(chain.from_iterable(zip(*columns, strict=True)))).encode()
 
 
 @contextmanager
@@ -133,10 +131,8 @@ def _npz(file: IO[bytes], headings: Sequence[str]) -> Iterator[_Append]:
         write_npz(file, sum(lengths), {name: (dtype, pieces(held, dtype)) for name, held, dtype in columns})
 
 
-def write_npz(
-    file: IO[bytes], rows: int, columns: Mapping[str, tuple[np.dtype[Any], Iterable[bytes]]]
-) -> None:
-    """Write an archive of named columns, each given as its type and the pieces of its data."""
+def write_npz(file: IO[bytes], rows: int, columns: Mapping[str, _Pieces]) -> None:
+    """Write an archive with an array for each of the named columns."""
     # A slash would make a folder when the archive is unpacked.
     members = unique_names(re.sub(r"[/\\]", "_", heading) for heading in columns)
     with zipfile.ZipFile(file, "w") as archive:

@@ -5,9 +5,10 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import compress, count, zip_longest
+from itertools import chain, count, zip_longest
 
 import numpy as np
+from numpy.typing import NDArray
 
 from unlag.errors import InputError
 from unlag.labels import printable
@@ -33,9 +34,12 @@ _SHORT_RUN = 256
 _MAX_TAGS = 8
 _MOSTLY_DIGITS = re.compile(r"\W*\d.*")
 
+LineNumbers = NDArray[np.intp]
+_Columns = list[Sequence[str]]
+
 
 @dataclass
-class _Tally:
+class Tally:
     """How often something happened, and the first few lines where it did, each with its text."""
 
     count: int = 0
@@ -54,30 +58,18 @@ class _Tally:
     @property
     def each(self) -> str:
         others = "".join(f", line {number:,}" for number in sorted(self.lines)[1:])
-        return f"{self.count:,}, at {self.first}{others}" + ", …" * (self.count > MAX_NAMED)
+        return f"{self.count:,}, at {self.first}{others}{', …' if self.count > MAX_NAMED else ''}"
 
     def __str__(self) -> str:
         return f"{self.count:,}, from {self.first}"
 
 
-@dataclass(frozen=True)
-class Rows:
-    """The rows of data among some lines.
-
-    `values` has an array for each field, or two for a stamp: its date and its time of day. `tags` has one for
-    each of the parser's `tags`.
-    """
-
-    line_numbers: Sequence[int]
-    values: list[Floats]
-    tags: list[Floats]
-
-
 class BodyParser:
     """Parses a table chunk by chunk. `decimal` is None if the first lines showed no decimal mark.
 
-    `missing` are further words that mean no reading. `tags` numbers the texts at each position that has some.
-    `widest` is the most cells that a row has had.
+    `missing` are further words that mean no reading, and `damaged` counts the lines that were skipped but
+    look like data. `tags` numbers the texts at each position that has some. `widest` is the most cells that
+    a row has had.
     """
 
     def __init__(
@@ -87,6 +79,7 @@ class BodyParser:
         decimal: str | None,
         pairs_are_hours: bool,
         missing: Sequence[str] = (),
+        damaged: Tally | None = None,
     ) -> None:
         self.tags: dict[int, dict[str, float]] = {
             position: defaultdict(count().__next__, {"": math.nan}) for position in layout.tags[:_MAX_TAGS]
@@ -101,29 +94,24 @@ class BodyParser:
         for keyed in filter(lambda field: field.key, layout.fields):
             self._keyed[keyed.key].append(keyed.position)
         self._rows = 0
-        self._skipped = _Tally()
-        self._damaged = _Tally()  # Lines that were skipped although they look like data.
-        self._unreadable = _Tally()
-        self._misshapen = _Tally()
-        self._garbled = _Tally()  # Those of the unreadable cells that seem meant as numbers.
+        self._skipped = Tally()
+        self._damaged = damaged or Tally()
+        self._unreadable = Tally()
+        self._misshapen = Tally()
+        self._garbled = Tally()  # Those of the unreadable cells that seem meant as numbers.
 
-    def parse(self, line_numbers: Sequence[int], lines: list[str]) -> Rows:
-        if values := self._parse_plain(lines):
-            if len(values[0]) < len(lines):
-                line_numbers = list(compress(line_numbers, map(str.strip, lines)))
-            rows = Rows(line_numbers, values, [np.full(len(line_numbers), np.nan) for _ in self.tags])
+    def parse(self, line_numbers: LineNumbers, lines: list[str]) -> tuple[LineNumbers, list[Floats]]:
+        """Return which lines are rows of data, and their values.
+
+        Each field has an array, or two for a stamp: its date and its time of day. Those of `tags` follow.
+        """
+        if arrays := self._parse_plain(lines):
+            if len(arrays[0]) < len(lines):
+                line_numbers = line_numbers[[bool(line.strip()) for line in lines]]
         else:
-            rows = self._parse_cells(*self._split(lines, line_numbers))
-        self._rows += len(rows.line_numbers)
-        return rows
-
-    def skip(self, line_number: int, line: str, *, is_data: bool = False) -> None:
-        """Account for a line that is left out."""
-        cells = self._dialect.split(line)
-        values = [cells[field.position] for field in self._layout.fields if field.position < len(cells)]
-        has_values = 2 * sum(kind_of(cell) in VALUE_KINDS for cell in values) >= len(self._layout.fields)
-        is_data = is_data or looks_like_data(line) or (has_values and not COMMENT.match(line))
-        (self._damaged if is_data else self._skipped).add(line_number, line)
+            line_numbers, arrays = self._parse_cells(*self._split(line_numbers, lines))
+        self._rows += len(line_numbers)
+        return line_numbers, arrays
 
     @property
     def damage(self) -> str:
@@ -154,15 +142,11 @@ class BodyParser:
 
     def _parse_plain(self, lines: list[str]) -> list[Floats] | None:
         """Parse lines of only numbers and empty cells with NumPy, at twice the speed, or return None."""
-        separator, fields = self._dialect.separator, self._layout.fields
+        separator, fields, key = self._dialect.separator, self._layout.fields, self._layout.key_position
         first_row = self._dialect.split(lines[0])
         filled = {position for position, cell in enumerate(first_row) if cell.strip()}
         numeric = {field.position for field in fields if field.kind is Kind.NUMBER}
-        if (
-            self._layout.key_position not in filled
-            or not filled <= numeric
-            or not self._is_well_shaped(first_row)
-        ):
+        if not (key in filled and filled <= numeric and self._is_well_shaped(first_row)):
             return None
         if self._decimal == ",":
             text = "\n".join(lines)
@@ -187,36 +171,34 @@ class BodyParser:
             _without_placeholders(columns[field.position]) if field.position in filled else nothing
             for field in fields
             for _ in range(2 if field.kind is Kind.STAMP else 1)
-        ]
+        ] + [nothing] * len(self.tags)
 
-    def _parse_cells(self, line_numbers: Sequence[int], columns: list[Sequence[str]]) -> Rows:
-        blank = [""] * len(line_numbers)
-        columns += [blank] * (self._layout.width + 1 - len(columns))
-        fields = self._layout.fields
-        parsed = {field.position: self._convert(field, columns, line_numbers) for field in fields}
+    def _parse_cells(self, numbers: LineNumbers, columns: _Columns) -> tuple[LineNumbers, list[Floats]]:
+        fields, key = self._layout.fields, self._layout.key_position
+        columns += [[""] * len(numbers)] * (self._layout.width + 1 - len(columns))
+        parsed = {field.position: self._convert(field, columns, numbers) for field in fields}
         gaps = {position: np.isnan(arrays).all(axis=0) for position, arrays in parsed.items()}
 
-        key = self._layout.key_position
-        is_data = np.ones(len(line_numbers), dtype=bool)
+        is_data = np.ones(len(numbers), dtype=bool)
         for row in np.flatnonzero(gaps.get(key, is_data)).tolist():
-            cells = [column[row] for column in columns]
-            is_data[row] = self._is_row_with_gap(cells[key], cells, line_numbers[row])
+            is_data[row] = self._is_row_with_gap([column[row] for column in columns], numbers[row])
         for position, is_gap in gaps.items():
             for row in np.flatnonzero(is_gap & is_data).tolist():
-                self._account_for_gap(columns[position][row], line_numbers[row])
+                cell = columns[position][row]
+                if cell and not self._is_missing(cell) and kind_of(cell) is not Kind.NUMBER:
+                    self._unreadable.add(numbers[row], cell)
+                    if _MOSTLY_DIGITS.fullmatch(cell):
+                        self._garbled.add(numbers[row], cell)
         # Where rows end in a separator, a number that was cut in two has room for its second half.
         spare = fields[-1].position + 1
         if spare not in self._layout.tags and any(columns[spare]):
             for row in np.flatnonzero(is_data).tolist():
                 if kind_of(columns[spare][row]) is Kind.NUMBER:
-                    self._unreadable.add(line_numbers[row], columns[spare][row])
-        return Rows(
-            line_numbers if is_data.all() else list(compress(line_numbers, is_data)),
-            [array[is_data] for arrays in parsed.values() for array in arrays],
-            [self._numbered(position, columns, position in parsed)[is_data] for position in self.tags],
-        )
+                    self._unreadable.add(numbers[row], columns[spare][row])
+        tags = [self._numbered(position, columns, position in parsed) for position in self.tags]
+        return numbers[is_data], [array[is_data] for array in chain(*parsed.values(), tags)]
 
-    def _numbered(self, position: int, columns: list[Sequence[str]], has_values: bool) -> Floats:
+    def _numbered(self, position: int, columns: _Columns, has_values: bool) -> Floats:
         """Return the number of each cell's text, until there are too many texts for them to be ids."""
         numbers, cells = self.tags[position], columns[min(position, self._layout.width)]
         if len(numbers) > MAX_SENSORS:
@@ -224,9 +206,7 @@ class BodyParser:
         texts = map(tag_in if has_values else str.strip, cells)
         return np.fromiter(map(numbers.__getitem__, texts), np.float64, len(cells))
 
-    def _split(
-        self, lines: list[str], line_numbers: Sequence[int]
-    ) -> tuple[Sequence[int], list[Sequence[str]]]:
+    def _split(self, line_numbers: LineNumbers, lines: list[str]) -> tuple[LineNumbers, _Columns]:
         """Return the cells column by column, and the line that each row came from."""
         columns = self._dialect.split_columns(lines)
         if columns and self._is_well_shaped([column[0] for column in columns]):
@@ -236,24 +216,24 @@ class BodyParser:
                 return line_numbers, list(columns)
 
         rows, kept = [], []
-        for line_number, line in zip(line_numbers, lines, strict=True):
+        for line_number, line in zip(line_numbers.tolist(), lines, strict=True):
             if not line or line.isspace():
                 continue
             cells = self._dialect.split(line)
             if len(self._keyed) > 1 and len(cells) != self._layout.width:
                 cells = self._by_key(cells)
             if COMMENT.match(line):
-                self.skip(line_number, line)
+                self._skip(line_number, line)
             elif len(cells) == self._layout.width or self._is_well_shaped(cells):
                 self.widest = max(self.widest, len(cells))
                 rows.append(cells[: self._layout.width])
                 kept.append(line_number)
             else:
-                self.skip(line_number, line)
+                self._skip(line_number, line)
                 # Where rows start with a word, as in a log, a line that starts with a number is none of them.
                 if kind_of(cells[0]) is not Kind.TEXT and 0 not in self._layout.tags:
                     self._misshapen.add(line_number, line)
-        return kept, list(zip_longest(*rows, fillvalue=""))
+        return np.array(kept, np.intp), list(zip_longest(*rows, fillvalue=""))
 
     def _by_key(self, cells: list[str]) -> list[str]:
         """Put cells such as `temp=21.5` in their places, in a row that has other keys than most."""
@@ -279,14 +259,15 @@ class BodyParser:
         may_be_short = len(cells) > 1 and self._dialect.separator != WHITESPACE
         return may_be_short or len(cells) > self._layout.last_position
 
-    def _is_row_with_gap(self, key_cell: str, cells: Sequence[str], line_number: int) -> bool:
+    def _is_row_with_gap(self, cells: Sequence[str], line_number: int) -> bool:
         """Return whether a row with no value in its key column is data all the same."""
+        key_cell = cells[self._layout.key_position]
         if not "".join(cells).strip():
             return False
         is_rule = not any(map(str.isalnum, "".join(cells))) and len(key_cell.strip()) > 4
         if self._is_missing(key_cell) and not is_rule:
             return True
-        self.skip(line_number, self._dialect.separator.join(cells).rstrip(self._dialect.separator))
+        self._skip(line_number, self._dialect.separator.join(cells).rstrip(self._dialect.separator))
         if _MOSTLY_DIGITS.fullmatch(key_cell) and not COMMENT.match(key_cell):
             self._garbled.add(line_number, key_cell)
         return False
@@ -294,15 +275,15 @@ class BodyParser:
     def _is_missing(self, cell: str) -> bool:
         return kind_of(cell) is Kind.MISSING or cell.strip() in self._missing
 
-    def _account_for_gap(self, cell: str, line_number: int) -> None:
-        if cell and not self._is_missing(cell) and kind_of(cell) is not Kind.NUMBER:
-            self._unreadable.add(line_number, cell)
-            if _MOSTLY_DIGITS.fullmatch(cell):
-                self._garbled.add(line_number, cell)
+    def _skip(self, line_number: int, line: str) -> None:
+        """Account for a line that is left out."""
+        cells = self._dialect.split(line)
+        values = [cells[field.position] for field in self._layout.fields if field.position < len(cells)]
+        has_values = 2 * sum(kind_of(cell) in VALUE_KINDS for cell in values) >= len(self._layout.fields)
+        is_data = looks_like_data(line) or (has_values and not COMMENT.match(line))
+        (self._damaged if is_data else self._skipped).add(line_number, line)
 
-    def _convert(
-        self, field: Field, columns: list[Sequence[str]], line_numbers: Sequence[int]
-    ) -> list[Floats]:
+    def _convert(self, field: Field, columns: _Columns, line_numbers: LineNumbers) -> list[Floats]:
         cells = columns[field.position]
         if field.kind is Kind.STAMP:
             return list(parse_stamps(cells, pairs_are_hours=self._pairs_are_hours))
@@ -311,7 +292,7 @@ class BodyParser:
             cells = [f"{cell} {unit.rstrip(AFTER_A_NUMBER)}" for cell, unit in zip(cells, units, strict=True)]
         return [_without_placeholders(self._numbers(field, cells, line_numbers))]
 
-    def _numbers(self, field: Field, cells: Sequence[str], line_numbers: Sequence[int]) -> Floats:
+    def _numbers(self, field: Field, cells: Sequence[str], line_numbers: LineNumbers) -> Floats:
         """Halve the run until its odd cells are cornered, so that a few of them cost little."""
         values = self._plain_numbers(cells)
         if values is not None:

@@ -88,9 +88,9 @@ def parse_number(cell: str, decimal: str) -> float | None:
 def with_decimal_point(cell: str) -> str:
     """Respell a cell of a file that has decimal commas."""
     number = number_part(cell)
-    return (
-        cell.replace(number, number.translate(_TO_PYTHON[","])) if _NUMBERS[","].fullmatch(number) else cell
-    )
+    if not _NUMBERS[","].fullmatch(number):
+        return cell
+    return cell.replace(number, number.translate(_TO_PYTHON[","]))
 
 
 def number_part(cell: str) -> str:

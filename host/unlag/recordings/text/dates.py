@@ -1,6 +1,5 @@
 """From dates and times of day to seconds on one axis."""
 
-import math
 from collections.abc import Iterator
 from datetime import date
 from itertools import pairwise
@@ -28,27 +27,23 @@ class Calendar:
         self._notes = notes
         self._first_day: int | None = None
 
-    def seconds(self, dates: Column | None, clock: Column | None) -> Iterator[Floats]:
-        if dates and clock:
-            for day_s, clock_s in zip(self._midnights_s(dates, clock), clock.blocks(), strict=True):
-                # Spreadsheets and databases write midnight as the date alone.
-                yield day_s + np.nan_to_num(clock_s)
-        elif dates:
-            yield from self._midnights_s(dates, None)
-        elif clock:
+    def seconds(self, dates: Column, clock: Column) -> Iterator[Floats]:
+        """Yield the blocks of a stamp from those of its dates and times of day. Either may have no values."""
+        written = dates.distinct(_MAX_DATES)
+        if len(written) > _MAX_DATES:
+            raise InputError(f"it has more than {_MAX_DATES:,} different dates.", "Export a shorter stretch.")
+        if not written:
             yield from _across_midnight(clock)
-
-    def _midnights_s(self, dates: Column, clock: Column | None) -> Iterator[Floats]:
-        written = _distinct(dates)
-        days = self._day_numbers(written, is_timed=bool(clock and clock.moves))
-        if self._first_day is None:
-            self._first_day = days[0]
+            return
+        days = self._day_numbers(written, is_timed=clock.moves > 0)
+        self._first_day = self._first_day or days[0]
         by_date = np.argsort(written)
         keys = np.array(written)[by_date]
         # NaN sorts last, which gives a missing date the extra entry.
         midnights_s = np.append((np.array(days)[by_date] - self._first_day) * _DAY_S, np.nan)
-        for packed in dates.blocks():
-            yield midnights_s[np.searchsorted(keys, packed)]
+        for packed, clock_s in zip(dates.blocks(), clock.blocks(), strict=True):
+            # Spreadsheets and databases write midnight as the date alone.
+            yield midnights_s[np.searchsorted(keys, packed)] + np.nan_to_num(clock_s)
 
     def _day_numbers(self, written: list[float], *, is_timed: bool) -> list[int]:
         """Number the days, in the one order that fits all the dates, or in any if it makes no difference."""
@@ -73,16 +68,6 @@ class Calendar:
         )
 
 
-def _distinct(dates: Column) -> list[float]:
-    """Return the dates in the order in which they first appear."""
-    seen: dict[float, None] = {}
-    for packed in dates.blocks():
-        seen.update(dict.fromkeys(packed[~np.isnan(packed)].tolist()))
-        if len(seen) > _MAX_DATES:
-            raise InputError(f"it has more than {_MAX_DATES:,} different dates.", "Export a shorter stretch.")
-    return list(seen)
-
-
 def _read_dates(written: list[float], order: str) -> list[int] | None:
     days = []
     for numbers in map(unpack_date, written):
@@ -101,14 +86,8 @@ def _shown(packed: float) -> str:
 
 def _across_midnight(clock: Column) -> Iterator[Floats]:
     """Unwrap times of day that have no date. A step of nearly a day is a short one across midnight."""
-    previous_s, days = math.nan, 0.0
-    for clock_s in clock.blocks():
-        rows = np.flatnonzero(~np.isnan(clock_s))
-        unwrapped_s = clock_s.copy()
-        if len(rows):
-            steps_s = np.diff(clock_s[rows], prepend=previous_s)
-            crosses = (np.abs(steps_s) > 0.75 * _DAY_S) & (np.abs(steps_s) < _DAY_S)
-            day = days - np.cumsum(np.where(crosses, np.sign(steps_s), 0))
-            unwrapped_s[rows] += day * _DAY_S
-            previous_s, days = clock_s[rows[-1]], day[-1]
-        yield unwrapped_s
+    day = np.zeros(1)
+    for clock_s, steps_s in zip(clock.blocks(), clock.steps(), strict=True):
+        crosses = (np.abs(steps_s) > 0.75 * _DAY_S) & (np.abs(steps_s) < _DAY_S)
+        day = day[-1] - np.cumsum(np.where(crosses, np.sign(steps_s), 0))
+        yield clock_s + day * _DAY_S

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import BinaryIO
 
 from unlag.errors import InputError
-from unlag.recordings.limits import MAX_SIDEWAYS_CHARS
+from unlag.recordings.limits import MAX_SIDEWAYS_CHARS, check_line_lengths
 
 _SNIFF_BYTES = 1 << 16
 _CHUNK_CHARS = 1 << 19
@@ -21,15 +21,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CONTROL_CHARS = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
-# NULs pad the files of loggers that lost power, and Ctrl-Z ends those from DOS.
-_REPLACEMENTS = {
-    "\0": "",
-    "\x1a": "",
-    "\ufeff": "",
-    "\u200b": "",
-    "\u200e": "",
-    "−": "-",
-}
+# NULs pad the files of loggers that lost power, and Ctrl-Z ends those from DOS. The rest have no width.
+_PADDING = "\0\x1a\ufeff\u200b\u200e"
 # The wide forms of digits, letters and brackets that East Asian keyboards type.
 _FULL_WIDTH = re.compile("[\uff01-\uff5e]")
 _COLOUR_CODE = re.compile(r"\x1b\[[\d;]*m")
@@ -50,10 +43,10 @@ def line_chunks(file: BinaryIO, encoding: str | None, notes: list[str]) -> Itera
 
 def tidied(text: str) -> str:
     """Remove padding and colour codes, and put plain characters for those that only look plain."""
-    for unwanted, replacement in _REPLACEMENTS.items():
-        text = text.replace(unwanted, replacement)
+    for unwanted in _PADDING:
+        text = text.replace(unwanted, "")
     if not text.isascii():
-        text = _FULL_WIDTH.sub(lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
+        text = _FULL_WIDTH.sub(lambda wide: unicodedata.normalize("NFKC", wide[0]), text.replace("−", "-"))
     return _COLOUR_CODE.sub("", text)
 
 
@@ -61,11 +54,7 @@ def _split_lines(text: io.TextIOBase) -> Iterator[list[str]]:
     chunk, unfinished = text.read(_CHUNK_CHARS), ""
     while chunk:
         lines = tidied(unfinished + chunk).split("\n")
-        if max(map(len, lines)) > MAX_SIDEWAYS_CHARS:
-            raise InputError(
-                f"it has a line longer than the limit of {MAX_SIDEWAYS_CHARS:,} characters.",
-                "Export it with one row for each sample.",
-            )
+        check_line_lengths(lines, MAX_SIDEWAYS_CHARS)
         chunk = text.read(_CHUNK_CHARS)
         if chunk or not lines[-1]:
             unfinished = lines.pop()

@@ -49,10 +49,8 @@ class Dialect:
         if self.has_brackets and (bracketed := _BRACKETED_ROW.fullmatch(line)):
             line = bracketed[1]
         if self.has_terminal_stamps and (stamp := _TERMINAL_STAMP.match(line)):
-            return [
-                stamp[1] or stamp[2],
-                *replace(self, has_terminal_stamps=False).split(line[stamp.end() :]),
-            ]
+            rest = replace(self, has_terminal_stamps=False).split(line[stamp.end() :])
+            return [stamp[1] or stamp[2], *rest]
         if self.separator == WHITESPACE:
             words = [quoted or bare for quoted, bare in _WORD.findall(line)] if '"' in line else line.split()
             return _join_stamps(words) if self.has_spaced_stamps else words
@@ -65,12 +63,7 @@ class Dialect:
 
     def split_columns(self, lines: list[str]) -> list[list[str]] | None:
         """Split lines into columns in bulk, which is faster. Return None unless all are plain and alike."""
-        if (
-            self.has_terminal_stamps
-            or self.has_spaced_stamps
-            or self.has_brackets
-            or self.has_bracketed_negatives
-        ):
+        if self != Dialect(self.separator):
             return None
         # Each line break becomes a cell of its own, and must then turn up at even steps.
         separator, line_break = self.separator, "\0"

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby, pairwise, takewhile
+from statistics import mode
 
 from unlag.errors import InputError
 from unlag.labels import Label, is_unit, parse_label, printable
@@ -46,9 +47,9 @@ class Layout:
     """Where a table is. `start` is the index of its first line, and `width` the cells in a full row.
 
     Most rows have values from `key_position` to `last_position`, and text at the first of these marks
-    a line that is not data. `samples` holds the first cells of each field. `labels` has a label for each
-    position. `tags` are the positions that hold text, or numbers under changing names. `damaged` are the
-    indexes of the lines just above the table that look like data.
+    a line that is not data. `samples` holds the first cells of each field, by its position. `labels` has a
+    label for each position. `tags` are the positions that hold text, or numbers under changing names.
+    `damaged` are the indexes of the lines just above the table that look like data.
     """
 
     start: int
@@ -56,7 +57,7 @@ class Layout:
     key_position: int
     last_position: int
     fields: list[Field]
-    samples: list[list[str]]
+    samples: dict[int, list[str]]
     notes: list[str]
     labels: Sequence[Label] = ()
     tags: Sequence[int] = ()
@@ -74,34 +75,32 @@ def find_layout(lines: Sequence[str], dialect: Dialect) -> Layout:
     pattern = _commonest_pattern(rows)
     start = _first_data_row(rows, pattern)
     data = [row for row in rows[start:] if _is_data_row(row, pattern)]
-    usual_width = Counter(map(len, data)).most_common(1)[0][0]
+    usual_width = mode(map(len, data))
     if _has_keys(data[-1]):
         data = [row for row in data if len(row) == usual_width]  # The others have their keys elsewhere.
     damaged = _damaged_above(lines[:start], rows, pattern, data[-1])
-    labels = find_labels(lines[: min(damaged, default=start)], dialect, pattern, usual_width)
+    top = min(damaged, default=start)
+    labels = find_labels(lines[:top], dialect, pattern, usual_width)
     if dialect.separator == ",":
         _check_commas_are_separators(data, labels, pattern)
     labels += [Label()] * (max(map(len, data)) - len(labels))
 
-    fields, samples, tags = [], [], []
+    fields, samples, tags = [], {}, []
     for position, label in enumerate(labels):
         cells = _column(data, position)
         kind = pattern.get(position) or _sparse_kind(data, position, label)
         if kind and not (position != min(pattern) and (_are_captions(cells) or _are_codes(cells))):
             fields.append(_describe(data, position, kind, label))
-            samples.append(cells)
+            samples[position] = cells
             if kind is Kind.QUANTITY and len({tag_in(cell) for cell in cells if kind_of(cell) is kind}) > 1:
                 tags.append(position)
-        elif kind or _is_text(cells, share=0.3 if label.name else 0.9):
+        elif kind or _share(cells, Kind.TEXT) > (0.3 if label.name else 0.9):
             tags.append(position)
 
     values = {position for field in fields for position in (field.position, field.unit_position)}
-    texts = [
-        repr(labels[position].name) for position in tags if labels[position].name and position not in values
-    ]
+    texts = [repr(labels[at].name) for at in tags if labels[at].name and at not in values]
     notes = [f"Left out the text in {', '.join(texts)}."] if texts else []
-    headings = rows[: min(damaged, default=start)]
-    if any(_is_data_row(row, pattern) and Kind.TEXT not in map(kind_of, row) for row in headings):
+    if any(_is_data_row(row, pattern) and Kind.TEXT not in map(kind_of, row) for row in rows[:top]):
         notes.append(f"Took line {start + 1} as the first of the data, although there are numbers above it.")
     width = max(usual_width, fields[-1].position + 1)
     key_position = min(pattern) if any(_column(data[:SIDE_ROWS], 0)) else 0
@@ -128,9 +127,7 @@ def _are_codes(cells: Sequence[str]) -> bool:
 
 def _damaged_above(lines: Sequence[str], rows: Sequence[Row], pattern: _Pattern, model: Row) -> list[int]:
     """Return the last of `lines` if they look like data, or hold values and follow a clear heading."""
-    above = [
-        index for index in reversed(range(len(lines))) if any(rows[index]) or COMMENT.match(lines[index])
-    ]
+    above = [index for index, line in enumerate(lines) if any(rows[index]) or COMMENT.match(line)][::-1]
     damaged = list(takewhile(lambda index: _is_damaged_row(rows[index], pattern, model), above))
     valued = len(list(takewhile(lambda index: _has_value(rows[index][: max(pattern) + 1]), above)))
     for count in range(len(damaged) + 1, min(valued + 1, len(above))):
@@ -171,8 +168,8 @@ def _column(rows: Sequence[Row], position: int) -> list[str]:
     return [row[position] if 0 <= position < len(row) else "" for row in rows]
 
 
-def _is_text(cells: Sequence[str], share: float = 0.9) -> bool:
-    return sum(kind_of(cell) is Kind.TEXT for cell in cells) > share * len(cells)
+def _share(cells: Sequence[str], kind: Kind) -> float:
+    return sum(kind_of(cell) is kind for cell in cells) / len(cells)
 
 
 def _commonest_pattern(rows: Sequence[Row]) -> _Pattern:
@@ -206,9 +203,7 @@ def _is_data_row(row: Row, pattern: _Pattern) -> bool:
 def _first_data_row(rows: Sequence[Row], pattern: _Pattern) -> int:
     """Find the start of the first convincing run of data, or of shorter ones cut off by a message."""
     filled = [index for index, row in enumerate(rows) if any(row)]
-    runs = [
-        list(run) for fits, run in groupby(filled, lambda index: _is_data_row(rows[index], pattern)) if fits
-    ]
+    runs = [list(run) for fits, run in groupby(filled, lambda at: _is_data_row(rows[at], pattern)) if fits]
     convincing = min(_CONVINCING_RUN, max(map(len, runs)))
     chosen = next(number for number, run in enumerate(runs) if len(run) >= convincing)
     model = rows[runs[chosen][-1]]
@@ -247,7 +242,7 @@ def _sparse_kind(data: Sequence[Row], position: int, label: Label) -> Kind | Non
         return None
     if not label.name and len(values) < max(3, len(data) / 20):
         return None
-    return Counter(kinds[row] for row in values).most_common(1)[0][0]
+    return mode(kinds[row] for row in values)
 
 
 def _describe(data: Sequence[Row], position: int, kind: Kind, label: Label) -> Field:
@@ -255,7 +250,7 @@ def _describe(data: Sequence[Row], position: int, kind: Kind, label: Label) -> F
     if kind is Kind.STAMP:
         return Field(position, kind, label)
     cells = _column(data, position)
-    caption = Counter(_column(data, position - 1)).most_common(1)[0][0]
+    caption = mode(_column(data, position - 1))
     is_caption = caption.endswith((":", "=")) and kind_of(caption) is Kind.TEXT
     is_unit_of_time = position == 2 and _TIME_UNIT_AND_COLON.fullmatch(caption)
     name = label.name or (printable(caption[:-1]) if is_caption and not is_unit_of_time else "")
@@ -266,32 +261,29 @@ def _describe(data: Sequence[Row], position: int, kind: Kind, label: Label) -> F
     has_unit_column = kind is Kind.NUMBER and not label.unit and _are_units(units)
     if has_unit_column:
         cells = [f"{cell} {unit}" for cell, unit in zip(cells, units, strict=True)]
-    elif sum(kind_of(cell) is Kind.QUANTITY for cell in cells) < len(cells) / 10:
+    elif _share(cells, Kind.QUANTITY) < 0.1:
         return Field(position, kind, replace(label, name=name))
 
     quantities = [q for cell in cells if (q := parse_quantity_cell(cell, "," if "," in cell else "."))]
-    names = Counter(quantity.name for quantity in quantities)
+    keys = [quantity.name for quantity in quantities]
     units = [quantity.unit for quantity in quantities if quantity.unit]
     if kind is Kind.NUMBER and len(units) == 1 < len(cells):  # One letter is a slip, as in `2S` for 25.
         return Field(position, kind, replace(label, name=name))
-    unit = max(dict.fromkeys(units), key=units.count, default=label.unit)
-    key = max(names, key=names.__getitem__, default="")
-    name = (
-        label.name
-        or ": ".join(filter(None, [name, printable(key)]))
-        or ("time" if cells[-1].endswith(":") else "")
-    )
-    label = replace(label, name=name, unit=unit)
-    is_one_key = names[key] > 0.9 * len(quantities)  # Several may name sensors that take turns.
-    return Field(position, Kind.QUANTITY, label, position + 1 if has_unit_column else None, key * is_one_key)
+    key = mode(keys or [""])
+    name = label.name or ": ".join(filter(None, [name, printable(key)]))
+    if not name and cells[-1].endswith(":"):
+        name = "time"
+    if keys.count(key) <= 0.9 * len(keys):  # Several may name sensors that take turns.
+        key = ""
+    label = replace(label, name=name, unit=mode(units or [label.unit]))
+    return Field(position, Kind.QUANTITY, label, position + 1 if has_unit_column else None, key)
 
 
 def _are_units(cells: Sequence[str]) -> bool:
     """Return whether `cells` are units. A lone letter that varies is a status flag instead."""
     counts = Counter(cells)
-    units = {cell for cell in counts if is_unit(cell)}
     is_flags = len(counts) > 1 and all(len(cell) == 1 for cell in counts)
-    return not is_flags and sum(counts[unit] for unit in units) > 0.9 * len(cells)
+    return not is_flags and sum(count for cell, count in counts.items() if is_unit(cell)) > 0.9 * len(cells)
 
 
 def _check_commas_are_separators(data: Sequence[Row], labels: Sequence[Label], pattern: _Pattern) -> None:

@@ -1,36 +1,29 @@
 """Filling a `Table` from a text file."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
-from itertools import pairwise, zip_longest
+from functools import partial
+from itertools import compress, pairwise, zip_longest
 from typing import BinaryIO
 
 import numpy as np
 
 from unlag.errors import InputError
 from unlag.labels import Label, printable, seconds_per
-from unlag.recording import Floats
 from unlag.recordings.limits import MAX_COLUMNS, Limits
 from unlag.recordings.options import ReadOptions
-from unlag.recordings.table import Column, Table
-from unlag.recordings.text.body import BodyParser
-from unlag.recordings.text.cells import Kind, kind_of
-from unlag.recordings.text.choosing import Line, Lines, chosen_rows
+from unlag.recordings.table import Cells, Column, Spelling, Table
+from unlag.recordings.text.body import BodyParser, Tally
+from unlag.recordings.text.cells import Kind, kind_of, with_decimal_point
+from unlag.recordings.text.choosing import Body, chosen_rows
 from unlag.recordings.text.dates import Calendar
 from unlag.recordings.text.decoding import line_chunks
-from unlag.recordings.text.dialect import (
-    ONE_COLUMN,
-    WHITESPACE,
-    Dialect,
-    detect_decimal,
-    detect_dialect,
-)
+from unlag.recordings.text.dialect import ONE_COLUMN, WHITESPACE, Dialect, detect_decimal, detect_dialect
 from unlag.recordings.text.layout import HEAD_LINES, SIDE_ROWS, Field, Layout, find_layout
 from unlag.recordings.text.metadata import stated_signal_unit, stated_sources, stated_timing
-from unlag.recordings.text.reshaping import as_table
-from unlag.recordings.text.spelling import SpelledRows
+from unlag.recordings.text.reshaping import Chunks, as_table
 from unlag.recordings.text.stamps import parts_of
 
 # Metadata may have commas between its cells where the data has none.
@@ -41,7 +34,7 @@ def load_text(file: BinaryIO, table: Table, options: ReadOptions, limit: Limits)
     load_lines(line_chunks(file, options.encoding, table.notes), table, options, limit)
 
 
-def load_lines(chunks: Iterator[list[str]], table: Table, options: ReadOptions, limit: Limits) -> None:
+def load_lines(chunks: Chunks, table: Table, options: ReadOptions, limit: Limits) -> None:
     """Fill `table` from runs of lines. The first run must be long enough to show the layout."""
     chunks = as_table(chunks, options, table.notes)
     first_chunk = next(chunks, [])
@@ -50,16 +43,14 @@ def load_lines(chunks: Iterator[list[str]], table: Table, options: ReadOptions, 
     layout = find_layout(head, dialect)
     limit.check_shape(0, len(layout.fields))
     metadata = _metadata_lines(head, dialect, layout)
-    left_out = [(index + 1, head[index]) for index in layout.damaged]
-    body = _numbered(first_chunk[layout.start :], chunks, dialect, layout, left_out)
+    damaged = Tally()
+    for index in layout.damaged:
+        damaged.add(index + 1, head[index])
+    body = _numbered(first_chunk[layout.start :], chunks, dialect, layout, damaged)
     if options.conditions:
-        layout, body = chosen_rows(head, body, dialect, layout, options, left_out)
-    number_samples = (
-        cells
-        for field, cells in zip(layout.fields, layout.samples, strict=True)
-        if field.kind is not Kind.STAMP
-    )
-    decimal = options.decimal or detect_decimal(number_samples, dialect.separator)
+        layout, body = chosen_rows(head, body, dialect, layout, options, damaged)
+    numeric = [field.position for field in layout.fields if field.kind is not Kind.STAMP]
+    decimal = options.decimal or detect_decimal([layout.samples[at] for at in numeric], dialect.separator)
     table.timing = stated_timing(metadata, decimal or ".")
     table.notes += layout.notes
     if dialect.has_bracketed_negatives:
@@ -67,62 +58,64 @@ def load_lines(chunks: Iterator[list[str]], table: Table, options: ReadOptions, 
     fields = _named_after_sources(layout.fields, stated_sources(metadata))
 
     words = [value for _, value in options.markers]
-    parser = BodyParser(dialect, layout, decimal, _pairs_are_hours(layout, options), words)
+    parser = BodyParser(dialect, layout, decimal, _pairs_are_hours(layout, options), words, damaged)
     table.lines = table.scratch(Label())
     table.tags = [table.scratch(layout.labels[position]) for position in parser.tags]
-    table.spelling = spelling = SpelledRows(dialect, decimal) if table.keeps_spelling else None
+    if table.keeps_spelling:
+        table.spelling = Spelling(partial(_cells_as_written, dialect, numeric if decimal == "," else []))
     with closing(Table()) as stamp_parts:
         columns = _add_columns(fields, stated_signal_unit(metadata), table, stamp_parts)
         for line_numbers, lines in body:
-            if lines:
-                rows = parser.parse(line_numbers, lines)
-                for column, values in zip([*columns, *table.tags], [*rows.values, *rows.tags], strict=True):
-                    column.append(values)
-                table.lines.append(_as_floats(rows.line_numbers))
-                limit.check_shape(table.lines.rows, len(fields))
-                if spelling:
-                    spelling.append(line_numbers, lines, rows.line_numbers)
-            while left_out:
-                parser.skip(*left_out.pop(), is_data=True)
+            if not lines:
+                continue
+            row_numbers, arrays = parser.parse(line_numbers, lines)
+            for column, values in zip([*columns, *table.tags], arrays, strict=True):
+                column.append(values)
+            table.lines.append(row_numbers.astype(np.float64))
+            limit.check_shape(table.lines.rows, len(fields))
+            if table.spelling and len(row_numbers):
+                table.spelling.append(list(compress(lines, np.isin(line_numbers, row_numbers).tolist())))
         table.notes += parser.finish()
         _fill_stamps(table, stamp_parts, Calendar(options.date_order, table.notes))
     table.damage = parser.damage
     for tag, (position, numbers) in zip(table.tags, parser.tags.items(), strict=True):
         tag.position, tag.texts = position + 1, list(map(printable, numbers))[1:]
-    if spelling:
-        spelling.describe(layout, table.columns, parser.widest)
+    if table.spelling:
+        # A name that came from the cells has its unit there too.
+        names = {field.position: field.label.name for field in fields}
+        labels = [*layout.labels, *[Label()] * (parser.widest - len(layout.labels))]
+        table.spelling.headings = [
+            label.heading if label.name else names.get(at, "") for at, label in enumerate(labels)
+        ]
 
 
-def _as_floats(numbers: Sequence[int]) -> Floats:
-    if isinstance(numbers, range):
-        return np.arange(numbers.start, numbers.stop, dtype=np.float64)
-    return np.array(numbers, np.float64)
+def _cells_as_written(dialect: Dialect, with_commas: Sequence[int], lines: list[str]) -> Cells:
+    """Split lines into columns. At the positions `with_commas`, a decimal comma becomes a point."""
+    # Splitting in bulk drops every quote, even one that is part of a text.
+    columns = None if any('"' in line for line in lines) else dialect.split_columns(lines)
+    columns = columns or list(map(list, zip_longest(*map(dialect.split, lines), fillvalue="")))
+    return [list(map(with_decimal_point, c)) if at in with_commas else c for at, c in enumerate(columns)]
 
 
-def _numbered(
-    lines: list[str],
-    later_chunks: Iterator[list[str]],
-    dialect: Dialect,
-    layout: Layout,
-    left_out: list[Line],
-) -> Iterator[Lines]:
+def _numbered(lines: list[str], later_chunks: Chunks, dialect: Dialect, layout: Layout, torn: Tally) -> Body:
     """Number the lines. Leave out a last row that stops short, since it may have stopped inside a number."""
     number = layout.start + 1
     for later in later_chunks:
-        yield range(number, number + len(lines)), lines
+        yield number + np.arange(len(lines)), lines
         number, lines = number + len(lines), later
     if re.match(r'[\s,;"]*[-+]?\d', lines[-1]) and len(dialect.split(lines[-1])) <= layout.last_position:
-        left_out.append((number + len(lines) - 1, lines.pop()))
-    yield range(number, number + len(lines)), lines
+        torn.add(number + len(lines) - 1, lines.pop())
+    yield number + np.arange(len(lines)), lines
 
 
 def _metadata_lines(head: Sequence[str], dialect: Dialect, layout: Layout) -> list[str]:
     """Return the text above and beside the data, with tabs between its cells."""
     split = _LOOSE_COMMA.split if dialect.separator in (WHITESPACE, ONE_COLUMN) else dialect.split
     above = [split(line)[:MAX_COLUMNS] for line in head[: layout.start]]
-    positions = {field.position for field in layout.fields if field.label.name or field.kind is Kind.STAMP}
-    positions |= {
-        field.position for field, cells in zip(layout.fields, layout.samples, strict=True) if cells[0]
+    positions = {
+        field.position
+        for field in layout.fields
+        if field.label.name or field.kind is Kind.STAMP or layout.samples[field.position][0]
     }
     beside = [
         [cell for position, cell in enumerate(dialect.split(line)) if position not in positions]
@@ -142,9 +135,9 @@ def _pairs_are_hours(layout: Layout, options: ReadOptions) -> bool:
     """Return whether a stamp like 12:30 is hours and minutes, as opposed to minutes and seconds."""
     stamps = [
         (field.label, cell, parts_of(cell))
-        for field, cells in zip(layout.fields, layout.samples, strict=True)
+        for field in layout.fields
         if field.kind is Kind.STAMP
-        for cell in cells[:SIDE_ROWS]
+        for cell in layout.samples[field.position][:SIDE_ROWS]
     ]
     pairs = [(label, cell, parts) for label, cell, parts in stamps if "h" in parts and "s" not in parts]
     if not pairs:
@@ -192,12 +185,11 @@ def _add_columns(fields: Sequence[Field], signal_unit: str, table: Table, stamp_
 def _fill_stamps(table: Table, stamp_parts: Table, calendar: Calendar) -> None:
     """Give each stamp column its seconds. A column of dates alone lends them to one of times alone."""
     targets = [column for column in table.columns if column.is_stamps]
-    dates = [part if part.count else None for part in stamp_parts.columns[0::2]]
-    clocks = [part if part.count else None for part in stamp_parts.columns[1::2]]
-    lenders = [at for at in range(len(targets)) if dates[at] and not clocks[at]]
-    borrowers = [at for at in range(len(targets)) if clocks[at] and not dates[at]]
+    dates, clocks = stamp_parts.columns[0::2], stamp_parts.columns[1::2]
+    lenders = [at for at in range(len(targets)) if dates[at].count and not clocks[at].count]
+    borrowers = [at for at in range(len(targets)) if clocks[at].count and not dates[at].count]
     for lender, borrower in zip(lenders, borrowers, strict=False):
-        dates[borrower], dates[lender] = dates[lender], None
+        dates[borrower], dates[lender] = dates[lender], dates[borrower]
     for target, date, clock in zip(targets, dates, clocks, strict=True):
         for seconds in calendar.seconds(date, clock):
             target.append(seconds)

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, islice, zip_longest
 
 from unlag.errors import InputError
-from unlag.recordings.limits import MAX_COLUMNS, MAX_LINE_CHARS, MAX_SIDEWAYS_CHARS
+from unlag.recordings.limits import MAX_COLUMNS, MAX_LINE_CHARS, MAX_SIDEWAYS_CHARS, check_line_lengths
 from unlag.recordings.options import ReadOptions
 from unlag.recordings.text.cells import VALUE_KINDS, Kind, kind_of
-from unlag.recordings.text.dialect import Dialect, detect_dialect
+from unlag.recordings.text.dialect import detect_dialect
 
 Chunks = Iterator[list[str]]
 
@@ -33,11 +33,7 @@ def as_table(chunks: Chunks, options: ReadOptions, notes: list[str]) -> Chunks:
     if _LTSPICE_AC.match("\n".join(first[:3])):
         chunks = _with_pairs_split(chunks)
     for lines in chunks:
-        if max(map(len, lines), default=0) > MAX_LINE_CHARS:
-            raise InputError(
-                f"it has a line longer than the limit of {MAX_LINE_CHARS:,} characters.",
-                "Export it with one row for each sample.",
-            )
+        check_line_lengths(lines, MAX_LINE_CHARS)
         yield list(map(_unquoted, lines)) if has_quoted_rows else lines
 
 
@@ -80,7 +76,8 @@ def _transposed(chunks: Chunks, options: ReadOptions, notes: list[str]) -> Chunk
             return
     bare = [_unquoted(line).strip().strip("[]") for line in lines]
     dialect = detect_dialect([max(bare, key=len, default="")[:_SAMPLED_CHARS]], options)
-    rows = [_cells(line, dialect) for line in bare]
+    # The CSV module raises an error for a very long cell.
+    rows = [dialect.split(line.replace('"', "") if len(line) > MAX_LINE_CHARS else line) for line in bare]
     long_rows = [row for row in rows if len(row) >= _MIN_SIDEWAYS_VALUES]
     if not long_rows or not _are_channels(long_rows):
         yield lines
@@ -90,11 +87,6 @@ def _transposed(chunks: Chunks, options: ReadOptions, notes: list[str]) -> Chunk
     upright = chain(metadata, map(dialect.separator.join, zip_longest(*long_rows, fillvalue="")))
     while chunk := list(islice(upright, _ROWS_IN_A_CHUNK)):
         yield chunk
-
-
-def _cells(line: str, dialect: Dialect) -> list[str]:
-    # The CSV module raises an error for a very long cell.
-    return dialect.split(line.replace('"', "") if len(line) > MAX_LINE_CHARS else line)
 
 
 def _are_channels(rows: Sequence[Sequence[str]]) -> bool:

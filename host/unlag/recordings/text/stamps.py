@@ -9,7 +9,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from unlag.recording import Floats
 
@@ -112,7 +111,7 @@ def parse_stamps(cells: Sequence[str], *, pairs_are_hours: bool) -> tuple[Floats
         texts = np.array([cells[row].strip() for row in rows])
         digits = texts.view(np.int32).reshape(len(rows), -1) - ord("0")
         numbers = {
-            name: _read_digits(digits[:, slice(*match.span(name))])
+            name: digits[:, slice(*match.span(name))] @ 10.0 ** np.arange(len(text))[::-1]
             for name, text in match.groupdict().items()
             if text and text.isdigit()
         }
@@ -128,11 +127,6 @@ def _match(cell: str) -> re.Match[str] | None:
         return None
     spaced = cell.translate(_PLAIN_SPACES)
     return next(filter(None, (pattern.fullmatch(spaced) for pattern in _PATTERNS)), None)
-
-
-def _read_digits(digits: NDArray[np.int32]) -> Floats:
-    number: Floats = digits @ 10.0 ** np.arange(digits.shape[1])[::-1]
-    return number
 
 
 def _pack_date(numbers: dict[str, Floats], match: re.Match[str]) -> Floats:
