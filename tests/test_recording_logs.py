@@ -304,3 +304,14 @@ def test_a_sea_bird_file_has_its_names_above_and_a_flag_for_bad_values(save):
     )
     assert (recording.names, recording.units, recording.time_s[4]) == (("prDM", "t090C"), ("db", "deg C"), 1)
     assert np.flatnonzero(np.isnan(recording["t090C"])).tolist() == [5]
+
+
+@pytest.mark.parametrize("separator", [",", ";", " "])
+@pytest.mark.parametrize("columns", [2, 3])
+def test_a_sweep_may_have_its_minus_signs_behind(save, separator, columns):
+    rows = [("Frequency(Hz)", "Gain(dB)", "Phase(deg)"), ("10", "0.00", "0.0")]
+    rows += [(f"{10**n}", f"{n}.25-", f"{n}0.5-") for n in range(2, 7)]
+    found = read_measurement(save(*(separator.join(row[:columns]) for row in rows)))
+    np.testing.assert_allclose(20 * np.log10(found.gain), [0, -2.25, -3.25, -4.25, -5.25, -6.25])
+    assert columns == 2 or np.degrees(found.phase_rad[-1]) == pytest.approx(-60.5)
+    assert "minus behind them as negative" in " ".join(found.notes)

@@ -28,9 +28,14 @@ _TERMINAL_STAMP = re.compile(
 )
 # A tuple or a list, as `print` writes it.
 _BRACKETED_ROW = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]],?\s*")
-# How a spreadsheet's accounting format writes a negative number.
-_BRACKETED_NUMBER = re.compile(r"\s*\(\s*-?(\d*[.,]?\d+(?:[eE][-+]?\d+)?)\s*\)\s*")
+# How accounting formats write a negative number.
+_MAGNITUDE = r"(\d*[.,]?\d+(?:[eE][-+]?\d+)?)"
+_NEGATIVES = {
+    "in brackets": re.compile(rf"\s*\(\s*-?{_MAGNITUDE}\s*\)\s*"),
+    "with a minus behind them": re.compile(rf"\s*{_MAGNITUDE}-\s*"),
+}
 _PHASE = re.compile(r"(?<![a-z])(?:(?:ph|f)ase|phi\b|angle)", re.IGNORECASE)
+_SWEEP = re.compile(rf"{_PHASE.pattern}|(?<![a-z])(?:db\b|freq)", re.IGNORECASE)
 _DIGIT_PAIR = re.compile(r"\s*([-+]?\d{1,20}),(\d{1,20})([eE][-+]?\d{1,3})?\s*")
 
 
@@ -40,12 +45,12 @@ class Dialect:
     has_spaced_stamps: bool = False
     has_terminal_stamps: bool = False
     has_brackets: bool = False
-    has_bracketed_negatives: bool = False
+    negatives: str = ""  # one of `_NEGATIVES`, or empty for a minus in front
 
     def split(self, line: str) -> list[str]:
-        if self.has_bracketed_negatives:
-            cells = replace(self, has_bracketed_negatives=False).split(line)
-            return [f"-{match[1]}" if (match := _BRACKETED_NUMBER.fullmatch(c)) else c for c in cells]
+        if self.negatives:
+            cells, negative = replace(self, negatives="").split(line), _NEGATIVES[self.negatives]
+            return [f"-{match[1]}" if (match := negative.fullmatch(c)) else c for c in cells]
         if self.has_brackets and (bracketed := _BRACKETED_ROW.fullmatch(line)):
             line = bracketed[1]
         if self.has_terminal_stamps and (stamp := _TERMINAL_STAMP.match(line)):
@@ -114,19 +119,21 @@ def detect_dialect(lines: Sequence[str], options: ReadOptions) -> Dialect:
     has_terminal_stamps = 2 * sum(bool(_TERMINAL_STAMP.match(line)) for line in sample) > len(sample)
     has_brackets = 2 * sum(bool(_BRACKETED_ROW.fullmatch(line)) for line in sample) > len(sample)
     has_phase = any(map(_PHASE.search, lines[:_SAMPLED_LINES]))
+    is_sweep = any(map(_SWEEP.search, lines[:_SAMPLED_LINES]))
 
     def dialect_for(separator: str) -> Dialect:
         has_spaced_stamps = separator == WHITESPACE and any(
             _join_stamps(line.split()) != line.split() for line in sample
         )
         dialect = Dialect(separator, has_spaced_stamps, has_terminal_stamps, has_brackets)
-        # Elsewhere, and between spaces, a number in brackets may as well be a remark or a doubtful reading.
-        has_negatives = (
-            has_phase
-            and separator not in (WHITESPACE, ONE_COLUMN)
-            and any(_BRACKETED_NUMBER.fullmatch(cell) for line in sample for cell in dialect.split(line))
-        )
-        return replace(dialect, has_bracketed_negatives=has_negatives)
+        # Outside a sweep, such marks may as well flag a doubtful reading. So may brackets between spaces.
+        forms = ["with a minus behind them"] if is_sweep else []
+        if has_phase and separator not in (WHITESPACE, ONE_COLUMN):
+            forms.append("in brackets")
+        for form in forms:
+            if any(_NEGATIVES[form].fullmatch(cell) for line in sample for cell in dialect.split(line)):
+                return replace(dialect, negatives=form)
+        return dialect
 
     if options.separator:
         return dialect_for(options.separator)

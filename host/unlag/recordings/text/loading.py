@@ -53,8 +53,8 @@ def load_lines(chunks: Chunks, table: Table, options: ReadOptions, limit: Limits
     decimal = options.decimal or detect_decimal([layout.samples[at] for at in numeric], dialect.separator)
     table.timing = stated_timing(metadata, decimal or ".")
     table.notes += layout.notes
-    if dialect.has_bracketed_negatives:
-        table.notes.append("Took numbers in brackets as negative, as a spreadsheet writes them.")
+    if dialect.negatives:
+        table.notes.append(f"Took numbers {dialect.negatives} as negative, as a spreadsheet writes them.")
     fields = _named_after_sources(layout.fields, stated_sources(metadata))
 
     words = [value for _, value in options.markers]
