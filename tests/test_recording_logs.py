@@ -315,3 +315,10 @@ def test_a_sweep_may_have_its_minus_signs_behind(save, separator, columns):
     np.testing.assert_allclose(20 * np.log10(found.gain), [0, -2.25, -3.25, -4.25, -5.25, -6.25])
     assert columns == 2 or np.degrees(found.phase_rad[-1]) == pytest.approx(-60.5)
     assert "minus behind them as negative" in " ".join(found.notes)
+
+
+@pytest.mark.parametrize("footer", ["", "End of log"])
+def test_a_placeholder_keeps_its_place_without_a_time_column(save, footer):
+    values = np.where(np.arange(ROWS) == 5, np.nan, 20 + STEP)
+    path = save("temp", *map(str, np.nan_to_num(values, nan=-9999)), footer)
+    np.testing.assert_array_equal(read_recording(path, ReadOptions(rate_hz=1))["temp"], values)

@@ -178,6 +178,9 @@ class BodyParser:
         columns += [[""] * len(numbers)] * (self._layout.width + 1 - len(columns))
         parsed = {field.position: self._convert(field, columns, numbers) for field in fields}
         gaps = {position: np.isnan(arrays).all(axis=0) for position, arrays in parsed.items()}
+        # A placeholder is no gap, since its row is data whichever column it is in.
+        for position in [each.position for each in fields if each.kind is not Kind.STAMP]:
+            parsed[position] = list(map(_without_placeholders, parsed[position]))
 
         is_data = np.ones(len(numbers), dtype=bool)
         for row in np.flatnonzero(gaps.get(key, is_data)).tolist():
@@ -290,7 +293,7 @@ class BodyParser:
         if field.unit_position is not None:
             units = columns[field.unit_position]
             cells = [f"{cell} {unit.rstrip(AFTER_A_NUMBER)}" for cell, unit in zip(cells, units, strict=True)]
-        return [_without_placeholders(self._numbers(field, cells, line_numbers))]
+        return [self._numbers(field, cells, line_numbers)]
 
     def _numbers(self, field: Field, cells: Sequence[str], line_numbers: LineNumbers) -> Floats:
         """Halve the run until its odd cells are cornered, so that a few of them cost little."""
