@@ -52,8 +52,10 @@ def shared(ids, order):
 def test_sensors_that_share_a_column_are_named_and_one_can_be_chosen(save, name, form, ids, order):
     rows = shared(ids, order)
     path = save(form.format("time_s", name, "temp"), *(form.format(*row) for row in rows))
-    with pytest.raises(InputError, match=f"several sensors.*'{name}'.*`where={name}=") as refusal:
+    with pytest.raises(InputError, match=f"several sensors.*'{name}'.*`where='{name}=") as refusal:
         read_recording(path)
+    advised = eval(f"ReadOptions({refusal.value.remedy.split('`')[1]})")
+    assert read_recording(path, advised).names == ("temp",)
     assert all(str(each) in refusal.value.cause for each in ids)
     chosen = read_recording(path, ReadOptions(where={name: ids[1]}))
     assert chosen.names == ("temp",)

@@ -24,7 +24,8 @@ def with_flags(text: str) -> str:
     def flag(match: re.Match[str]) -> str:
         spelled = ("--" + name.replace("_", "-") for name in (match[1], re.sub("_(s|hz|v)$", "", match[1])))
         name = next((each for each in spelled if each in _running_flags), FLAG_OF.get(match[1]))
-        return f"{name} {match[2] or ''}".strip() if name else match[0]
+        value = re.sub(r"^'([\w=.:/-]+)'$", r"\1", match[2] or "")  # a shell needs no quotes around these
+        return f"{name} {value}".strip() if name else match[0]
 
     return re.sub(r"`([\w.]+)(?:=([^`]+))?`", flag, text)
 

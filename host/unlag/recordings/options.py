@@ -72,7 +72,7 @@ class ReadOptions(Brief):
         if isinstance(self.where, Mapping):
             object.__setattr__(self, "where", tuple(f"{name}={value}" for name, value in self.where.items()))
         if not all(column for column, _ in self.conditions):
-            raise InputError("`where` needs a column and a value.", "Give both, as in `where=station=4`.")
+            raise InputError("`where` needs a column and a value.", "Give both, as in `where='station=4'`.")
         if doubtful := next((text for _, text in self.markers if _ONE_OR_TWO.fullmatch(text)), None):
             raise InputError(
                 f"`missing`: {doubtful!r} may be one value or two.",

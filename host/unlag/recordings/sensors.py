@@ -36,7 +36,7 @@ def check_one_sensor(table: Table, clock: Column | None, signals: list[Column], 
             choice = f"{column.label.name or column.position}={ids[0]}"
             raise InputError(
                 f"several sensors share its columns. {name!r} tells them apart: {listed(ids, MAX_NAMED)}.",
-                f"Choose one, as in `where={repr(choice) if ' ' in choice else choice}`.",
+                f"Choose one, as in `where={choice!r}`.",
             )
 
 
