@@ -48,17 +48,21 @@ class Resampler:
 
     def __init__(self, signal: Column, times: Column, clock: Clock) -> None:
         blocks = split_range(clock.oldest_first(range(times.rows)))
-        self._unread = (np.array([clock.seconds(times.read(rows)), signal.read(rows)]) for rows in blocks)
-        self._held: Floats = np.empty((2, 0))  # times and values
+        self._unread = ((clock.seconds(times.read(rows)), signal.read(rows)) for rows in blocks)
+        self._time_s: Floats = np.empty(0)
+        self._values: Floats = np.empty(0)
 
     def at(self, time_s: Floats) -> Floats:
         """Return the signal at `time_s`, NaN outside its own record. Each call must ask for later times."""
-        while not self._held.size or self._held[0, -1] < time_s[-1]:
-            if (more := next(self._unread, None)) is None:
+        while not len(self._time_s) or self._time_s[-1] < time_s[-1]:
+            if not (block := next(self._unread, None)):
                 break
-            keep_from = max(int(np.searchsorted(self._held[0], time_s[0])) - 1, 0)
-            self._held = np.hstack([self._held[:, keep_from:], more[:, ~np.isnan(more[0])]])
-        return np.interp(time_s, self._held[0], self._held[1], left=np.nan, right=np.nan)
+            own_time_s, values = block
+            timed = ~np.isnan(own_time_s)
+            keep_from = max(int(np.searchsorted(self._time_s, time_s[0])) - 1, 0)
+            self._time_s = np.concatenate([self._time_s[keep_from:], own_time_s[timed]])
+            self._values = np.concatenate([self._values[keep_from:], values[timed]])
+        return np.interp(time_s, self._time_s, self._values, left=np.nan, right=np.nan)
 
 
 def make_clock(table: Table, roles: Roles, options: ReadOptions) -> Clock:
