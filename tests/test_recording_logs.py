@@ -319,6 +319,13 @@ def test_a_sweep_may_have_its_minus_signs_behind(save, separator, columns):
     assert "minus behind them as negative" in " ".join(found.notes)
 
 
+@pytest.mark.parametrize("title", ["Sampling frequency: 1 Hz", "Frequency: 1 Hz, Gain: 10 dB"])
+def test_a_minus_behind_a_reading_in_a_log_is_no_sign(save, title):
+    rows = [f"{n},20.5{'-' * (n == 30)}" for n in range(50)]
+    recording = read_recording(save(title, "time (s),temp", *rows))
+    assert np.flatnonzero(np.isnan(recording["temp"])).tolist() == [30]
+
+
 @pytest.mark.parametrize("footer", ["", "End of log"])
 def test_a_placeholder_keeps_its_place_without_a_time_column(save, footer):
     values = np.where(np.arange(ROWS) == 5, np.nan, 20 + STEP)

@@ -35,7 +35,8 @@ _NEGATIVES = {
     "with a minus behind them": re.compile(rf"\s*{_MAGNITUDE}-\s*"),
 }
 _PHASE = re.compile(r"(?<![a-z])(?:(?:ph|f)ase|phi\b|angle)", re.IGNORECASE)
-_SWEEP = re.compile(rf"{_PHASE.pattern}|(?<![a-z])(?:db\b|freq)", re.IGNORECASE)
+# `Frequency,Gain`, but not settings such as `Frequency: 1 kHz, Gain: 10`.
+_SWEEP_HEADING = re.compile(r"\W*f(?:req|\b)(?!.*[:=,;\t]\s*\d).*(?:gain|mag|db|phase)", re.IGNORECASE)
 _DIGIT_PAIR = re.compile(r"\s*([-+]?\d{1,20}),(\d{1,20})([eE][-+]?\d{1,3})?\s*")
 
 
@@ -119,7 +120,7 @@ def detect_dialect(lines: Sequence[str], options: ReadOptions) -> Dialect:
     has_terminal_stamps = 2 * sum(bool(_TERMINAL_STAMP.match(line)) for line in sample) > len(sample)
     has_brackets = 2 * sum(bool(_BRACKETED_ROW.fullmatch(line)) for line in sample) > len(sample)
     has_phase = any(map(_PHASE.search, lines[:_SAMPLED_LINES]))
-    is_sweep = any(map(_SWEEP.search, lines[:_SAMPLED_LINES]))
+    is_sweep = any(map(_SWEEP_HEADING.match, lines[:_SAMPLED_LINES]))
 
     def dialect_for(separator: str) -> Dialect:
         has_spaced_stamps = separator == WHITESPACE and any(
