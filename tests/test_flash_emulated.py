@@ -20,7 +20,7 @@ from unlag.jobs.control import config_for
 from unlag.jobs.micropython import write_uf2
 from unlag.linear.plant import Plant
 from unlag.model import Output
-from unlag.recovery.edges import rise_time_s
+from unlag.recovery.measures import rise_time_s
 from unlag.virtual.bench import Bench, square_wave
 from unlag.virtual.pico import Pico
 from unlag.virtual.probes import tracing

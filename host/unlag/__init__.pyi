@@ -51,7 +51,7 @@ from .recording import Recording as Recording
 from .recordings import read_recording as read_recording
 from .recordings.curves import read_curve as read_curve
 from .recordings.options import ReadOptions as ReadOptions
-from .recovery.edges import rise_time_s as rise_time_s
+from .recovery.measures import rise_time_s as rise_time_s
 from .recovery.recoverer import Recoverer as Recoverer
 from .virtual.bench import Bench as Bench
 from .virtual.bench import square_wave as square_wave

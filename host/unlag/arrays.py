@@ -61,7 +61,7 @@ def as_signal(time: Any, values: Any = None) -> Signal:
                 "The Series in `time` has no times: its index only numbers the rows.",
                 "Give the times and then the `values`, or make the times its index.",
             )
-    time_s = as_seconds(time, "time")
+    time_s = as_floats(as_numbers(time, "time"), "time")
     if not np.isfinite(time_s).all():
         raise InputError("`time` has a missing or infinite value.", "Leave those rows out.")
     if (back := np.diff(time_s) < 0).any():
@@ -85,32 +85,22 @@ def as_floats(values: Any, name: str, rows: int | None = None) -> Floats:
     return column
 
 
-def as_seconds(time: Any, name: str) -> Floats:
-    """Return a column of times in seconds. Dates count from the first of them."""
-    return as_floats(_without_clock(time, name), name)
-
-
 def as_numbers(values: Any, name: str) -> Floats:
-    """Return real numbers of any shape. Durations become seconds."""
-    return _reals(_without_clock(values, name), name)
-
-
-def _without_clock(time: Any, name: str) -> Any:
-    """Turn dates and durations into seconds, and leave anything else as it is."""
-    if getattr(getattr(time, "dtype", None), "tz", None):  # pandas' times with a zone
-        time = time.to_numpy("datetime64[ns]")
+    """Return real numbers of any shape. Durations become seconds, and dates count from the first of them."""
+    if getattr(getattr(values, "dtype", None), "tz", None):  # pandas' times with a zone
+        values = values.to_numpy("datetime64[ns]")
     try:
-        array = np.asarray(time)
+        array = np.asarray(values)
         if array.dtype == object and array.size and isinstance(array.flat[0], date | timedelta):
             if isinstance(array.flat[0], datetime) and array.flat[0].tzinfo:
                 # Python subtracts times of one zone by the wall clock, which jumps twice a year.
                 array = np.array([stamp.replace(tzinfo=None) - stamp.utcoffset() for stamp in array])
             array = array.astype("timedelta64[us]" if isinstance(array.flat[0], timedelta) else "M8[us]")
     except (TypeError, ValueError) as error:
-        raise wrong_type(name, time, "numbers, or dates of one kind") from error
+        raise wrong_type(name, values, "numbers, or dates of one kind") from error
     if array.dtype.kind == "M":
         array = array - array.flat[0] if array.size else array.astype("timedelta64[s]")
-    return array / np.timedelta64(1, "s") if array.dtype.kind == "m" else time
+    return _reals(array / np.timedelta64(1, "s") if array.dtype.kind == "m" else values, name)
 
 
 def _reals(values: Any, name: str) -> Floats:

@@ -14,6 +14,7 @@ _MOVED = {
     "maths.wishes": "design.specification",
     "recordings.resampling": "recordings.clock",
     "recordings.split_clocks": "recordings.roles",
+    "recordings.edges": "recovery.measures",
 }
 # The other modules kept their names, and only changed package.
 for _old, _new, _names in (
@@ -31,7 +32,7 @@ for _old, _new, _names in (
     ("fitting.", "", "plant_file"),
     ("recordings.", "", "labels"),
     ("fitting.", "linear.", "modes response"),
-    ("recordings.", "recovery.", "edges least_noise measures methods recoverer regridding"),
+    ("recordings.", "recovery.", "least_noise measures methods recoverer regridding"),
     ("recordings.", "recovery.", "settling sketch spool survey"),
 ):
     _MOVED |= {_old + name: _new + name for name in _names.split()}

@@ -21,7 +21,7 @@ from unlag.plots.recovery import board_figure
 from unlag.progress import Progress, no_progress
 from unlag.quantity import format_quantity
 from unlag.recording import Floats
-from unlag.recovery.edges import rise_time_s
+from unlag.recovery.measures import rise_time_s
 from unlag.result import Brief
 from unlag.virtual.bench import Bench, Wave
 

@@ -15,7 +15,7 @@ from unlag.jobs.capture import Capture
 from unlag.linear.plant import Plant
 from unlag.model import Design
 from unlag.recording import Floats
-from unlag.recovery.edges import rise_time_s
+from unlag.recovery.measures import rise_time_s
 
 _RAIL_CODES = 1.0  # a mean code this near the end of the range has lost some of its conversions
 _HARMLESS_EXCESS = 0.02  # of the step

@@ -64,7 +64,7 @@ class Plant(Plain, Plottable):
     With a `curve`, the output is a quantity in the curve's unit, which the sensor then bends into volts.
     """
 
-    drawn_by = "plant.plant_figure"
+    drawn_by = "recording.plant_figure"
 
     taus_s: tuple[float, ...] = ()
     resonances: tuple[Resonance, ...] = ()

@@ -47,7 +47,7 @@ class Deconvolution(Plottable):
     half-width. If the times were dates, `start` is the first.
     """
 
-    drawn_by = "recovered.deconvolution_figure"
+    drawn_by = "recovery.deconvolution_figure"
 
     column: str
     unit: str

@@ -9,7 +9,7 @@ A long filter is a moving average followed by at most `MOST_TAPS` taps, one wind
 not grow with its length, and its noise is within 1% of the floor.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 
@@ -17,7 +17,7 @@ import numpy as np
 
 from unlag.linear.plant import Plant
 from unlag.recording import Floats
-from unlag.stages import Pole, Resonator, Smoother, Stage
+from unlag.stages import Pole, Resonator, Smoother
 
 MOST_TAPS = 80
 
@@ -82,18 +82,3 @@ def quietest_shape(fixed: Floats, count: int, decays: Iterable[float] = ()) -> t
     shape = np.linalg.solve(triangle, half)
     shape /= shape.sum()
     return shape, float(np.linalg.norm(rows @ shape) / np.sqrt(len(rows)))
-
-
-def mean_delay_s(
-    stages: Iterable[Stage], interval_s: float, average: int, taps: Sequence[float] = ()
-) -> float:
-    """Return the mean delay of a `Recoverer` alone. It is negative, by nearly the sensor's."""
-    samples = (average - 1) / 2 + average * _centroid(taps)
-    for stage in stages:
-        decay = stage.feedback(interval_s)
-        samples += stage.delay_samples * _centroid(stage.taps(interval_s)) + decay / max(1 - decay, 1e-16)
-    return samples * interval_s
-
-
-def _centroid(taps: Sequence[float]) -> float:
-    return sum(index * tap for index, tap in enumerate(taps))

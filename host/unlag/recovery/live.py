@@ -37,7 +37,7 @@ class Recovery(Plottable):
     were dates, `start` is the first.
     """
 
-    drawn_by = "recovered.recovery_figure"
+    drawn_by = "recovery.recovery_figure"
 
     column: str
     rows_read: int

@@ -1,6 +1,6 @@
 """The two ways to recover a recording: the least-noise filter, and the board's stages."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import repeat
 
@@ -11,7 +11,6 @@ from unlag.linear.plant import Plant
 from unlag.quantity import format_quantity, parse_quantity
 from unlag.recording import Floats
 from unlag.recovery.cleaning import SpikeFilter
-from unlag.recovery.least_noise import mean_delay_s
 from unlag.recovery.recoverer import PIECE, Recoverer
 from unlag.recovery.regridding import Piece
 from unlag.recovery.settling import choose_filter, lag_s, noise_after, slower
@@ -87,7 +86,7 @@ def least_noise_method(
     limit = None if max_noise is None else _noise_limit(str(max_noise).strip(), unit, found.swing)
     chosen = choose_filter(slow, interval_s, found, limit, settling_s)
     taps, stages = tuple(chosen.taps.tolist()), tuple[Stage, ...](chosen.smoothers)
-    delay_s = mean_delay_s(stages, interval_s, chosen.average, taps)
+    delay_s = _added_delay_s(stages, interval_s, chosen.average, taps)
     figures = _figures(slow, found, noise_after(chosen, found), delay_s, chosen.settling_s)
     if plant.tau_falling_s:
         # The same filter in two parts, so that the direction is judged after the noise is smoothed.
@@ -131,7 +130,7 @@ def staged_method(
     tail = _TAIL_TAUS * sum(stage.tau_s for stage in noisier if not stage.order) / interval_s
     noise = found.density(2 * average) * _noise_gain(recoverer, min(reach + 1 + int(tail), rows))
     settling_s = reach * interval_s + _TAIL_TAUS * sum(stage.smoothing_s for stage in stages)
-    figures = _figures(slow, found, noise, mean_delay_s(noisier, interval_s, average), settling_s)
+    figures = _figures(slow, found, noise, _added_delay_s(noisier, interval_s, average), settling_s)
     is_swamped = _NOISE_SWING * found.noise < found.swing < noise / SWAMPED
     advice = "For a clean one, give only a plant, and let unlag choose the filter."
     return Method(interval_s, average, (), stages, figures, [_swamped(figures, advice)] if is_swamped else [])
@@ -140,6 +139,21 @@ def staged_method(
 def _figures(plant: Plant, found: Survey, noise: float, added_delay_s: float, settling_s: float) -> Figures:
     delay_s = plant.mean_delay_s
     return Figures(found.swing, found.noise, noise, delay_s, delay_s + added_delay_s, settling_s)
+
+
+def _added_delay_s(
+    stages: Iterable[Stage], interval_s: float, average: int, taps: Sequence[float] = ()
+) -> float:
+    """Return the mean delay of a `Recoverer` alone. It is negative, by nearly the sensor's."""
+    samples = (average - 1) / 2 + average * _centroid(taps)
+    for stage in stages:
+        decay = stage.feedback(interval_s)
+        samples += stage.delay_samples * _centroid(stage.taps(interval_s)) + decay / max(1 - decay, 1e-16)
+    return samples * interval_s
+
+
+def _centroid(taps: Sequence[float]) -> float:
+    return sum(index * tap for index, tap in enumerate(taps))
 
 
 def _noise_gain(recoverer: Recoverer, length: int) -> float:
