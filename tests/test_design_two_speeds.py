@@ -9,9 +9,10 @@ from helpers import PICO
 from unlag import Plant, Resonance, Specification, assess, optimise, read_design
 from unlag.cli import app
 from unlag.compiler import reference
-from unlag.design.analog import output_noise_v
+from unlag.compiler.timing import schedule
+from unlag.design.analog import Noise
 from unlag.design.computed import conversion_noise_v
-from unlag.design.output_choice import filtered
+from unlag.design.output_choice import filter_of, filtered
 from unlag.stages import plant_of
 
 
@@ -53,10 +54,11 @@ def test_the_noise_in_each_direction_and_the_bias_at_rest(tmp_path, capsys):
     sample_v = conversion_noise_v(design) / np.sqrt(design.oversample)
     noise_v = np.random.default_rng(1).normal(0, sample_v, 200_000)
     assert reference.recover(design, noise_v).mean() == pytest.approx(told["bias_v"], rel=0.1)
+    (own_v,) = Noise(design, [filter_of(design)]).own_v(schedule(design).levels)
     ramp_v = np.arange(len(noise_v)) * 1e-4
     for sign, key in ((1, "rising_noise_v"), (-1, "falling_noise_v")):
         error_v = reference.recover(design, sign * ramp_v + noise_v) - reference.recover(
             design, sign * ramp_v
         )
-        found_v = np.hypot(filtered(design, error_v)[1000:].std(), output_noise_v(design))
+        found_v = np.hypot(filtered(design, error_v)[1000:].std(), own_v)
         assert found_v == pytest.approx(told[key], rel=0.1)

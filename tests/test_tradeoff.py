@@ -11,7 +11,7 @@ from unlag.compiler import reference
 from unlag.compiler.build import compile_design
 from unlag.design import Impossible, analog, report
 from unlag.design.optimiser import optimise, trade_off
-from unlag.design.output_choice import choose_output
+from unlag.design.output_choice import Goal, choose_output
 from unlag.design.report import assess
 from unlag.design.sensitivity import step_band
 from unlag.design.specification import Specification
@@ -65,7 +65,7 @@ def test_both_budgets_come_out_as_well_as_by_brute_force(plant, samples):
 
 
 def least_behind_v(designs, limit_s):
-    choices = (choose_output(design, analog.settling_s, limit_s) for design in designs)
+    choices = (choose_output(design, Goal("settling"), limit_s) for design in designs)
     return min(assess(choice.design).analog.noise_v for choice in choices if choice)
 
 

@@ -6,18 +6,17 @@ Three things reach the user beside the signal, and their powers add:
 - the output's rounding, which shaping moves up towards half the sample rate;
 - the PWM's carrier. It is largest at half of full scale, so it is given for there.
 
-The functions for noise take many filters at once, so that `output_choice` can compare them quickly.
+`Noise` takes many filters at once, so that `output_choice` can compare them quickly.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from unlag.circuits.output_filter import MAX_SECTIONS, PIN_OHM, OutputFilter, Section
-from unlag.compiler.timing import Timing, schedule
+from unlag.compiler.timing import Timing
 from unlag.design import computed
 from unlag.linear.plant import Plant
 from unlag.model import Design
@@ -44,27 +43,55 @@ class Analog:
     settling_s: float
 
 
-class Filters:
-    """Several filters, each as the poles and the amplitudes of its impulse response's autocorrelation."""
+class Noise:
+    """The noise of one design behind each of several filters, for any number of output levels."""
 
-    def __init__(self, filters: Sequence[OutputFilter]) -> None:
-        self.taus_s, weights = np.array([_modes(each) for each in filters]).transpose(1, 0, 2)
-        sums_s = self.taus_s[:, :, None] + self.taus_s[:, None, :]
+    def __init__(self, design: Design, filters: list[OutputFilter], stage_rounding_v: float = 0.0) -> None:
+        self._design = design
+        # The autocorrelation of a filter's impulse response is a sum of exponentials, one for each pole.
+        self._taus_s, weights = np.array([_modes(each) for each in filters]).transpose(1, 0, 2)
+        sums_s = self._taus_s[:, :, None] + self._taus_s[:, None, :]
         self._amplitudes = weights * np.sum(weights[:, None, :] / sums_s, axis=2)
 
-    def power(self, autocorrelation: Floats, interval_s: float) -> Floats:
+        response = computed.noise_response(design)
+        spectrum = np.fft.rfft(response, 2 * len(response))
+        shape = np.fft.irfft(np.abs(spectrum) ** 2)[: len(response)]
+        self._unfiltered = computed.adc_noise_v(design) ** 2 + stage_rounding_v**2
+        self._input = self._unfiltered * self._power(shape / shape[0])
+        # With no shaping, a slow signal's rounding error is slow too, and no filter removes it.
+        self._rounding = self._power(np.array([2.0, -1.0])) if design.output.shaping else 1.0
+
+    def ripple_v(self, levels: int) -> Floats:
+        """Return the rms of what is left of the carrier, which is a square wave."""
+        design, drive = self._design, self._design.board.output
+        swing_v = drive.full_scale_v if design.output.kind == "pwm" and not design.drives_switch else 0.0
+        slow_hz = design.output.carrier_hz if design.output.slow else None
+        angles = 2 * np.pi * (slow_hz or drive.pwm_clock_hz / levels) * self._taus_s[:, :, None] * _HARMONICS
+        powers = 2 / (np.pi * _HARMONICS) ** 2 / np.prod(1 + angles**2, axis=1)
+        return np.asarray(swing_v * np.sqrt(np.sum(powers, axis=1)))
+
+    def own_v(self, levels: int) -> Floats:
+        """Return the noise that the output makes itself, by rounding and ripple."""
+        rounding = self._rounding * step_v(self._design, levels) ** 2 / 12
+        return np.asarray(np.sqrt(rounding + self.ripple_v(levels) ** 2))
+
+    def total_v(self, levels: int, filter_input: bool = True) -> Floats:
+        """Add up the noise. Without `filter_input`, the filters get no credit for smoothing the input's."""
+        from_input = self._input if filter_input else self._unfiltered
+        return np.asarray(np.sqrt(from_input + self.own_v(levels) ** 2))
+
+    def computed_v(self, levels: int) -> float:
+        """Return the noise in the computed output, ahead of any filter."""
+        return math.sqrt(self._unfiltered + rounding_noise_v(self._design, levels) ** 2)
+
+    def _power(self, autocorrelation: Floats) -> Floats:
         """Return the mean square behind each filter, for held samples with this one-sided autocorrelation."""
-        rates = interval_s / self.taus_s
+        rates = self._design.interval_s / self._taus_s
         rises = -np.expm1(-rates)
         later = autocorrelation[1 : 2 + int(25 / rates.min())]
         tails = np.exp(-rates[:, :, None] * np.arange(len(later))) @ later
         terms = autocorrelation[0] * (1 - rises / rates) + tails * rises**2 / rates
-        return np.asarray(np.maximum(np.sum(2 * self._amplitudes * self.taus_s * terms, axis=1), 0))
-
-    def ripple_power(self, carrier_hz: float) -> Floats:
-        """Return the mean square behind each filter, of a square wave from 0 to 1."""
-        angles = 2 * np.pi * carrier_hz * self.taus_s[:, :, None] * _HARMONICS
-        return np.asarray(np.sum(2 / (np.pi * _HARMONICS) ** 2 / np.prod(1 + angles**2, axis=1), axis=1))
+        return np.asarray(np.maximum(np.sum(2 * self._amplitudes * self._taus_s * terms, axis=1), 0))
 
 
 @lru_cache(maxsize=512)
@@ -76,58 +103,14 @@ def _modes(ladder: OutputFilter) -> Floats:
     return padded
 
 
-class Noise:
-    """The noise of one design behind each of several filters, for any number of output levels."""
-
-    def __init__(self, design: Design, filters: Filters, stage_rounding_v: float = 0.0) -> None:
-        self._design, self._filters = design, filters
-        response = computed.noise_response(design)
-        spectrum = np.fft.rfft(response, 2 * len(response))
-        shape = np.fft.irfft(np.abs(spectrum) ** 2)[: len(response)]
-        self._unfiltered = computed.adc_noise_v(design) ** 2 + stage_rounding_v**2
-        self._input = self._unfiltered * filters.power(shape / shape[0], design.interval_s)
-        # With no shaping, a slow signal's rounding error is slow too, and no filter removes it.
-        shaped = filters.power(np.array([2.0, -1.0]), design.interval_s)
-        self._rounding = shaped if design.output.shaping else np.ones_like(shaped)
-
-    def ripple_v(self, levels: int) -> Floats:
-        design, drive = self._design, self._design.board.output
-        swing_v = drive.full_scale_v * (design.output.kind == "pwm" and not design.drives_switch)
-        slow_hz = design.output.carrier_hz if design.output.slow else None
-        return swing_v * np.sqrt(self._filters.ripple_power(slow_hz or drive.pwm_clock_hz / levels))
-
-    def total_v(self, levels: int, filter_input: bool = True) -> Floats:
-        """Add up the noise. Without `filter_input`, the filters get no credit for smoothing the input's."""
-        from_input = self._input if filter_input else self._unfiltered
-        return np.asarray(np.sqrt(from_input + self.own_v(levels) ** 2))
-
-    def own_v(self, levels: int) -> Floats:
-        """Return the noise that the output makes itself, by rounding and ripple."""
-        rounding = self._rounding * step_v(self._design, levels) ** 2 / 12
-        return np.asarray(np.sqrt(rounding + self.ripple_v(levels) ** 2))
-
-    def computed_v(self, levels: int) -> float:
-        """Return the noise in the computed output, ahead of any filter."""
-        return math.sqrt(self._unfiltered + rounding_noise_v(self._design, levels) ** 2)
-
-
 def predict(design: Design, timing: Timing, ladder: OutputFilter, stage_rounding_v: float = 0.0) -> Analog:
     """Predict the user's output behind `ladder`, which is the filter as the pins see it (`as_driven`)."""
-    noise = Noise(design, Filters([ladder]), stage_rounding_v)
+    noise = Noise(design, [ladder], stage_rounding_v)
     return Analog(
         noise_v=float(noise.total_v(timing.levels)[0]) * design.output_map.per_pin_v,
         ripple_v=float(noise.ripple_v(timing.levels)[0]) * design.output_map.per_pin_v,
         delay_s=delay_s(design, timing, ladder),
         settling_s=settling_s(design, timing, ladder),
-    )
-
-
-def output_noise_v(design: Design) -> float:
-    """Return the rms of the ripple and the rounding alone, in the pin's volts, behind the stated filter."""
-    if design.output.filter is None:
-        return 0.0
-    return float(
-        Noise(design, Filters([as_driven(design, design.output.filter)])).own_v(schedule(design).levels)[0]
     )
 
 
@@ -188,15 +171,14 @@ def settling_s(design: Design, timing: Timing, ladder: OutputFilter) -> float:
 
 def step_response(design: Design, timing: Timing, ladder: OutputFilter) -> tuple[Floats, Floats]:
     """Return times, and the voltage after a unit step at a matched sensor. The hold counts as a delay."""
-    step_s = (
-        2 * (computed.settling_s(design) + 5 * (ladder.delay_s + sum(_input_taus_s(design)))) / _STEP_POINTS
-    )
+    input_taus_s = _input_taus_s(design)
+    step_s = 2 * (computed.settling_s(design) + 5 * (ladder.delay_s + sum(input_taus_s))) / _STEP_POINTS
     frequency_hz = np.fft.rfftfreq(_STEP_POINTS, step_s)
     s = 2j * np.pi * frequency_hz
     window_s = (design.average - 1 / design.oversample) * design.interval_s
     response = ladder.response(frequency_hz) * np.sinc(frequency_hz * window_s) * np.exp(-s * window_s / 2)
     if design.input_circuit:
-        response *= Plant(_input_taus_s(design)).frequency_response(frequency_hz)
+        response *= Plant(input_taus_s).frequency_response(frequency_hz)
     for stage in design.stages:
         if stage.order:
             delay = np.exp(-s * stage.delay_samples * design.interval_s)
@@ -205,10 +187,8 @@ def step_response(design: Design, timing: Timing, ladder: OutputFilter) -> tuple
             response *= stage.plant.frequency_response(frequency_hz)
     # Band-limiting spreads a little of the response to before time 0, which wraps round to the end.
     lead = _STEP_POINTS // 16
-    time_s = (
-        (np.arange(_STEP_POINTS) - lead + 0.5) * step_s + design.interval_s / 2 + latency_s(design, timing)
-    )
-    return time_s, np.cumsum(np.roll(np.fft.irfft(response), lead))
+    time_s = (np.arange(_STEP_POINTS) - lead + 0.5) * step_s + design.interval_s / 2
+    return time_s + latency_s(design, timing), np.cumsum(np.roll(np.fft.irfft(response), lead))
 
 
 def _input_taus_s(design: Design) -> tuple[float, ...]:

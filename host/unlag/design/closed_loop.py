@@ -10,10 +10,10 @@ from unlag.compiler.fixed_point import quantise
 from unlag.compiler.timing import schedule
 from unlag.design import analog, chain, computed, export
 from unlag.design.output_choice import filter_of
-from unlag.design.specification import Specification
+from unlag.design.specification import Specification, as_typed
 from unlag.linear.plant import Plant
 from unlag.loop import Controller
-from unlag.loop.analysis import Loop, Performance, analyse, frequencies_for, worst_margins
+from unlag.loop.analysis import Loop, Performance, analyse, frequencies_for
 from unlag.loop.tuning import GAIN_MARGIN_DB, PHASE_MARGIN_DEG, best_gains, with_best_weight
 from unlag.model import Design, Impossible
 from unlag.quantity import format_quantity
@@ -79,8 +79,7 @@ def instability(design: Design) -> str:
     if not (design.controller and design.controller.process):
         return ""
     loop = loop_of(design)
-    control = design.controller.frequency_response(loop.frequencies_hz, loop.interval_s)
-    if worst_margins(loop.frequencies_hz, control, loop.paths()).stable:
+    if loop.margins(loop.control(design.controller)).stable:
         return ""
     wrong_sign = design.controller.direction * loop.process.gain < 0
     cause = "their sign is not that of the process's gain" if wrong_sign else "it would oscillate"
@@ -150,9 +149,10 @@ def loop_of(design: Design, raw: bool = False) -> Loop:
 
 def _floor_v(design: Design) -> float:
     """Return the rms of the ripple and the rounding. A switch's pulses are its job, and no noise."""
-    if design.output.slow or not filter_of(design).sections:
+    if design.output.slow or not (design.output.filter and design.output.filter.sections):
         return 0.0
-    return analog.output_noise_v(design) * abs(design.output_map.per_pin_v)
+    own_v = analog.Noise(design, [filter_of(design)]).own_v(schedule(design).levels)
+    return float(own_v[0]) * design.output_map.per_pin_v
 
 
 def _fastest_within(designs: Iterable[Design], asked: Controller, max_noise_v: float | None) -> Design:
@@ -167,8 +167,7 @@ def _fastest_within(designs: Iterable[Design], asked: Controller, max_noise_v: f
                 return design
             break
         loop = loop_of(design)
-        control = controller.frequency_response(loop.frequencies_hz, loop.interval_s)
-        least_v = min(least_v, float(loop.noise_v(control, loop.paths()[0])))
+        least_v = min(least_v, float(loop.noise_v(loop.control(controller), loop.paths[0])))
         if least_v <= max_noise_v:
             return design
     raise _too_noisy(max_noise_v or math.inf, 1.05 * least_v)
@@ -177,7 +176,7 @@ def _fastest_within(designs: Iterable[Design], asked: Controller, max_noise_v: f
 def _too_noisy(budget_v: float, enough_v: float) -> Impossible:
     return Impossible(
         f"No stable loop has a drive with as little noise as {format_quantity(budget_v, 'V', 3)} rms.",
-        f"Allow more: `max_noise_v={format_quantity(enough_v, 'V', 3).replace(' ', '')}`",
+        f"Allow more: `max_noise_v={as_typed(enough_v, 'V')}`",
     )
 
 

@@ -9,17 +9,16 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Literal
 
 from unlag.board import Board
 from unlag.circuits.output_filter import OutputFilter
-from unlag.compiler.timing import Timing, schedule
-from unlag.design import analog, computed, mains
+from unlag.compiler.timing import schedule
+from unlag.design import computed
 from unlag.design.allocation import FreeParameters, allocate
-from unlag.design.output_choice import Choice, TimeOf, choose_output, noise_exponent
+from unlag.design.output_choice import Choice, Goal, choose_output, noise_exponent
 from unlag.design.planning import plan
 from unlag.design.report import Report, assess_stages
-from unlag.design.specification import Specification, removable
+from unlag.design.specification import Specification, removable, time_scales_s
 from unlag.design.starting_points import FEWEST_UPDATES, Start, StartingPoints
 from unlag.linear.plant import Plant
 from unlag.model import Design, Impossible
@@ -35,32 +34,14 @@ FILTER_SHARES = (0, 0.06, 0.12, 0.18, 0.25, 0.33)  # of the stages' time, to try
 
 
 @dataclass(frozen=True)
-class Goal:
-    """Which time is limited, and which noise is minimised: behind the filter, ahead of it, or the greater."""
-
-    time: Literal["delay", "settling", "computed settling"]
-    noise: Literal["behind", "ahead", "both"]
-
-    @property
-    def time_of(self) -> TimeOf:
-        return {"delay": analog.delay_s, "settling": analog.settling_s}.get(self.time, _computed_settling_s)
-
-    def noise_v(self, report: Report) -> float:
-        behind_v, ahead_v = report.analog.noise_v, report.noise_v
-        return {"behind": behind_v, "ahead": ahead_v, "both": max(behind_v, ahead_v)}[self.noise]
-
-    def time_s(self, report: Report) -> float:
-        times_s = {"delay": report.analog.delay_s, "settling": report.analog.settling_s}
-        return times_s.get(self.time, report.settling_s)
-
-
-@dataclass(frozen=True)
 class Point:
-    """The quietest design found that takes no longer than `allowed_s`."""
+    """The quietest design found that takes no longer than `allowed_s`, with the goal's two figures."""
 
     allowed_s: float
     design: Design
     report: Report
+    noise_v: float = math.nan
+    time_s: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -73,10 +54,13 @@ class _Estimate:
 
 
 class Frontier:
+    """The quietest design for one `goal`, at any time. `lag_s` is the sum of the time constants to remove."""
+
     def __init__(self, plant: Plant, board: Board, spec: Specification, goal: Goal) -> None:
-        self.goal = goal
-        self._asked = plant, board, spec
+        self._asked, self._goal = (plant, board, spec), goal
         removed, self._spec = removable(plant, spec)
+        self.lag_s = sum(time_scales_s(removed, self._spec))
+        self._to_settling = 2 if goal.time == "delay" else 1  # a design settles in about twice its delay
         self._starts = StartingPoints(removed, board, self._spec)
         self._planned: list[Start] = []
         if spec.fixes_delays:
@@ -88,23 +72,17 @@ class Frontier:
 
     def at(self, allowed_s: float, ceiling_v: float = math.inf) -> Point | None:
         """Find the quietest design within `allowed_s`. Skip those sure to be noisier than `ceiling_v`."""
-        settling_s = allowed_s * (2 if self.goal.time == "delay" else 1)
-        starts = self._starts.within(settling_s) + self._planned
-        estimates = [] if self.goal.noise == "ahead" else self._estimates(starts, allowed_s, FEWEST_UPDATES)
+        starts = self._starts.within(allowed_s * self._to_settling) + self._planned
+        estimates = [] if self._goal.noise == "ahead" else self._estimates(starts, allowed_s, FEWEST_UPDATES)
         smooth = self._best(estimates, allowed_s, ceiling_v)
         if smooth and smooth.report.settling_s > (FEWEST_UPDATES + 1) * smooth.design.interval_s:
             return smooth
-        if not smooth and any(
-            e.cost_v > PROMISING * ceiling_v and e.spare > e.fewest_spare for e in estimates
-        ):
+        too_noisy = any(e.cost_v > PROMISING * ceiling_v and e.spare > e.fewest_spare for e in estimates)
+        if too_noisy and not smooth:
             return None
         # Near the board's highest rate, ten updates may leave no time for a filter.
         coarse = self._best(self._estimates(starts, allowed_s, 0), allowed_s, ceiling_v)
-        if (
-            smooth
-            and coarse
-            and self.goal.noise_v(smooth.report) < SMOOTH_WORTH * self.goal.noise_v(coarse.report)
-        ):
+        if smooth and coarse and smooth.noise_v < SMOOTH_WORTH * coarse.noise_v:
             return smooth
         return coarse or smooth
 
@@ -113,14 +91,14 @@ class Frontier:
         estimates = []
         for rank, (base, free) in enumerate(starts):
             timing = schedule(base)
-            samples_per_s = (2 if self.goal.time == "delay" else 1) / base.interval_s
-            quickest_s = self.goal.time_of(base, timing, base.output.filter or OutputFilter())
+            samples_per_s = self._to_settling / base.interval_s
+            quickest_s = self._goal.time_s(base, timing, base.output.filter or OutputFilter())
             room = (allowed_s - quickest_s) * samples_per_s + 1e-9
             fewest = max(math.ceil(updates - computed.settling_s(base) / base.interval_s - 1e-9), 0)
             if room < fewest or (fewest and not any(vars(free).values())):
                 continue
-            spare = max(math.floor(room * (1 if self.goal.time == "computed settling" else 0.92)), fewest)
-            choice = self._with_output(self._allocated((base, free), spare, 1))
+            spare = max(math.floor(room * (1 if self._goal.time == "computed settling" else 0.92)), fewest)
+            choice = choose_output(self._allocated((base, free), spare, 1), self._goal)
             assert choice
             wanted = spare + math.floor((allowed_s - choice.time_s) * samples_per_s + 1e-9)
             # The noise that it would have if it took just the time allowed.
@@ -135,9 +113,8 @@ class Frontier:
         for estimate in estimates:
             if estimate.cost_v > PROMISING * min(least_v / estimate.penalty, ceiling_v):
                 continue
-            if (best and tried >= MOST_THOROUGH) or (
-                refusals >= MOST_REFUSALS and estimate.start not in self._planned
-            ):
+            given_up = refusals >= MOST_REFUSALS and estimate.start not in self._planned
+            if given_up or (best and tried >= MOST_THOROUGH):
                 continue
             choice = min(self._refined(estimate, allowed_s), key=lambda each: each.cost_v, default=None)
             tried += 1
@@ -148,21 +125,23 @@ class Frontier:
             except Impossible:
                 refusals += 1
                 continue
+            behind_v, ahead_v = report.analog.noise_v, report.noise_v
+            noise_v = {"behind": behind_v, "ahead": ahead_v, "both": max(behind_v, ahead_v)}[self._goal.noise]
             # Rounding in the stages may add to the noise.
-            cost_v = max(choice.cost_v, self.goal.noise_v(report)) * estimate.penalty
-            if cost_v < least_v:
-                best, least_v = Point(allowed_s, replace(choice.design, plant=self._asked[0]), report), cost_v
+            if (cost_v := max(choice.cost_v, noise_v) * estimate.penalty) < least_v:
+                design = replace(choice.design, plant=self._asked[0])
+                best, least_v = Point(allowed_s, design, report, noise_v, choice.time_s), cost_v
         return best
 
     def _refined(self, estimate: _Estimate, allowed_s: float) -> Iterator[Choice]:
         """Try a little more and a little less time for the stages, with the rest for the filter."""
         step = max(1, estimate.spare // 50)
-        changes = (0,) if self.goal.time == "computed settling" else (step, 0, -step, -3 * step, -9 * step)
+        changes = (0,) if self._goal.time == "computed settling" else (step, 0, -step, -3 * step, -9 * step)
         spares = dict.fromkeys(max(estimate.spare + change, estimate.fewest_spare) for change in changes)
         designs = (self._allocated(estimate.start, spare, 8 if spare < 40 else 3) for spare in spares)
-        found = filter(None, (self._with_output(design, allowed_s) for design in designs))
+        found = filter(None, (choose_output(design, self._goal, allowed_s) for design in designs))
         yield from (choices := list(itertools.islice(found, 3)))
-        if choices and self._spec.has_circuits and self.goal.noise == "behind":
+        if choices and self._spec.has_circuits and self._goal.noise == "behind":
             yield from self._for_the_filter(estimate, choices[-1].design.output.filter, allowed_s)
 
     def _for_the_filter(
@@ -176,7 +155,7 @@ class Frontier:
             spare = max(round(estimate.spare * (1 - share)), estimate.fewest_spare)
             for _ in range(2):  # the second time, with whatever time the filter left over
                 design = self._allocated(estimate.start, spare, 1, ladder)
-                if not (choice := self._with_output(design, allowed_s)):
+                if not (choice := choose_output(design, self._goal, allowed_s)):
                     break
                 yield choice
                 if not (extra := int((allowed_s - choice.time_s) / choice.design.interval_s)):
@@ -185,29 +164,10 @@ class Frontier:
 
     def _allocated(self, start: Start, spare: int, tries: int, behind: OutputFilter | None = None) -> Design:
         base, free = start
-        if mains.cycle_s(self._spec) and self._spec.average is None:
+        if self._spec.mains_hz and self._spec.average is None:
             # The average stays whole cycles long, and takes about the share of the time that one T does.
             share = (spare + base.average) / (noise_exponent(base) + 1.5)
             room = config_format.MAX_HISTORY - base.history_samples - 1
             extra = min(max(round(share / base.average) - 1, 0), room // base.average) * base.average
             base, spare = replace(base, average=base.average + extra), spare - extra
         return allocate(base, free, spare, tries, behind)
-
-    def _with_output(self, design: Design, limit_s: float | None = None) -> Choice | None:
-        goal = self.goal
-        if goal.time == "computed settling":  # the filter's time does not count, so it has no limit
-            if limit_s is not None and computed.settling_s(design) > limit_s:
-                return None
-            limit_s = None
-        choice = choose_output(design, goal.time_of, limit_s, goal.noise == "both", goal.noise == "ahead")
-        if not choice:
-            return None
-        cost_v = choice.cost_v
-        if goal.noise == "ahead":
-            rounding_v = analog.rounding_noise_v(design, schedule(design).levels)
-            cost_v = math.hypot(computed.adc_noise_v(design), rounding_v)
-        return replace(choice, cost_v=cost_v * design.output_map.per_pin_v)
-
-
-def _computed_settling_s(design: Design, timing: Timing, ladder: OutputFilter) -> float:
-    return computed.settling_s(design)

@@ -8,10 +8,10 @@ The filter is then only as long as the output itself needs: smoothing the input 
 
 import bisect
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,7 +20,7 @@ from unlag.circuits.output_filter import PIN_OHM, OutputFilter, Section
 from unlag.circuits.parts import CAPACITORS_F, RESISTORS_OHM, nearest, nearest_capacitor_f
 from unlag.compiler.reference import smooth
 from unlag.compiler.timing import Timing, output_levels, schedule
-from unlag.design import analog
+from unlag.design import analog, computed
 from unlag.model import Design, Impossible
 from unlag.model.options import CARRIERS_HZ
 from unlag.recording import Floats
@@ -40,7 +40,18 @@ CARRIER_PENALTY = 0.025  # the noise counts as carrier^this, so that finer steps
 NEGLIGIBLE_LSB = 0.25  # noise that is not worth a part or a delay to remove, unless there is a budget
 SAFE_ERROR = 1e-3  # of the output's range
 
-TimeOf = Callable[[Design, Timing, OutputFilter], float]
+
+@dataclass(frozen=True)
+class Goal:
+    """Which time is limited, and which noise is minimised: behind the filter, ahead of it, or the greater."""
+
+    time: Literal["delay", "settling", "computed settling"] = "delay"
+    noise: Literal["behind", "ahead", "both"] = "behind"
+
+    def time_s(self, design: Design, timing: Timing, ladder: OutputFilter) -> float:
+        if self.time == "computed settling":
+            return computed.settling_s(design)
+        return (analog.delay_s if self.time == "delay" else analog.settling_s)(design, timing, ladder)
 
 
 @dataclass(frozen=True)
@@ -57,65 +68,60 @@ def noise_exponent(design: Design) -> float:
     return sum(stage.order for stage in design.stages if not stage.at_input) + 0.5
 
 
-def choose_output(
-    design: Design,
-    time_of: TimeOf = analog.delay_s,
-    limit_s: float | None = None,
-    also_computed: bool = False,
-    fixed_carrier: bool = False,
-) -> Choice | None:
+def choose_output(design: Design, goal: Goal, limit_s: float | None = None) -> Choice | None:
     """Choose the carrier and the filter of `design`, where it leaves them open.
 
-    With `limit_s`, it is the quietest for which `time_of` is within that, or None if there is none.
-    With `also_computed`, the noise that counts is the greater of those behind and ahead of the filter.
+    With `limit_s`, it is the quietest whose time is within that, or None if there is none.
+    A goal for the noise ahead of the filter keeps the design's carrier.
     """
-    timing = schedule(design)
-    ladders = _ladders(design)
+    timing, families = schedule(design), _ladders(design)
+
+    def time_with_s(ladder: OutputFilter) -> float:
+        return goal.time_s(design, timing, analog.as_driven(design, ladder))
+
+    filter_is_limited = limit_s is not None and goal.time != "computed settling"
     if limit_s is not None:
-        ladders = [
-            family[: bisect.bisect(family, limit_s, key=lambda f: _time_s(time_of, design, timing, f))]
-            for family in ladders
-        ]
-    filters = [ladder for family in ladders for ladder in family]
-    if not filters:
+        families = [family[: bisect.bisect(family, limit_s, key=time_with_s)] for family in families]
+    if not (filters := [ladder for family in families for ladder in family]):
         return None
     driven = [analog.as_driven(design, ladder) for ladder in filters]
-    noise = analog.Noise(design, analog.Filters(driven))
-    carriers = {timing.levels: design.output.carrier_hz} if fixed_carrier else _carriers(_clocks_only(design))
+    noise, ahead = analog.Noise(design, driven), goal.noise == "ahead"
+    carriers = {timing.levels: design.output.carrier_hz} if ahead else _carriers(_clocks_only(design))
     penalties = SECTION_PENALTY ** np.array([len(ladder.sections) for ladder in filters])
     penalties = penalties * (4096 / np.array([[levels] for levels in carriers])) ** CARRIER_PENALTY
 
     def costs(filter_input: bool) -> Floats:
         behind_v = np.array([noise.total_v(levels, filter_input) for levels in carriers])
-        if not also_computed:
+        if goal.noise != "both":
             return np.asarray(np.hypot(behind_v, NEGLIGIBLE_LSB * design.lsb_v) * penalties)
         ahead_v = np.array([[noise.computed_v(levels)] for levels in carriers])
         # Where the computed output's noise is the greater, the quieter voltage still wins.
         return np.asarray((0.9 * np.maximum(behind_v, ahead_v) + 0.1 * behind_v) * penalties)
 
     merits = costs_v = costs(filter_input=True)
-    if limit_s is None:
+    if not filter_is_limited:
         unfiltered_s = analog.delay_s(design, timing, OutputFilter())
         delays_s = np.maximum([unfiltered_s + ladder.delay_s for ladder in driven], design.interval_s / 2)
         merits = costs(filter_input=False) * (delays_s / delays_s.min()) ** noise_exponent(design)
     row, column = divmod(int(np.argmin(merits)), len(filters))
-    output = replace(design.output, carrier_hz=list(carriers.values())[row], filter=filters[column])
-    chosen = replace(design, output=output)
-    time_s = time_of(chosen, schedule(chosen), driven[column])
+    carrier_hz = list(carriers.values())[row]
+    chosen = replace(design, output=replace(design.output, carrier_hz=carrier_hz, filter=filters[column]))
+    time_s = goal.time_s(chosen, schedule(chosen), driven[column])
     if limit_s is not None and time_s > limit_s:  # an unlocked carrier's wait was not in the estimate
-        if design.output.carrier_hz or not output.carrier_hz:
+        if design.output.carrier_hz or not carrier_hz:
             return None
-        return choose_output(_with_carrier(design, output.carrier_hz), time_of, limit_s, also_computed)
-    return Choice(chosen, float(costs_v[row, column]), time_s)
+        return choose_output(_with_carrier(design, carrier_hz), goal, limit_s)
+    cost_v = noise.computed_v(timing.levels) if ahead else float(costs_v[row, column])
+    return Choice(chosen, cost_v * design.output_map.per_pin_v, time_s)
 
 
 def parts_of(design: Design) -> OutputFilter:
     """Return the design's filter. For a design that states none, the best one for its carrier."""
     if design.output.filter is not None:
         return design.output.filter
-    choice = choose_output(design, fixed_carrier=True)
-    assert choice and choice.design.output.filter is not None
-    return choice.design.output.filter
+    choice = choose_output(design, Goal(noise="ahead"))
+    assert choice
+    return parts_of(choice.design)
 
 
 def fine_resistor_ohm(design: Design) -> float:
@@ -131,7 +137,8 @@ def pulls_ohm(design: Design) -> dict[str, float]:
     share = design.output.safe_v / design.board.output.full_scale_v
     if design.output_circuit and 0.02 < share < 0.85:
         return {"ground": PULL_OHM, "3.3 V": nearest(PULL_OHM * (1 / share - 1), RESISTORS_OHM)}
-    return dict.fromkeys(["ground"] * (share < 0.75) + ["3.3 V"] * (share > 0.25), PULL_OHM)
+    wanted = {"ground": share < 0.75, "3.3 V": share > 0.25}
+    return {rail: PULL_OHM for rail in wanted if wanted[rail]}
 
 
 def pulled_v(design: Design) -> float:
@@ -159,10 +166,6 @@ def filtered(design: Design, output_v: ArrayLike) -> Floats:
     return voltage_v
 
 
-def _time_s(time_of: TimeOf, design: Design, timing: Timing, ladder: OutputFilter) -> float:
-    return time_of(design, timing, analog.as_driven(design, ladder))
-
-
 def _with_carrier(design: Design, carrier_hz: float | None) -> Design:
     return replace(design, output=replace(design.output, carrier_hz=carrier_hz))
 
@@ -177,9 +180,10 @@ def _ladders(design: Design) -> list[list[OutputFilter]]:
         ratio = math.inf if design.pins.fine is None else design.output.fine_ratio
         return [[OutputFilter.with_time_constant(removed[0] * (1 + 1 / ratio))]]
     longest_s = MOST_FILTER_SAMPLES * design.interval_s
-    resistances = LADDERS_OHM + (SHARP_LADDER_OHM,) * bool(design.input_circuit or design.output_circuit)
+    has_circuit = design.input_circuit or design.output_circuit
+    resistances = (*LADDERS_OHM, SHARP_LADDER_OHM) if has_circuit else LADDERS_OHM
     families = [[f for f in _family(resistors) if f.taus_s[0] < longest_s] for resistors in resistances]
-    return families + [[OutputFilter()]] * (design.output.kind == "dac")
+    return [*families, [OutputFilter()]] if design.output.kind == "dac" else families
 
 
 @cache
@@ -213,7 +217,7 @@ def _carriers(design: Design) -> dict[int, float | None]:
         slowest_hz = max(slowest_hz, FEWEST_UNLOCKED_PERIODS * design.rate_hz)
     min_v, max_v = design.limits_v
     fewest = FEWEST_STEPS * analog.step_v(design, 1) / (max_v - min_v)
-    fewest = max(fewest, clock_hz / fastest_hz, (design.pins.fine is not None) * output.fine_ratio)
+    fewest = max(fewest, clock_hz / fastest_hz, 0 if design.pins.fine is None else output.fine_ratio)
     carriers: dict[int, float | None] = {}
     most = int(clock_hz / slowest_hz)
     while most >= fewest:

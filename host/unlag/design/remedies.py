@@ -9,9 +9,9 @@ from typing import Any
 
 from unlag.board import Board
 from unlag.design.report import assess_stages
-from unlag.design.search import CLEAN, as_typed, best_open_loop
+from unlag.design.search import CLEAN, best_open_loop
 from unlag.design.signals import ranges_v
-from unlag.design.specification import UNSPECIFIED, Specification
+from unlag.design.specification import UNSPECIFIED, Specification, as_typed
 from unlag.errors import InputError
 from unlag.linear.plant import Plant
 from unlag.model import Design

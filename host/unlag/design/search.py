@@ -1,17 +1,17 @@
 """Trades speed against noise: the default design, and the best one within a budget."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 from unlag.board import Board
-from unlag.design import computed, mains
+from unlag.design import closed_loop, computed, mains
 from unlag.design.advice import COARSE, SWAMPED
-from unlag.design.frontier import Frontier, Goal, Point
-from unlag.design.output_choice import choose_output, noise_exponent
+from unlag.design.frontier import Frontier, Point
+from unlag.design.output_choice import Goal, choose_output, noise_exponent
 from unlag.design.planning import plan
 from unlag.design.signals import with_circuits, with_controller
-from unlag.design.specification import Specification, Unmet, removable, stages_for, time_scales_s
+from unlag.design.specification import Specification, Unmet, as_typed, removable, stages_for
 from unlag.design.two_speeds import without_overshoot
 from unlag.linear.plant import Plant
 from unlag.model import Design, Impossible
@@ -20,55 +20,40 @@ from unlag.quantity import format_quantity
 LONGEST_IN_LAGS = 100  # the search for quiet ends at this many times the sum of the time constants
 CLEAN = 1 / 100  # the rms noise, over the output's range, that a default design aims for
 SLOWEST_FOR_CLEAN = 3  # times the usual delay; beyond that, a default only avoids being swamped
-STRETCHES = (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 7, 10, 15, 20, 30, 50)
+STRETCHES = (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 7, 10, 15, 20, 30, 50)  # of the usual delay
+LOOP_STRETCHES = (0.4, 0.63, 1, 1.6, 2.5, 4, 6, 10, 16)  # likewise. Those under 1 need a noise budget
 
 
 def best_open_loop(
-    plant: Plant,
-    board: Board,
-    spec: Specification,
-    max_noise_v: float | None = None,
-    settling_s: float | None = None,
+    plant: Plant, board: Board, spec: Specification, max_noise_v: float | None, settling_s: float | None
 ) -> Design:
     """Find the best stages and output, as `optimise` says. Any controller is passed on as it is."""
     spec = with_controller(with_circuits(plant, board, spec))
-    if max_noise_v is None and settling_s is None:
-        design = _default(plant, board, spec)
-    elif max_noise_v and spec.has_circuits:
-        design = _Budgets(plant, board, spec, Goal("settling", "behind")).meet(max_noise_v, settling_s, True)
+    if max_noise_v or settling_s:
+        design = _within_budgets(plant, board, spec, max_noise_v, settling_s)
     else:
-        design = _on_both_sides(plant, board, spec, max_noise_v, settling_s)
+        design = _default(plant, board, spec)
     return without_overshoot(design) if spec.smoothing_s is None else design
 
 
-def speeds(plant: Plant, board: Board, spec: Specification, stretches: Iterable[float]) -> Iterator[Design]:
-    """Yield the quietest design at each multiple of the usual delay, or else the default design."""
-    frontier, usual_s = (
-        Frontier(plant, board, spec, Goal("delay", "behind")),
-        usual_delay_s(plant, board, spec),
-    )
-    points = filter(None, (frontier.at(stretch * usual_s) for stretch in stretches))
-    designs = (point.design for point in points if point.report.settling_s >= plant.least_settling_s)
-    yield next(designs, None) or _default(plant, board, spec)
-    yield from designs
-
-
-def _on_both_sides(
+def best_closed_loop(
     plant: Plant, board: Board, spec: Specification, max_noise_v: float | None, settling_s: float | None
 ) -> Design:
-    """Meet the budgets on both sides of the filter, or failing that on one."""
-    goals = [Goal("settling", "both")] if max_noise_v else []
-    if settling_s:  # with no limit on time, a longer one quietens both sides
-        goals.append(Goal("settling", "behind"))
-    ahead = Goal("computed settling", "ahead" if max_noise_v else "behind")
-    refusals = []
-    for goal in (*goals, ahead):
-        try:
-            return _Budgets(plant, board, spec, goal).meet(max_noise_v, settling_s, explain=goal == ahead)
-        except Impossible as refusal:
-            refusals.append(refusal)
-    noisy = [each for each in refusals if isinstance(each, Unmet) and "max_noise_v" in each.settings]
-    raise min(noisy, key=lambda refusal: refusal.settings["max_noise_v"], default=refusals[-1])
+    """Find the speed and the gains that control best. `max_noise_v` is for the drive."""
+    assert spec.controller
+    trial = closed_loop.with_trial_gains(with_circuits(plant, board, spec))
+
+    def speeds() -> Iterator[Design]:
+        if settling_s or trial.rate_hz or trial.fixes_delays:
+            yield best_open_loop(plant, board, trial, None, settling_s)
+            return
+        frontier, usual_s = Frontier(plant, board, trial, Goal("delay")), usual_delay_s(plant, board, trial)
+        points = (frontier.at(stretch * usual_s) for stretch in LOOP_STRETCHES if stretch >= 1 or max_noise_v)
+        designs = (p.design for p in points if p and p.report.settling_s >= plant.least_settling_s)
+        yield next(designs, None) or _default(plant, board, trial)
+        yield from designs
+
+    return closed_loop.best_of(speeds(), spec.controller, max_noise_v)
 
 
 def usual_delay_s(plant: Plant, board: Board, spec: Specification) -> float:
@@ -95,10 +80,10 @@ def _default(plant: Plant, board: Board, spec: Specification) -> Design:
     if spec.fixes_delays and not (spec.rate_hz or spec.oversample or spec.average):
         # The same T and the same settling time, at a rate that updates the output more often.
         unsmoothed = replace(spec, smoothing_s=spec.smoothing_s or 0.0)
-        frontier = Frontier(plant, board, unsmoothed, Goal("computed settling", "behind"))
+        frontier = Frontier(plant, board, unsmoothed, Goal("computed settling"))
         if point := frontier.at(computed.settling_s(design)):
             return point.design
-    choice = choose_output(design)
+    choice = choose_output(design, Goal("delay"))
     assert choice
     return choice.design
 
@@ -107,7 +92,7 @@ def _fastest_clean(plant: Plant, board: Board, spec: Specification) -> Point | N
     """Return the fastest design, from the usual delay up, that is clean; or failing that, usable."""
     if spec.average is None and spec.smoothing_s is None:
         spec = replace(spec, smoothing_s=0.0)  # so that the computed output is exact once it has settled
-    frontier = Frontier(plant, board, spec, Goal("delay", "behind"))
+    frontier = Frontier(plant, board, spec, Goal("delay"))
     usual_s = usual_delay_s(plant, board, spec)
     noisy: list[tuple[float, Point]] = []
     skip_to = 1.0
@@ -117,11 +102,9 @@ def _fastest_clean(plant: Plant, board: Board, spec: Specification) -> Point | N
         if not (point := frontier.at(stretch * usual_s)):
             skip_to = 1.4 * stretch
             continue
-        design, report = point.design, point.report
-        noise_v, error_v = (
-            report.analog.noise_v / design.output_map.per_pin_v,
-            report.error_bound_lsb * design.lsb_v,
-        )
+        design = point.design
+        noise_v = point.noise_v / design.output_map.per_pin_v
+        error_v = point.report.error_bound_lsb * design.lsb_v
         if error_v > 2 * COARSE * board.output.full_scale_v:
             noise_v = max(noise_v, error_v * SWAMPED / (2 * COARSE))  # which is no more usable
         min_v, max_v = design.limits_v
@@ -137,77 +120,88 @@ def _fastest_clean(plant: Plant, board: Board, spec: Specification) -> Point | N
     return next((point for noise_v, point in noisy if noise_v <= 1.5 * least_v), None)
 
 
-class _Budgets:
-    def __init__(self, plant: Plant, board: Board, spec: Specification, goal: Goal) -> None:
-        self._board, self._goal = board, goal
-        self._frontier = Frontier(plant, board, spec, goal)
-        self._lag_s = sum(time_scales_s(*removable(plant, spec)))
+def _within_budgets(
+    plant: Plant, board: Board, spec: Specification, max_noise_v: float | None, settling_s: float | None
+) -> Design:
+    """Meet the budgets on both sides of the filter, or failing that on one. With a circuit, behind it."""
+    if not max_noise_v:
+        goals = [Goal("settling"), Goal("computed settling")]
+    elif spec.has_circuits:
+        goals = [Goal("settling")]
+    elif settling_s:
+        goals = [Goal("settling", "both"), Goal("settling"), Goal("computed settling", "ahead")]
+    else:  # with no limit on time, a longer one quietens both sides
+        goals = [Goal("settling", "both"), Goal("computed settling", "ahead")]
+    ceiling_v = max_noise_v or math.inf
+    refusals: list[Impossible] = []
+    for goal in goals:
+        try:
+            frontier = Frontier(plant, board, spec, goal)
+            if not settling_s:
+                return _least_time(frontier, ceiling_v, 0.2 * frontier.lag_s).design
+            point = frontier.at(settling_s)
+            if point and point.noise_v <= ceiling_v:
+                return point.design
+            if point:
+                refusals.append(_too_noisy(point, ceiling_v, settling_s))
+            elif goal == goals[-1]:
+                refusals.append(_too_slow(_least_time(frontier, math.inf, settling_s), settling_s))
+        except Impossible as refusal:
+            refusals.append(refusal)
+    noisy = [each for each in refusals if isinstance(each, Unmet) and "max_noise_v" in each.settings]
+    raise min(noisy, key=lambda refusal: refusal.settings["max_noise_v"], default=refusals[-1])
 
-    def meet(self, max_noise_v: float | None, settling_s: float | None, explain: bool) -> Design:
-        """Find the design that meets the budgets. With `explain`, a refusal names a time that works."""
-        if settling_s is None:
-            return self._least_time(max_noise_v or math.inf, 0.2 * self._lag_s).design
-        point = self._frontier.at(settling_s)
-        allowed = format_quantity(settling_s, "s")
-        if point is None:
-            least_s = self._least_time(math.inf, settling_s).allowed_s if explain else math.inf
-            raise Unmet(
-                f"No design was found for the {self._board.name} that settles within {allowed}.",
-                f"The best found: `settling_s={as_typed(least_s, 's')}`",
-                {"settling_s": least_s},
-            )
-        if max_noise_v and self._noise_v(point) > max_noise_v:
-            raise self._too_noisy(point, max_noise_v, f" and settles within {allowed}")
-        return point.design
 
-    def _noise_v(self, point: Point) -> float:
-        return self._goal.noise_v(point.report)
+def _least_time(frontier: Frontier, max_noise_v: float, guess_s: float) -> Point:
+    """Bracket, then narrow down. Every time tried has three digits, so that a user can type it back."""
+    missed: list[Point] = []
+    too_short_s, allowed_s = 0.0, _three_digits(max(guess_s, 1e-6))
+    longest_s = LONGEST_IN_LAGS * frontier.lag_s
+    while not (best := frontier.at(allowed_s)) or best.noise_v > max_noise_v:
+        missed += [best] if best else []
+        # Once the output's own steps are the noise, more time does not help.
+        stuck = len(missed) > 2 and missed[-1].noise_v > 0.98 * missed[-3].noise_v
+        if stuck or (allowed_s > longest_s and missed and allowed_s > 16 * missed[0].allowed_s):
+            raise _too_noisy(min(missed, key=lambda point: point.noise_v), max_noise_v)
+        if allowed_s > longest_s and not missed:
+            frontier.fall_back_on_plan()
+        too_short_s, allowed_s = allowed_s, _three_digits(4 * allowed_s)
+    latest: Point | None = best
+    guesses = 3  # from the noise's power law, which is quick where it holds; then plain bisection
+    while best.time_s > 1.015 * too_short_s:
+        allowed_s = math.sqrt(best.time_s * too_short_s) or best.time_s / 3
+        if latest and guesses and max_noise_v < math.inf:
+            guesses -= 1
+            guess_s = latest.allowed_s * (latest.noise_v / max_noise_v) ** (1 / noise_exponent(latest.design))
+            allowed_s = min(max(guess_s, 1.01 * too_short_s), best.time_s / 1.014)
+        allowed_s = _three_digits(allowed_s)
+        latest = frontier.at(allowed_s, max_noise_v)
+        if latest and latest.noise_v <= max_noise_v:
+            best = latest
+        else:
+            too_short_s = allowed_s
+    return best
 
-    def _least_time(self, max_noise_v: float, guess_s: float) -> Point:
-        """Bracket, then narrow down. Every time tried has three digits, so that a user can type it back."""
-        missed: list[Point] = []
-        too_short_s, allowed_s = 0.0, _three_digits(max(guess_s, 1e-6))
-        longest_s = LONGEST_IN_LAGS * self._lag_s
-        while not (best := self._frontier.at(allowed_s)) or self._noise_v(best) > max_noise_v:
-            missed += [best] if best else []
-            # Once the output's own steps are the noise, more time does not help.
-            stuck = len(missed) > 2 and self._noise_v(missed[-1]) > 0.98 * self._noise_v(missed[-3])
-            if stuck or (allowed_s > longest_s and missed and allowed_s > 16 * missed[0].allowed_s):
-                raise self._too_noisy(min(missed, key=self._noise_v), max_noise_v, "")
-            if allowed_s > longest_s and not missed:
-                self._frontier.fall_back_on_plan()
-            too_short_s, allowed_s = allowed_s, _three_digits(4 * allowed_s)
-        latest: Point | None = best
-        guesses = 3  # from the noise's power law, which is quick where it holds; then plain bisection
-        while (enough_s := self._goal.time_s(best.report)) > 1.015 * too_short_s:
-            allowed_s = math.sqrt(enough_s * too_short_s) or enough_s / 3
-            if latest and (guesses := guesses - 1) >= 0 and max_noise_v < math.inf:
-                excess = self._noise_v(latest) / max_noise_v
-                guess_s = latest.allowed_s * excess ** (1 / noise_exponent(latest.design))
-                allowed_s = min(max(guess_s, 1.01 * too_short_s), enough_s / 1.014)
-            allowed_s = _three_digits(allowed_s)
-            latest = self._frontier.at(allowed_s, max_noise_v)
-            if latest and self._noise_v(latest) <= max_noise_v:
-                best = latest
-            else:
-                too_short_s = allowed_s
-        return best
 
-    def _too_noisy(self, best: Point, max_noise_v: float, condition: str) -> Unmet:
-        best_v = _three_digits(1.005 * self._noise_v(best))
-        return Unmet(
-            f"No design was found for the {self._board.name} that has as little noise as "
-            f"{format_quantity(max_noise_v, 'V', 3)} rms{condition}.",
-            f"The best found, settling in {format_quantity(self._goal.time_s(best.report), 's', 3)}: "
-            f"`max_noise_v={as_typed(best_v, 'V')}`",
-            {"max_noise_v": best_v},
-        )
+def _too_slow(best: Point, settling_s: float) -> Unmet:
+    allowed = format_quantity(settling_s, "s")
+    return Unmet(
+        f"No design was found for the {best.design.board.name} that settles within {allowed}.",
+        f"The best found: `settling_s={as_typed(best.allowed_s, 's')}`",
+        {"settling_s": best.allowed_s},
+    )
+
+
+def _too_noisy(best: Point, max_noise_v: float, settling_s: float | None = None) -> Unmet:
+    condition = f" and settles within {format_quantity(settling_s, 's')}" if settling_s else ""
+    best_v, time = _three_digits(1.005 * best.noise_v), format_quantity(best.time_s, "s", 3)
+    return Unmet(
+        f"No design was found for the {best.design.board.name} that has as little noise as "
+        f"{format_quantity(max_noise_v, 'V', 3)} rms{condition}.",
+        f"The best found, settling in {time}: `max_noise_v={as_typed(best_v, 'V')}`",
+        {"max_noise_v": best_v},
+    )
 
 
 def _three_digits(value: float) -> float:
     return float(f"{value:.3g}")
-
-
-def as_typed(value: float, unit: str) -> str:
-    """Write a value as a user would type it, like 140us."""
-    return format_quantity(value, unit, 3).replace(" ", "").replace("µ", "u")

@@ -19,7 +19,7 @@ from unlag.model.options import BUDGETS, BY_FIELD, OPTIONS, PIN, check_options
 from unlag.model.output import Unstated
 from unlag.plain import Plain
 from unlag.plant_file import PlantLike, as_plant
-from unlag.quantity import require_within
+from unlag.quantity import format_quantity, require_within
 from unlag.resources import config_format
 from unlag.result import Brief
 from unlag.stages import Pole, Smoother, Stage, stages_of
@@ -108,6 +108,11 @@ class Unmet(Impossible):
     def __init__(self, cause: str, remedy: str, settings: dict[str, Any] | None = None) -> None:
         super().__init__(cause, remedy)
         self.settings = settings or {}
+
+
+def as_typed(value: float, unit: str) -> str:
+    """Write a value for a remedy as a user would type it, like 140us."""
+    return format_quantity(value, unit, 3).replace(" ", "").replace("µ", "u")
 
 
 def hardware_of(source: Design | Specification) -> Specification:

@@ -1,7 +1,8 @@
 """What a controller does in a loop: its margins, its noise, and its answers to a load and a new set point."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -33,11 +34,21 @@ class Loop:
     floor_v: float
     interval_s: float
 
+    @cached_property
     def paths(self) -> list[Complexes]:
-        """Return the response from the drive to the measurement, at each speed that the process has."""
+        """The response from the drive to the measurement, at each speed that the process has."""
         speeds = dict.fromkeys((1.0, self.process.falling_speed))
         processes = (self.process.at_speed(speed).frequency_response(self.frequencies_hz) for speed in speeds)
         return [self.output * process * self.measurement for process in processes]
+
+    def control(self, controller: Controller) -> Complexes:
+        return controller.frequency_response(self.frequencies_hz, self.interval_s)
+
+    def margins(self, control: Complexes) -> Margins:
+        """Return the worst margins at any speed of the process, with this controller response."""
+        each = [margins(self.frequencies_hz, control * path) for path in self.paths]
+        worst = min(each, key=lambda found: (found.stable, found.phase_deg))
+        return replace(worst, gain_db=min(found.gain_db for found in each))
 
     def noise_v(self, control: Complexes, path: Complexes) -> Floats:
         """Return the rms at the output, for each row of controller responses."""
@@ -76,17 +87,10 @@ def frequencies_for(process: Plant, slowest_s: float, interval_s: float) -> Floa
     return every[every <= highest_hz]
 
 
-def worst_margins(frequencies_hz: Floats, control: Complexes, paths: list[Complexes]) -> Margins:
-    each = [margins(frequencies_hz, control * path) for path in paths]
-    worst = min(each, key=lambda found: (found.stable, found.phase_deg))
-    return Margins(worst.stable, worst.crossover_hz, worst.phase_deg, min(found.gain_db for found in each))
-
-
 def analyse(loop: Loop, controller: Controller) -> Performance:
     """Work out the figures of `controller` in `loop`, for signals that keep the drive off its limits."""
-    frequencies_hz, paths = loop.frequencies_hz, loop.paths()
-    control = controller.frequency_response(frequencies_hz, loop.interval_s)
-    found, gain = worst_margins(frequencies_hz, control, paths), control * paths[0]
+    frequencies_hz, control = loop.frequencies_hz, loop.control(controller)
+    found, gain = loop.margins(control), control * loop.paths[0]
     if not found.stable:
         none, nan = np.empty(0), math.nan
         return Performance(controller, found, nan, nan, nan, nan, frequencies_hz, gain, none, none, none)
@@ -99,7 +103,7 @@ def analyse(loop: Loop, controller: Controller) -> Performance:
     return Performance(
         controller,
         found,
-        noise_v=float(loop.noise_v(control, paths[0])),
+        noise_v=float(loop.noise_v(control, loop.paths[0])),
         load_peak=peak,
         load_recovery_s=float(time_s[last + 1]) if last + 1 < len(time_s) else math.inf,
         overshoot=max(float(setpoint.max()) - 1, 0.0),

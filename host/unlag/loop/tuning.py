@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from unlag.loop.analysis import Loop, analyse, worst_margins
+from unlag.loop.analysis import Loop, analyse
 from unlag.loop.controller import Controller
 
 PHASE_MARGIN_DEG = 60.0
@@ -24,13 +24,12 @@ _MOST_OVERSHOOT = 0.02
 
 def best_gains(loop: Loop, asked: Controller, max_noise_v: float) -> tuple[Controller, float] | None:
     """Return `asked` with the best gains, and its squared error. None means that no gains will do."""
-    frequencies_hz, paths = loop.frequencies_hz, loop.paths()
-    integral = Controller(0.0, ki=1.0).frequency_response(frequencies_hz, loop.interval_s)
+    frequencies_hz, integral = loop.frequencies_hz, loop.control(Controller(0.0, ki=1.0))
     process = loop.process.frequency_response(frequencies_hz)
     weights = np.abs(process / frequencies_hz) ** 2 * np.gradient(frequencies_hz) / (2 * math.pi**2)
     candidates: list[tuple[float, float, float]] = []
     for phase_deg in _TRIED_PHASES_DEG:
-        for path in paths:
+        for path in loop.paths:
             at = np.flatnonzero(np.abs(path) > 1e-12 * abs(path[0]))[::_CROSSOVER_STRIDE]
             wanted = -np.exp(1j * math.radians(phase_deg)) / path[at]
             ki = wanted.imag / integral[at].imag
@@ -45,7 +44,7 @@ def best_gains(loop: Loop, asked: Controller, max_noise_v: float) -> tuple[Contr
             candidates += zip(sensitivity[good] ** 2 @ weights, kp[good], ki[good], strict=True)
     for error, *gains in sorted(candidates):
         kp, ki = (float(f"{gain:.4g}") for gain in gains)
-        found = worst_margins(frequencies_hz, kp + ki * integral, paths)
+        found = loop.margins(kp + ki * integral)
         if found.stable and abs(found.phase_deg) >= PHASE_MARGIN_DEG and found.gain_db >= GAIN_MARGIN_DB:
             return replace(asked, kp=kp, ki=ki, setpoint_weight=0.0), float(error)
     return None
