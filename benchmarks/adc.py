@@ -18,7 +18,7 @@ import numpy as np
 
 from unlag import Design, Plant, load_board, optimise
 from unlag.adc import dither
-from unlag.adc.shapes import MEASURED, SHAPES, shared_shape
+from unlag.adc.shapes import CODES, SHAPES, Shape, group_of_codes
 from unlag.cli.common import print_table
 from unlag.compiler import integer_model
 from unlag.compiler.build import compile_design
@@ -36,12 +36,23 @@ BEFORE_S, AFTER_S = 1e-3, 20e-3
 NOISE_CODES = 1.0
 RUNS = 10
 LIMIT_V = 0.06
+MEASURED = slice(24, CODES - 24)  # nearer the rails, the codes also hold what is beyond the range
 
 
 def read_widths(path: Path) -> Floats:
     """A row for each chip."""
     table = np.genfromtxt(path, delimiter=",", names=True)
     return np.array([table[name] for name in table.dtype.names or () if name.startswith("width")])
+
+
+def shared_shape(chips: Floats) -> Shape:
+    """Find the shape that several chips share. Each row of `chips` has one chip's width for every code."""
+    groups = group_of_codes()[MEASURED]
+    widths = chips[:, MEASURED] / chips[:, MEASURED].mean(axis=1, keepdims=True)
+    means = np.array([np.bincount(groups, chip) / np.bincount(groups) for chip in widths])
+    return Shape(
+        tuple(means.mean(axis=0).round(3).tolist()), tuple(means.std(axis=0, ddof=1).round(2).tolist())
+    )
 
 
 def edges_of(widths: Floats) -> Floats:

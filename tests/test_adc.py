@@ -1,8 +1,10 @@
 """The ADC table and the dither, from the widths of the codes to the output."""
 
+import runpy
 import shutil
 import subprocess
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ import pytest
 from helpers import PICO, needs_unix
 from pico_rig import power_up, steady
 from unlag.adc import dither
-from unlag.adc.shapes import SHAPES, code_widths, measured_like_edges, shared_shape
+from unlag.adc.shapes import SHAPES, code_widths, measured_like_edges
 from unlag.board_file import load_board
 from unlag.compiler import integer_model
 from unlag.compiler.build import compile_design
@@ -67,7 +69,8 @@ def test_a_shape_is_recovered_from_chips_that_have_it():
     chips = np.array(
         [np.diff(measured_like_edges("rp2040", seed), prepend=0, append=4095) for seed in range(40)]
     )
-    shape, true = shared_shape(chips), SHAPES["rp2040"]
+    benchmark = runpy.run_path(str(Path(__file__).parent.parent / "benchmarks" / "adc.py"))
+    shape, true = benchmark["shared_shape"](chips), SHAPES["rp2040"]
     assert shape.widths == pytest.approx(true.widths, abs=0.3)
     assert shape.spreads == pytest.approx(true.spreads, abs=0.25)
 

@@ -13,13 +13,12 @@ none, and the ADC table undoes the constant and the divider's gain.
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unlag.board import Board
 from unlag.circuits.parts import nearest_capacitor_f
+from unlag.model import Design
 from unlag.recording import Floats
 from unlag.resources import config_format
 
@@ -37,19 +36,6 @@ _SHORTEST_CYCLES = 1 << 8
 _LONGEST_CYCLES = 1 << 18  # about 2 ms, which keeps the capacitor at 1 µF or less
 
 
-class Sampling(Protocol):
-    """What dither depends on in a design."""
-
-    @property
-    def board(self) -> Board: ...
-    @property
-    def period_us(self) -> int: ...
-    @property
-    def oversample(self) -> int: ...
-    @property
-    def average(self) -> int: ...
-
-
 @dataclass(frozen=True)
 class DitherParts:
     """The circuit above, for one design. The triangle at the input pin spans ± `amplitude_v`."""
@@ -62,7 +48,7 @@ class DitherParts:
     amplitude_v: float
 
 
-def dither_parts(design: Sampling) -> DitherParts:
+def dither_parts(design: Design) -> DitherParts:
     """Choose the dither's parts, in standard values. `design` need not have a dither pin yet."""
     period_s = math.prod(pwm_period(design)) / design.board.cpu_hz
     capacitor_f = nearest_capacitor_f(TAU_IN_PERIODS * period_s / _CHARGING_OHM)
@@ -76,17 +62,17 @@ def least_average(oversample: int) -> int:
     return math.ceil(MIN_CONVERSIONS / oversample)
 
 
-def pwm_period(design: Sampling) -> tuple[int, int]:
+def pwm_period(design: Design) -> tuple[int, int]:
     """Return the PWM's divider and levels, for a period that divides the averaging window."""
     return _best_period(design)[:2]
 
 
-def phases_seen(design: Sampling) -> int:
+def phases_seen(design: Design) -> int:
     """Count the different points of the triangle at which the ADC converts."""
     return _best_period(design)[2]
 
 
-def _best_period(design: Sampling) -> tuple[int, int, int]:
+def _best_period(design: Design) -> tuple[int, int, int]:
     window_cycles = design.period_us * design.average * design.board.cpu_hz // 1_000_000
     return _search_periods(window_cycles, design.oversample * design.average)
 

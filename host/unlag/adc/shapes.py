@@ -27,7 +27,6 @@ GROUPS = (
     # The largest steps also change the codes on either side.
     *((code + side, CODES) for code in range(511, CODES - 1, 512) for side in (-1, 1)),
 )
-MEASURED = slice(24, CODES - 24)  # nearer the rails, the codes also hold what is beyond the range
 _EDGE_SCATTER = 0.05  # rms, in codes: what a chip's edges have that no group explains
 
 
@@ -70,16 +69,6 @@ SHAPES = {
 }
 # fmt: on
 EVEN = Shape((1.0,) * len(GROUPS), (0.0,) * len(GROUPS))
-
-
-def shared_shape(chips: Floats) -> Shape:
-    """Find the shape that several chips share. Each row of `chips` has one chip's width for every code."""
-    groups = group_of_codes()[MEASURED]
-    widths = chips[:, MEASURED] / chips[:, MEASURED].mean(axis=1, keepdims=True)
-    means = np.array([np.bincount(groups, chip) / np.bincount(groups) for chip in widths])
-    return Shape(
-        tuple(means.mean(axis=0).round(3).tolist()), tuple(means.std(axis=0, ddof=1).round(2).tolist())
-    )
 
 
 @cache

@@ -18,6 +18,7 @@ from unlag.arguments import checked
 from unlag.circuits.parts import RAIL_OHM, RESISTORS_OHM, SUPPLY_V, VoltageMap, conductance, nearest
 from unlag.errors import InputError
 from unlag.limits import MIN_TAU_S
+from unlag.linear.plant import Plant
 from unlag.plain import Plain
 from unlag.quantity import require_within
 
@@ -94,6 +95,11 @@ class InputCircuit(Plain):
         product = zero_s * (filter_s + SERIES_OHM * charge_f) * self.gain
         slow_s = (total_s + math.sqrt(total_s**2 - 4 * product)) / 2
         return (slow_s, product / slow_s) if self.speed_up_f else (slow_s,)
+
+    @property
+    def plant(self) -> Plant:
+        """Its poles and any zero, with a gain of 1."""
+        return Plant(self.taus_s, zeros_s=self.zeros_s)
 
     @property
     def removed_taus_s(self) -> tuple[float, ...]:

@@ -46,9 +46,7 @@ class Advisory(str):
     """A warning about a choice of T or the rate, which is of no use to a user who left that to unlag."""
 
 
-def warnings_about(
-    design: Design, behind: Analog, computed_v: float, stage_error_v: float
-) -> tuple[str, ...]:
+def warnings_about(design: Design, behind: Analog, computed_v: float, error_v: float) -> tuple[str, ...]:
     """List the warnings, given the computed output's noise and its error bound less one level."""
     if design.controller:  # its output is a drive, whose noise and limits are the loop's affair
         return (*_left_in(design), *_signal_warnings(design))
@@ -56,7 +54,7 @@ def warnings_about(
         *_ratio_warnings(design),
         *_left_in(design),
         *_filter_warnings(design),
-        *_output_warnings(design, behind, computed_v, stage_error_v),
+        *_output_warnings(design, behind, computed_v, error_v),
         *_signal_warnings(design),
     )
 
@@ -142,16 +140,14 @@ def _filter_warnings(design: Design) -> Iterator[str]:
         )
 
 
-def _output_warnings(
-    design: Design, behind: Analog, computed_v: float, error_bound_v: float
-) -> Iterator[str]:
+def _output_warnings(design: Design, behind: Analog, computed_v: float, error_v: float) -> Iterator[str]:
     noise_v = max(behind.noise_v, computed_v)  # noise ahead of the filter is clipped at the limits
     scale = design.output_map.per_pin_v
     min_v, max_v = design.limits_v
     range_v, more_time = (max_v - min_v) * scale, "Design it again, with a longer `settling_s`."
-    if error_bound_v > max(COARSE * design.board.output.full_scale_v * scale, noise_v):
-        cause = f"32-bit arithmetic may be off by up to {format_quantity(error_bound_v, 'V', 3)}."
-        yield Serious(cause, more_time) if error_bound_v > 4 * SWAMPED * range_v else Advisory(cause)
+    if error_v > max(COARSE * design.board.output.full_scale_v * scale, noise_v):
+        cause = f"32-bit arithmetic may be off by up to {format_quantity(error_v, 'V', 3)}."
+        yield Serious(cause, more_time) if error_v > 4 * SWAMPED * range_v else Advisory(cause)
     if behind.ripple_v > max(0.8 * behind.noise_v, RIPPLE * range_v):
         cause = f"The output filter lets through {format_quantity(behind.ripple_v, 'V', 3)} rms of ripple."
         remedy = "Raise `output.carrier_hz`, add a section to `output.filter`, or allow more time."
@@ -189,7 +185,7 @@ def _signal_warnings(design: Design) -> Iterator[str]:
     low_v, high_v = (end * 10.0 ** PREFIX_EXPONENTS[unit[:-1]] for end in plant.signal_range)
     bottom_v, top_v = design.input_circuit.volts if design.input_circuit else design.board.adc.linear_v
     low, high, bottom, top = (format_quantity(end_v, "V", 3) for end_v in (low_v, high_v, bottom_v, top_v))
-    signal = f"The measured signal ran from {low} to {high}" + " (if it was in volts)" * (not plant.unit)
+    signal = f"The measured signal ran from {low} to {high}{'' if plant.unit else ' (if it was in volts)'}"
     if low_v < bottom_v or high_v > top_v:
         wanted = f"{math.floor(low_v - 0.1 * (high_v - low_v))},{math.ceil(high_v + 0.1 * (high_v - low_v))}"
         yield (

@@ -59,10 +59,10 @@ class _Search:
         self._design = design
         self._spare = spare
         self._room = config_format.MAX_HISTORY - sum(map(reach_samples, design.stages)) - design.average
-        longest_smoothing = min(MAX_SMOOTHING_SAMPLES, MAX_TAU_S / design.interval_s)
+        most_smoothing = int(SETTLING_TAUS * min(MAX_SMOOTHING_SAMPLES, MAX_TAU_S / design.interval_s))
         self.steps = [max(stage.order, 1) for stage in design.stages] + [1, 1, 1]
-        self._most = [spare * (free.delays and stage.order > 0) for stage in design.stages]
-        self._most += [spare * free.average, int(SETTLING_TAUS * longest_smoothing) * free.smoothing, spare]
+        self._most = [spare if free.delays and stage.order else 0 for stage in design.stages]
+        self._most += [spare if free.average else 0, most_smoothing if free.smoothing else 0, spare]
         # The midpoint rule is exact for taps that span fewer samples than it has points.
         points = min(design.history_samples + spare, config_format.MAX_HISTORY) + 32
         self._angles = np.pi * (np.arange(points) + 0.5) / points

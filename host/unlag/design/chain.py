@@ -4,9 +4,7 @@ Every response here has a gain of 1 at rest, and is that of a rise. A controller
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +15,6 @@ from unlag.compiler.timing import schedule
 from unlag.design import analog, computed, export
 from unlag.design.file import as_design
 from unlag.design.output_choice import filter_of
-from unlag.linear.plant import Plant
 from unlag.model import Design
 from unlag.recording import Complexes, Floats
 from unlag.result import Brief
@@ -49,9 +46,8 @@ def sensor_response(design: Design, frequencies_hz: ArrayLike) -> Complexes:
 
 def input_response(design: Design, frequencies_hz: ArrayLike) -> Complexes:
     """Return the response from the sensor's input to the input pin."""
-    circuit = design.input_circuit
-    ahead = Plant(circuit.taus_s, zeros_s=circuit.zeros_s) if circuit else Plant()
-    return sensor_response(design, frequencies_hz) * ahead.frequency_response(frequencies_hz)
+    response, circuit = sensor_response(design, frequencies_hz), design.input_circuit
+    return response * circuit.plant.frequency_response(frequencies_hz) if circuit else response
 
 
 def output_response(design: Design, frequencies_hz: ArrayLike) -> Complexes:
@@ -68,23 +64,21 @@ def bandwidths(design: Design) -> tuple[Bandwidth, Bandwidth]:
     """
     scales_s = (*(1 / np.abs(design.sensor.poles)), computed.settling_s(design), design.sensor.dead_time_s)
     grid_hz = np.geomspace(1e-3 / max(scales_s), 10 * design.rate_hz, _POINTS)
-    responses = partial(chain_response, design), partial(sensor_response, design)
-    lower_hz, upper_hz = sorted(_figures(each, grid_hz, ()).bandwidth_hz for each in responses)
+    responses = chain_response(design, grid_hz), sensor_response(design, grid_hz)
+    bandwidths_hz = [_first_hz(grid_hz, math.sqrt(0.5) - np.abs(response)) for response in responses]
+    lower_hz, upper_hz = sorted(bandwidths_hz)
     decades = range(math.floor(math.log10(lower_hz)), math.ceil(math.log10(upper_hz)) + 1)
     round_hz = [float(f"{digit}e{power}") for power in decades for digit in (1, 3)]
-    shown_hz = tuple(hz for hz in round_hz if lower_hz / 3.4 < hz <= upper_hz)[-4:]
-    return _figures(responses[0], grid_hz, shown_hz), _figures(responses[1], grid_hz, shown_hz)
+    at_hz = tuple(hz for hz in round_hz if lower_hz / 3.4 < hz <= upper_hz)[-4:]
+    chain, sensor = (
+        Bandwidth(hz, _first_hz(grid_hz, lags - 45), at_hz, tuple(np.interp(at_hz, grid_hz, lags).tolist()))
+        for hz, lags in zip(bandwidths_hz, -np.degrees(np.unwrap(np.angle(responses))), strict=True)
+    )
+    return chain, sensor
 
 
-def _figures(response: Callable[[Floats], Complexes], grid_hz: Floats, at_hz: tuple[float, ...]) -> Bandwidth:
-    values = response(grid_hz)
-    lags_deg = -np.degrees(np.unwrap(np.angle(values)))
-
-    def first_hz(excess: Floats) -> float:
-        """Interpolate where `excess` first passes 0. If it never does, the grid's end is a lower bound."""
-        after = int(np.argmax(excess > 0))
-        pair = slice(after - 1, after + 1)
-        return float(np.interp(0, excess[pair], grid_hz[pair]) if after else grid_hz[-1])
-
-    lags = tuple(np.interp(at_hz, grid_hz, lags_deg).tolist())
-    return Bandwidth(first_hz(math.sqrt(0.5) - np.abs(values)), first_hz(lags_deg - 45), at_hz, lags)
+def _first_hz(grid_hz: Floats, excess: Floats) -> float:
+    """Interpolate where `excess` first passes 0. If it never does, the grid's end is a lower bound."""
+    after = int(np.argmax(excess > 0))
+    pair = slice(after - 1, after + 1)
+    return float(np.interp(0, excess[pair], grid_hz[pair]) if after else grid_hz[-1])

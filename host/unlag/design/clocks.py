@@ -3,7 +3,6 @@
 import bisect
 import math
 from collections.abc import Iterator
-from functools import cache
 
 from unlag.board import Board
 from unlag.compiler.timing import block_size
@@ -13,15 +12,14 @@ from unlag.model import Impossible
 from unlag.model.options import MAX_PERIOD_US
 
 MAX_RATE_ERROR = 1.26  # how far a rate may be moved to fit the clocks
+_ROUND_PERIODS_US = sorted({digits * 10**power for power in range(7) for digits in range(1, 1000)})
 
 
 def round_periods_us(least_us: float, most_us: float, spec: Specification = UNSPECIFIED) -> list[int]:
     """List the periods of at most three significant digits in a range that suit `spec`, shortest first."""
-    every = _all_round_periods_us()
-    within = every[
-        bisect.bisect_left(every, least_us * 0.9999) : bisect.bisect_right(every, most_us * 1.0001)
-    ]
-    return [period_us for period_us in within if mains.suits(spec, period_us)]
+    first = bisect.bisect_left(_ROUND_PERIODS_US, least_us * 0.9999)
+    end = bisect.bisect_right(_ROUND_PERIODS_US, min(most_us * 1.0001, MAX_PERIOD_US))
+    return [period_us for period_us in _ROUND_PERIODS_US[first:end] if mains.suits(spec, period_us)]
 
 
 def periods_near_us(rate_hz: float) -> list[int]:
@@ -37,9 +35,8 @@ def periods_below_us(
 ) -> list[int]:
     """Return the periods a little short of `ideal_us`, best first: those that waste no conversion."""
     conversion_us = round(1e6 / board.adc.max_rate_hz) if board else 2
-    periods_us = round_periods_us(
-        max((0.5 if mains.cycle_s(spec) else 0.8) * ideal_us, least_us), ideal_us, spec
-    )
+    shortest_us = max((0.5 if spec.mains_hz else 0.8) * ideal_us, least_us)
+    periods_us = round_periods_us(shortest_us, ideal_us, spec)
     return sorted(periods_us, key=lambda period_us: (period_us % conversion_us > 0, -period_us))[:20]
 
 
@@ -66,9 +63,3 @@ def divides(board: Board, period_us: int, oversample: int) -> bool:
         return block_size(board, period_us, oversample) > 0
     except Impossible:
         return False
-
-
-@cache
-def _all_round_periods_us() -> list[int]:
-    periods_us = {digits * 10**power for power in range(7) for digits in range(1, 1000)}
-    return sorted(period_us for period_us in periods_us if period_us <= MAX_PERIOD_US)

@@ -137,18 +137,16 @@ def _choose_timing(plant: Plant, board: Board, spec: Specification) -> Design:
 
 def periods_us(plant: Plant, board: Board, specification: Specification) -> list[int]:
     """List the sample periods to try, best first."""
-    oversample = specification.oversample or 1
-    if specification.rate_hz:
-        if specification.rate_hz * oversample > board.adc.max_rate_hz * 1.0001:
-            asked, most = (
-                format_quantity(rate_hz, "S/s") for rate_hz in (specification.rate_hz, board.adc.max_rate_hz)
-            )
+    oversample, rate_hz = specification.oversample or 1, specification.rate_hz
+    if rate_hz:
+        if rate_hz * oversample > board.adc.max_rate_hz * 1.0001:
+            asked, most = format_quantity(rate_hz, "S/s"), format_quantity(board.adc.max_rate_hz, "S/s")
+            times = f" × {oversample} conversions" if oversample > 1 else ""
             raise Impossible(
-                f"{asked}{f' × {oversample} conversions' * (oversample > 1)} is more than "
-                f"the {most} that the {board.name}'s ADC can make.",
+                f"{asked}{times} is more than the {most} that the {board.name}'s ADC can make.",
                 "Lower `rate_hz` or `oversample`.",
             )
-        return clocks.periods_near_us(specification.rate_hz)
+        return clocks.periods_near_us(rate_hz)
 
     # One sample to the shortest T averages the most noise away. Slow designs have conversions
     # to spare, and spend some on a smoother output.
@@ -192,7 +190,7 @@ def _assemble(plant: Plant, board: Board, spec: Specification, period_us: int, o
 
 def _average(spec: Specification, period_us: int, oversample: int) -> int:
     """Choose the moving average's length: the user's, or the least that rejects hum or removes dither."""
-    if mains.cycle_s(spec):
+    if spec.mains_hz:
         return mains.average_for(spec, period_us)
     dithered = spec.pins and spec.pins.dither is not None
     return spec.average or (dither.least_average(oversample) if dithered else 1)
@@ -216,9 +214,8 @@ def _neighbours(plant: Plant, board: Board, spec: Specification) -> Iterator[Spe
             yield replace(spec, rate_hz=max(spec.rate_hz / factor, 1e6 / MAX_PERIOD_US))
         yield _longer(spec, factor)
     freed = replace(spec, rate_hz=None, delays_s=())
-    for each in dict.fromkeys(
-        (freed, replace(freed, kernel="auto"), replace(freed, kernel="auto", average=None))
-    ):
+    any_kernel = replace(freed, kernel="auto")
+    for each in dict.fromkeys((freed, any_kernel, replace(any_kernel, average=None))):
         yield from (replace(each, ratios=(ratio,)) for ratio in (0.1, 0.3, 0.5, 1.0, 3.0))
 
 

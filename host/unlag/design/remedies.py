@@ -50,10 +50,8 @@ class Request:
         budgets = {field: value for field, value in settings.items() if field in BUDGETS}
         output = {field[7:]: value for field, value in settings.items() if field.startswith("output.")}
         own = {field: value for field, value in settings.items() if "." not in field and field not in BUDGETS}
-        output_settings = replace(self.specification.output, **output)
-        return replace(
-            self, specification=replace(self.specification, output=output_settings, **own), **budgets
-        )
+        own["output"] = replace(self.specification.output, **output)
+        return replace(self, specification=replace(self.specification, **own), **budgets)
 
 
 def remedy_for(request: Request, rate_hz: float | None = None) -> str:
@@ -61,19 +59,16 @@ def remedy_for(request: Request, rate_hz: float | None = None) -> str:
 
     A `rate_hz` that the board can run is tried first.
     """
-    found = (sentence for sentence, changed in _candidates(request, rate_hz) if changed.works())
-    hopeless = (
-        "No settings give a usable design. Widen the output's limits, or use a faster or quieter board."
-    )
-    return next(found, hopeless)
+    for sentence, changed in _candidates(request, rate_hz):
+        if changed.works():
+            return sentence
+    return "No settings give a usable design. Widen the output's limits, or use a faster or quieter board."
 
 
 def _candidates(request: Request, rate_hz: float | None) -> Iterator[tuple[str, Request]]:
     if rate_hz:
-        yield (
-            f"The nearest design that works: `rate_hz={rate_hz:.10g}`",
-            request.changed({"rate_hz": rate_hz}),
-        )
+        nearest = request.changed({"rate_hz": rate_hz})
+        yield f"The nearest design that works: `rate_hz={rate_hz:.10g}`", nearest
     if request.settling_s:
         yield from _slower(request)
     defaults = {field: None if field in BUDGETS else attrgetter(field)(UNSPECIFIED) for field in _OPTIONAL}
@@ -86,7 +81,7 @@ def _candidates(request: Request, rate_hz: float | None) -> Iterator[tuple[str, 
         names = " and ".join(f"`{field}`" for field in fields)
         yield f"Leave out {names}.", request.changed({field: defaults[field] for field in fields})
     plain, plant = request.changed(defaults), request.plant
-    leave = f", and leave out {' and '.join(f'`{field}`' for field in stated)}" * bool(stated)
+    leave = f", and leave out {' and '.join(f'`{field}`' for field in stated)}" if stated else ""
     for count in range(len(plant.taus_s) - 1, 0, -1):
         taus_s = tuple(sorted(plant.taus_s, reverse=True)[:count])
         fewer = replace(plant, taus_s=taus_s, zeros_s=plant.zeros_s[:count], uncertainty=None)

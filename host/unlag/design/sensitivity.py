@@ -5,7 +5,7 @@ added. That is the worst case to first order. It errs on the safe side, since a 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from unlag.compiler.reference import recover
 from unlag.design.computed import settling_s
-from unlag.linear.plant import Plant, Resonance
+from unlag.linear.plant import Plant, Resonance, Uncertainty
 from unlag.model import Design
 from unlag.recording import Floats
 
@@ -49,8 +49,8 @@ def step_band(design: Design, plant: Plant) -> StepBand:
     points = math.ceil(2 * settled_s / step_s + min(3 * slowest_s / step_s, MOST_POINTS)) + 2 * phases
     time_s = np.arange(-phases, points - phases, dtype=float) * step_s
     removed = Plant(tuple(stage.tau_s for stage in design.stages if stage.at_output))
-    if circuit := design.input_circuit:
-        removed = removed.then(Plant(circuit.taus_s, zeros_s=circuit.zeros_s))
+    if design.input_circuit:
+        removed = removed.then(design.input_circuit.plant)
 
     def recovered_from(sensor: Plant) -> Floats:
         lagged = sensor.then(removed).modes().step_response(time_s + step_s)
@@ -69,9 +69,8 @@ def step_band(design: Design, plant: Plant) -> StepBand:
         high += np.max(changes, axis=0)
     overshoot = max(0.0, float(high.max()) - max(1.0, float(recovered.max())))
     tail = float((recovered - low)[time_s >= settled_s].max())
-    return StepBand(
-        time_s, plant.modes().step_response(time_s + step_s), recovered, low, high, overshoot, tail
-    )
+    lagged = plant.modes().step_response(time_s + step_s)
+    return StepBand(time_s, lagged, recovered, low, high, overshoot, tail)
 
 
 def capacitor_error(design: Design, tolerance: float) -> float:
@@ -94,29 +93,23 @@ def first_peak_s(plant: Plant) -> float:
 
 def _ends_of_intervals(plant: Plant) -> Iterator[list[Plant]]:
     """Yield, for each uncertain value, the plant with that value at either end of its interval."""
-    widths = plant.uncertainty
-    if widths is None:
-        return
+    widths = plant.uncertainty or Uncertainty()
+
+    def plants(field: str, index: int, ends: Iterable[float | Resonance]) -> list[Plant]:
+        values = getattr(plant, field)
+        changes: list[Any] = [{field: (*values[:index], end, *values[index + 1 :])} for end in ends]
+        return [replace(plant, **change) for change in changes]
+
     for field in ("taus_s", "zeros_s"):
-        for index, (value, width) in enumerate(
-            zip(getattr(plant, field), getattr(widths, field), strict=False)
-        ):
-            yield [_with(plant, field, index, end) for end in _ends(value, width)]
+        for index, interval in enumerate(zip(getattr(plant, field), getattr(widths, field), strict=False)):
+            yield plants(field, index, _ends(*interval))
     for index, (pair, width) in enumerate(zip(plant.resonances, widths.resonances, strict=False)):
-        for ends in (
-            [Resonance(end, pair.damping) for end in _ends(pair.frequency_hz, width.frequency_hz)],
-            [Resonance(pair.frequency_hz, min(end, 0.9999)) for end in _ends(pair.damping, width.damping)],
-        ):
-            yield [_with(plant, "resonances", index, end) for end in ends]
+        frequencies_hz = _ends(pair.frequency_hz, width.frequency_hz)
+        yield plants("resonances", index, (Resonance(hz, pair.damping) for hz in frequencies_hz))
+        dampings = np.minimum(_ends(pair.damping, width.damping), 0.9999)
+        yield plants("resonances", index, (Resonance(pair.frequency_hz, damping) for damping in dampings))
 
 
 def _ends(value: float, width: float) -> tuple[float, float]:
     """Return the ends of an interval. A value that is not known at all is kept within a factor of 100."""
     return (value - width if width < 0.99 * value else value / 100), value + min(99 * value, width)
-
-
-def _with(plant: Plant, field: str, index: int, value: float | Resonance) -> Plant:
-    values = list(getattr(plant, field))
-    values[index] = value
-    change: dict[str, Any] = {field: tuple(values)}
-    return replace(plant, **change)

@@ -94,9 +94,8 @@ class Specification(Plain, Brief):
 
     @property
     def most_oversample(self) -> float:
-        return self.oversample or (
-            config_format.MAX_ASSEMBLER_BLOCK if self.kernel == "assembler" else math.inf
-        )
+        most = config_format.MAX_ASSEMBLER_BLOCK if self.kernel == "assembler" else math.inf
+        return self.oversample or most
 
 
 UNSPECIFIED = Specification()
@@ -127,15 +126,13 @@ def hardware_of(source: Design | Specification) -> Specification:
 
 def settings_of(design: Design) -> Specification:
     """Return what `design` says about everything but the sensor and the speed."""
+    names = ("span", "input_noise_v", "mains_hz", "valid", "controller")
     return replace(
         hardware_of(design),
         output_tau_s=next((stage.tau_s for stage in design.stages if stage.at_output), None),
         gain=design.stated.gain,
         offset_v=design.stated.offset_v,
-        **{
-            name: getattr(design, name)
-            for name in ("span", "input_noise_v", "mains_hz", "valid", "controller")
-        },
+        **{name: getattr(design, name) for name in names},
     )
 
 
@@ -147,16 +144,9 @@ def removable(plant: Plant, specification: Specification) -> tuple[Plant, Specif
     if any(keep) and not all(keep):
         taus_s = tuple(itertools.compress(plant.taus_s, keep))
         resonances = tuple(itertools.compress(plant.resonances, keep[len(plant.taus_s) :]))
-        zeros_s = sorted(plant.zeros_s, reverse=True)[: len(taus_s) + 2 * len(resonances)]
-        falling_s = plant.tau_falling_s if taus_s else None
-        plant = replace(
-            plant,
-            taus_s=taus_s,
-            resonances=resonances,
-            zeros_s=tuple(zeros_s),
-            uncertainty=None,
-            tau_falling_s=falling_s,
-        )
+        zeros_s = tuple(sorted(plant.zeros_s, reverse=True)[: len(taus_s) + 2 * len(resonances)])
+        plant = replace(plant, uncertainty=None, tau_falling_s=plant.tau_falling_s if taus_s else None)
+        plant = replace(plant, taus_s=taus_s, resonances=resonances, zeros_s=zeros_s)
         ratios, delays_s = (
             tuple(itertools.compress(values, [*keep, True, True])) if len(values) > 1 else values
             for values in (specification.ratios, specification.delays_s)
@@ -178,20 +168,14 @@ def wanted_delays_s(plant: Plant, specification: Specification) -> list[float]:
     scales_s = time_scales_s(plant, specification)
     if specification.delays_s:
         return list(itertools.islice(itertools.cycle(specification.delays_s), len(scales_s)))
-    return [
-        ratio * tau_s
-        for ratio, tau_s in zip(itertools.cycle(specification.ratios or (USUAL_RATIO,)), scales_s)
-    ]
+    ratios = itertools.cycle(specification.ratios or (USUAL_RATIO,))
+    return [next(ratios) * tau_s for tau_s in scales_s]
 
 
 def stages_for(plant: Plant, specification: Specification, interval_s: float) -> tuple[Stage, ...]:
     """Return the stages that remove `plant` from samples `interval_s` apart."""
-    samples = (
-        _whole_samples(delay_s / interval_s, interval_s / tau_s)
-        for delay_s, tau_s in zip(
-            wanted_delays_s(plant, specification), time_scales_s(plant, specification), strict=True
-        )
-    )
+    wanted = zip(wanted_delays_s(plant, specification), time_scales_s(plant, specification), strict=True)
+    samples = (_whole_samples(delay_s / interval_s, interval_s / tau_s) for delay_s, tau_s in wanted)
     own = stages_of(plant, samples)
     stages = [stage for stage in own if stage.order]
     stages += [Pole(tau_s, next(samples), at_input=True) for tau_s in specification.input_taus_s]
@@ -216,7 +200,7 @@ def check_delays(plant: Plant, specification: Specification) -> None:
         BY_FIELD[field].check(values)
         if len(values) not in (0, 1, count):
             raise InputError(
-                f"`{field}` is given {len(values)} times for {count} stage{'s' * (count > 1)}.",
+                f"`{field}` is given {len(values)} times for {count} stage{'s' if count > 1 else ''}.",
                 "Give it once, or once for each.",
             )
 

@@ -4,12 +4,13 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from unlag.board import Board
 from unlag.compiler.timing import schedule
-from unlag.design import clocks, mains
+from unlag.design import clocks
 from unlag.design.allocation import FreeParameters
 from unlag.design.planning import clocked, periods_us
 from unlag.design.specification import Specification, wanted_delays_s
@@ -29,7 +30,7 @@ Start = tuple[Design, FreeParameters]
 class StartingPoints:
     def __init__(self, plant: Plant, board: Board, spec: Specification) -> None:
         self._plant, self._board, self._spec = plant, board, spec
-        self._known: dict[tuple[int, ...], Start | None] = {}
+        self._first_of = cache(self._start_at)
 
     def within(self, settling_s: float) -> list[Start]:
         """Return a start for each period that could suit this settling time, longest period first."""
@@ -37,10 +38,8 @@ class StartingPoints:
         by_period = {start[0].period_us: start for start in found if start}
         starts = [by_period[period_us] for period_us in sorted(by_period, reverse=True)]
         if self._spec.fixes_delays and starts:
-            errors = [self._delay_error(design) for design, _ in starts]
-            return [
-                s for s, error in zip(starts, errors, strict=True) if error <= min(errors) + DELAY_TOLERANCE
-            ]
+            most = min(map(self._delay_error, starts)) + DELAY_TOLERANCE
+            return [start for start in starts if self._delay_error(start) <= most]
         # With the oversampling fixed, a longer period only wastes conversions.
         return starts[-4:] if self._spec.oversample else starts
 
@@ -53,9 +52,8 @@ class StartingPoints:
             return
         least_us = (spec.oversample or 1) * 1e6 / adc.max_rate_hz
         most_us = min(spec.most_oversample * 1e6 / adc.min_rate_hz, MAX_PERIOD_US)
-        fewest = (
-            self._plant.order + len(spec.input_taus_s) + (spec.output_tau_s is not None) + (spec.average or 1)
-        )
+        poles = self._plant.order + len(spec.input_taus_s) + (spec.output_tau_s is not None)
+        fewest = poles + (spec.average or 1)
         most = config_format.MAX_HISTORY if spec.most_oversample < math.inf else FINEST_SAMPLES
         # The best T stand in simple ratios, like 1 : 2 : 3, so a few samples often do as well as many.
         counts = [fewest, fewest + 1, 2 * fewest, 3 * fewest]
@@ -75,32 +73,30 @@ class StartingPoints:
                 if factor * least_us >= min(ideals_us) / 2:
                     yield [period_us for period_us in quickest if period_us >= factor * least_us]
 
-    def _first_of(self, periods: tuple[int, ...]) -> Start | None:
-        if periods not in self._known:
-            shortest = self._spec if self._spec.fixes_delays else replace(self._spec, delays_s=(1e-9,))
-            try:
-                design = clocked(self._plant, self._board, shortest, periods)
-            except Impossible:
-                self._known[periods] = None
-            else:
-                self._known[periods] = design, self._free_parameters(design)
-        return self._known[periods]
+    def _start_at(self, periods: tuple[int, ...]) -> Start | None:
+        shortest = self._spec if self._spec.fixes_delays else replace(self._spec, delays_s=(1e-9,))
+        try:
+            design = clocked(self._plant, self._board, shortest, periods)
+        except Impossible:
+            return None
+        return design, self._free_parameters(design)
 
     def _free_parameters(self, design: Design) -> FreeParameters:
         """Free the moving average and the smoothing, as far as the CPU and the history have room for them."""
         spec = self._spec
         smoothers = sum(not stage.order for stage in design.stages)
-        may_average = spec.average is None and not mains.cycle_s(spec)
+        may_average = spec.average is None and not spec.mains_hz
         may_smooth = spec.smoothing_s is None and smoothers < config_format.MAX_SMOOTHERS
         for average, smoothing in ((True, True), (True, False), (False, True)):
             free = FreeParameters(not spec.fixes_delays, average and may_average, smoothing and may_smooth)
             with suppress(Impossible):
-                stages = design.stages + (Smoother(design.interval_s),) * free.smoothing
+                stages = (*design.stages, Smoother(design.interval_s)) if free.smoothing else design.stages
                 schedule(replace(design, stages=stages, average=design.average + free.average))
                 return free
         return FreeParameters(not spec.fixes_delays, False, False)
 
-    def _delay_error(self, design: Design) -> float:
+    def _delay_error(self, start: Start) -> float:
+        design, _ = start
         made_s = [stage.delay_samples * design.interval_s for stage in design.stages if stage.order]
         wanted_s = wanted_delays_s(self._plant, self._spec)
         return float(np.abs(np.log(np.divide(sorted(made_s), sorted(wanted_s)))).max())
