@@ -6,6 +6,7 @@ import pytest
 
 import unlag
 from helpers import PICO, design_for, needs_unix, unlag_json
+from helpers import unlag as run
 from unlag import Bench, BoardError, Output, Plant, Resonance, Specification
 from unlag.circuits.output_filter import OutputFilter
 from unlag.jobs.control import config_for
@@ -150,6 +151,17 @@ def test_the_limits_and_pins_on_the_board_are_kept_unless_flags_replace_them(tmp
     assert (new.pins.output, new.pins.skip) == (4, 5)
     assert (new.output.filter, new.output.carrier_hz) == (wired, 5e5)
     assert "lower limit 200 mV, upper limit 2.8 V, watchdog 2 s" in warnings[0]
+
+
+@needs_unix
+@pytest.mark.parametrize(("noise", "is_useless"), [("1mV", False), ("300mV", True)])
+def test_the_last_line_says_if_the_design_is_of_little_use(tmp_path, noise, is_useless):
+    flags = ("--period", "28ms", "--repeats", 1, "--ratio", 0.1, "--input-noise", noise, "--no-save")
+    done = run("calibrate", "--port", "sim", "--sensor", "2ms", *flags, "-o", tmp_path / "new.toml")
+    last = done.stdout.splitlines()[-1]
+    assert last.startswith("The design is running, but not stored. ")
+    assert ("It is of little use as it is: see the warning." in last) == is_useless
+    assert ("Noise would swamp the output" in done.stderr) == is_useless
 
 
 def recalibrated(old, tau_s, **asked):
