@@ -142,6 +142,37 @@ def test_a_process_that_cannot_be_held_is_refused_and_the_board_is_put_back(benc
         assert device.config() is None
 
 
+def behind_a_slow_link(device, monkeypatch, delay_s):
+    """Make the commands that start a record and move the set point late, as they are on a real board."""
+    call = device.call
+
+    def late_call(expression):
+        if expression.startswith(("scope.begin", "api.setpoint")):
+            device.wait(delay_s)
+        return call(expression)
+
+    monkeypatch.setattr(device, "call", late_call)
+
+
+@pytest.mark.parametrize("delay_s", [0.0, 0.03, 0.04])
+def test_a_process_is_found_although_its_rise_begins_ahead_of_the_record(monkeypatch, delay_s):
+    with unlag.connect("sim", bench=Bench(5e-3, process=Plant(0.05, gain=0.9)), scratch=True) as device:
+        behind_a_slow_link(device, monkeypatch, delay_s)
+        found = unlag.calibrate_loop(device, Specification(**HOLD), agree, period_s=0.15).process
+    assert (*found.taus_s, found.gain) == pytest.approx((0.05, 0.9), rel=0.05)
+    assert found.dead_time_s < 1e-3
+
+
+@pytest.mark.parametrize(("rest_v", "delay_s"), [(0.0, 0.06), (0.3, 0.13)])
+def test_a_record_that_is_over_too_soon_is_not_blamed_on_the_wiring(monkeypatch, rest_v, delay_s):
+    bench = Bench(5e-3, process=Plant(0.05, gain=0.9, offset=rest_v))
+    with unlag.connect("sim", bench=bench, scratch=True) as device:
+        behind_a_slow_link(device, monkeypatch, delay_s)
+        with pytest.raises(BoardError, match=r"too slow for so short a record.*longer `period_s`"):
+            unlag.calibrate_loop(device, Specification(**HOLD), agree, period_s=0.15)
+        assert device.config() is None
+
+
 def test_an_open_thermistor_gets_no_heat():
     probe = Plant(10.0, curve=unlag.Curve.thermistor(10e3, 3950))
     bench = Bench(probe, process=Plant(120.0, gain=20, offset=20), fault=("open", 0))

@@ -38,6 +38,7 @@ SHORTEST_PERIOD_S = 0.1  # the host's commands start and end the step, and take 
 SILENT_PERIODS_S = (0.4, 8.0, 64.0)  # tried in turn, until the reading answers
 STEP_SHARES = (0.1, 0.55)  # of the period, at which the step starts and ends
 PERIOD_IN_LAGS = 3  # a process need not settle to show its gain
+_LATEST_MOVE_ROW = 900  # if the set point has not moved by then, the record has too little of the step
 _LARGEST_GROWTH = 20  # from one period to the next
 _LEAST_ANSWER_CODES = 10
 _BAND = 0.05  # of the way to the set point: the last of it, over which the drive falls away
@@ -73,16 +74,18 @@ class Stepper:
         searching, period_s = period_s is None, period_s or SILENT_PERIODS_S[0]
         fit = None
         for _ in range(probing.MOST_TRIES):
-            stepped, slope = self._step(period_s, sign, fit.plant if fit else None)
-            period_s = len(stepped.time_s) * stepped.time_s[1]
-            if fit and not np.ptp(stepped.output_v):
+            design, stepped = self._step(period_s, sign, fit.plant if fit else None)
+            assert design.controller and stepped.setpoint is not None
+            period_s, slope = ROWS * design.interval_s, design.controller.direction
+            in_time = np.ptp(stepped.setpoint[:_LATEST_MOVE_ROW]) > 0
+            if fit and in_time and not np.ptp(stepped.output_v):
                 raise BoardError(
                     "The reading is past the set point already, and the output only moves it further.",
                     "Change `setpoint`, or let the process come to rest.",
                 )
             self.device.allow_pause()
             reading = stepped.input_v if stepped.input is None else stepped.input
-            fit = _fit(stepped, reading, poles)
+            fit = _fit(design, stepped, reading, poles) if in_time else None
             if fit:
                 sign = 1 if fit.plant.gain > 0 else -1
                 wanted_s = max(PERIOD_IN_LAGS * probing.lag_s(fit.plant), SHORTEST_PERIOD_S)
@@ -95,6 +98,11 @@ class Stepper:
                 period_s = next(each_s for each_s in SILENT_PERIODS_S if each_s > 1.1 * period_s)
             else:
                 break
+        if not in_time:
+            raise BoardError(
+                "The computer's commands were too slow for so short a record. The board is back as it was.",
+                "Give a longer `period_s`.",
+            )
         raise BoardError(
             "The reading does not follow the output. The board is back as it was.",
             "Check that the output drives the process, that the sensor is on it, and that the process is at "
@@ -119,8 +127,8 @@ class Stepper:
                 self.progress(task, min(block.time_s[-1] / duration_s, 1))
         return Run(*np.hstack([np.array([each.time_s, each.measurement, each.output_v]) for each in blocks]))
 
-    def _step(self, period_s: float, sign: int, rough: Plant | None) -> tuple[Capture, int]:
-        """Take one step, given any `rough` fit so far. Also return the sign of the gain that it assumed."""
+    def _step(self, period_s: float, sign: int, rough: Plant | None) -> tuple[Design, Capture]:
+        """Take one step, given any `rough` fit so far. Return the controller that made it, and its record."""
         design = self._switch(ROWS / float(f"{period_s:.2g}"), sign, self._reading(), rough)
         assert design.controller and self.spec.setpoint is not None
         setpoint, idle = self.spec.setpoint, design.controller.setpoint
@@ -128,7 +136,7 @@ class Stepper:
         first = setpoint if design.cold_side else idle
         task = f"Stepping the output for {format_quantity(ROWS * design.interval_s, 's', 2)}"
         moves = dict(zip(STEP_SHARES, (setpoint, idle), strict=True))
-        return self._record(design, first, ROWS, moves, task), design.controller.direction
+        return design, self._record(design, first, ROWS, moves, task)
 
     def _widest(self, rate_hz: float) -> Design:
         """Make a controller that removes no lag, and whose valid range is all that the board can read."""
@@ -246,13 +254,20 @@ def _format_range(design: Design, low: float, high: float) -> str:
     return f"{low:.4g} to {high:.4g} {design.unit}"
 
 
-def _fit(stepped: Capture, reading: Floats, poles: int | None) -> Fit | None:
+def _fit(design: Design, stepped: Capture, reading: Floats, poles: int | None) -> Fit | None:
     """Fit the reading to the drive. Return None unless the one clearly follows the other."""
     assert stepped.filtered_v is not None
     if np.ptp(block_means(stepped.input_code, 40)) < _LEAST_ANSWER_CODES:
         return None
-    try:  # each output is held while the next sample is taken
-        fit = fit_plant(stepped.time_s[1:], reading[1:], stepped.filtered_v[:-1], poles=poles)
+    # Each output is held while the next sample is taken.
+    time_s, reading, drive_v = stepped.time_s[1:], reading[1:], stepped.filtered_v[:-1]
+    if design.cold_side:
+        # The step began ahead of the record. Unless the fit is told of it, the rise has no cause.
+        parked_v = np.full_like(drive_v, design.output_map.from_pin(design.output.safe_v))
+        time_s, drive_v = np.r_[time_s - time_s[-1], time_s], np.r_[parked_v, drive_v]
+        reading = np.r_[np.full_like(reading, np.nan), reading]
+    try:
+        fit = fit_plant(time_s, reading, drive_v, poles=poles)
     except InputError:
         return None
     return None if fit.is_poor and poles is None else fit
