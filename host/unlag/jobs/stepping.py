@@ -31,7 +31,6 @@ from unlag.model import Design
 from unlag.plots.calibration import Run
 from unlag.progress import Progress
 from unlag.quantity import format_quantity
-from unlag.recording import Floats
 
 ROWS = 1000  # few enough to fit in a heap that several designs have broken up
 SHORTEST_PERIOD_S = 0.1  # the host's commands start and end the step, and take some milliseconds
@@ -75,7 +74,7 @@ class Stepper:
         fit = None
         for _ in range(probing.MOST_TRIES):
             design, stepped = self._step(period_s, sign, fit.plant if fit else None)
-            assert design.controller and stepped.setpoint is not None
+            assert design.controller and stepped.setpoint is not None and stepped.input is not None
             period_s, slope = ROWS * design.interval_s, design.controller.direction
             in_time = np.ptp(stepped.setpoint[:_LATEST_MOVE_ROW]) > 0
             if fit and in_time and not np.ptp(stepped.output_v):
@@ -84,15 +83,14 @@ class Stepper:
                     "Change `setpoint`, or let the process come to rest.",
                 )
             self.device.allow_pause()
-            reading = stepped.input_v if stepped.input is None else stepped.input
-            fit = _fit(design, stepped, reading, poles) if in_time else None
+            fit = _fit(design, stepped, poles) if in_time else None
             if fit:
                 sign = 1 if fit.plant.gain > 0 else -1
                 wanted_s = max(PERIOD_IN_LAGS * probing.lag_s(fit.plant), SHORTEST_PERIOD_S)
                 longest = 8 if min(fit.plant.taus_s, default=math.inf) > 2 * stepped.time_s[1] else 2
                 if not searching or (sign == slope and 0.6 < period_s / wanted_s < longest):
                     fitted = np.interp(stepped.time_s, fit.time_s, fit.fitted)
-                    return Run(stepped.time_s, reading, stepped.output_v, fitted), fit
+                    return Run(stepped.time_s, stepped.input, stepped.output_v, fitted), fit
                 period_s = min(wanted_s, _LARGEST_GROWTH * period_s, probing.LONGEST_PERIOD_S)
             elif searching and period_s < 0.9 * SILENT_PERIODS_S[-1]:
                 period_s = next(each_s for each_s in SILENT_PERIODS_S if each_s > 1.1 * period_s)
@@ -254,13 +252,13 @@ def _format_range(design: Design, low: float, high: float) -> str:
     return f"{low:.4g} to {high:.4g} {design.unit}"
 
 
-def _fit(design: Design, stepped: Capture, reading: Floats, poles: int | None) -> Fit | None:
+def _fit(design: Design, stepped: Capture, poles: int | None) -> Fit | None:
     """Fit the reading to the drive. Return None unless the one clearly follows the other."""
-    assert stepped.filtered_v is not None
+    assert stepped.input is not None and stepped.filtered_v is not None
     if np.ptp(block_means(stepped.input_code, 40)) < _LEAST_ANSWER_CODES:
         return None
     # Each output is held while the next sample is taken.
-    time_s, reading, drive_v = stepped.time_s[1:], reading[1:], stepped.filtered_v[:-1]
+    time_s, reading, drive_v = stepped.time_s[1:], stepped.input[1:], stepped.filtered_v[:-1]
     if design.cold_side:
         # The step began ahead of the record. Unless the fit is told of it, the rise has no cause.
         parked_v = np.full_like(drive_v, design.output_map.from_pin(design.output.safe_v))
