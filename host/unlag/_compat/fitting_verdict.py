@@ -7,4 +7,4 @@ from unlag.linear.plant import Plant
 
 
 def warnings_for(solution: Solution, plant: Plant) -> Iterator[str]:
-    return remarks.warnings_for(Selection(solution, solution), plant, ())
+    return remarks.warnings_for(Selection(solution, solution), plant)

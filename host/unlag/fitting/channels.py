@@ -15,6 +15,7 @@ import numpy as np
 from unlag.curve import Conversion, Curve
 from unlag.errors import InputError
 from unlag.fitting import thresholds
+from unlag.fitting.check import accepted
 from unlag.fitting.fit import best_fit
 from unlag.fitting.prepare import cleaned, prepare
 from unlag.fitting.result import Fit
@@ -24,6 +25,8 @@ from unlag.fitting.windows import Windows
 from unlag.recording import Recording
 from unlag.recovery.measures import find_spikes
 from unlag.recovery.settling import lag_s
+
+_MOST_NAMES = 8
 
 
 @dataclass(frozen=True)
@@ -46,54 +49,61 @@ def fit_recording(
     curve: Curve | None = None,
     two_probes: bool = False,
 ) -> tuple[Fit, Channels]:
-    """Fit the likeliest pair of channels that works. A `response` of None is chosen here too.
+    """Fit the likeliest pair of channels that works, and check the plant. A doubtful choice gets a warning.
 
-    A `curve` is applied to the response.
+    A `response` of None is chosen here too. A `curve` is applied to the response.
     """
-    chooser = _Chooser(recording, poles, curve, two_probes)
-    responses, refusals = chooser.likely_responses(drive) if response is None else [response], []
-    for each in responses[: thresholds.MOST_RESPONSES]:
+    chooser, names = _Chooser(recording, poles, curve, two_probes), recording.names
+    responses = chooser.likely_responses(drive) if response is None else [response]
+    # If none can be fitted, the loop ends on the first again, whose refusal stands.
+    for each in (*responses[: thresholds.MOST_RESPONSES], responses[0]):
         channels = chooser.with_likely_input(each) if drive == "auto" else Channels(each, drive)
-        result = chooser.attempt(channels)
-        if isinstance(result, Fit):
-            return result, channels
-        refusals.append(naming_a_guessed_input(result, recording, channels) if drive == "auto" else result)
-    raise refusals[0]
+        if fit := chooser.attempt(channels):
+            break
+    others = [name for index, name in enumerate(names) if index not in (channels.response, channels.drive)]
+    guesses = []
+    if fit and response is None and others:
+        listed = ", ".join(others if len(others) <= _MOST_NAMES else [*others[:_MOST_NAMES], "…"])
+        guesses.append(f"{names[channels.response]} was taken as the response. For {listed}, give `column`.")
+    guessed = names[channels.drive] if drive == "auto" and channels.drive is not None else None
+    try:
+        if fit is None:
+            raise chooser.refusals[channels]
+        fit = accepted(fit, poles)
+    except InputError as error:
+        cause, remedy = error.cause, " ".join([error.remedy, *guesses])
+        if guessed is not None:
+            cause += f" {guessed} was taken as the input, which may be the cause."
+            otherwise = remedy[0].lower() + remedy[1:]
+            remedy = f"If it is not the input, give `input_column=none`. If it is, {otherwise}"
+        raise InputError(cause, remedy) from None
+    if guessed is not None and (fit.is_poor or not channels.is_stimulus):
+        advice = "If it is only another sensor, give `input_column=none`."
+        guesses.append(f"{guessed} was taken as the input. {advice}")
+    return replace(fit, warnings=(*guesses, *fit.warnings)), channels
 
 
-def naming_a_guessed_input(error: InputError, recording: Recording, channels: Channels) -> InputError:
-    """Return `error` with the advice to do without the input, which was only a guess."""
-    if channels.drive is None:
-        return error
-    name = recording.names[channels.drive]
-    return InputError(
-        f"{error.cause} {name} was taken as the input, which may be the cause.",
-        f"If it is not the input, give `input_column=none`. If it is, {error.remedy[0].lower()}"
-        + error.remedy[1:],
-    )
-
-
+@dataclass
 class _Chooser:
     """Tries pairs of channels, and fits none of them twice."""
 
-    def __init__(
-        self, recording: Recording, poles: int | None, curve: Curve | None, two_probes: bool
-    ) -> None:
-        self._recording, self._poles, self._curve, self._two_probes = recording, poles, curve, two_probes
-        self._results: dict[Channels, Fit | InputError] = {}
-        self._all = range(len(recording.names))
+    recording: Recording
+    poles: int | None
+    curve: Curve | None
+    two_probes: bool
+    fits: dict[Channels, Fit] = field(default_factory=dict)
+    refusals: dict[Channels, InputError] = field(default_factory=dict)
 
-    def attempt(self, channels: Channels) -> Fit | InputError:
-        if channels not in self._results:
+    def attempt(self, channels: Channels) -> Fit | None:
+        if channels not in self.fits and channels not in self.refusals:
             try:
-                self._results[channels] = self._fit(channels)
+                self.fits[channels] = self._fit(channels)
             except InputError as error:
-                self._results[channels] = error
-        return self._results[channels]
+                self.refusals[channels] = error
+        return self.fits.get(channels)
 
     def likely_responses(self, drive: int | Literal["auto"] | None) -> list[int]:
-        others = [index for index in self._all if index != drive]
-        if not others:
+        if not (others := self._besides(drive)):
             raise InputError(
                 "The only signal in the file was given as the input.", "Leave out `input_column`."
             )
@@ -101,14 +111,14 @@ class _Chooser:
         if len(moving) < 2:
             return moving or others[:1]
         moving.sort(key=lambda index: -self._paces_s[index])
-        if isinstance(drive, int) or self._two_probes:
+        if isinstance(drive, int) or self.two_probes:
             return moving
         *slower, fastest = moving
         speedup = median_low(self._paces_s[index] for index in slower) / self._paces_s[fastest]
         if len(moving) == 2 or speedup > thresholds.STIMULUS_SPEEDUP:
             pairs = [Channels(moving[0], fastest)]
-            # The pace of a signal that never rests is a rough figure.
-            pairs += [Channels(fastest, moving[0])] * (speedup < thresholds.STIMULUS_SPEEDUP)
+            if speedup < thresholds.STIMULUS_SPEEDUP:  # the pace of a signal that never rests is rough
+                pairs.append(Channels(fastest, moving[0]))
             if self._misfit(best := min(pairs, key=self._misfit)) < thresholds.USELESS_MISFIT:
                 return [best.response]
         clarities = {index: self._clarity(index) for index in moving}
@@ -119,30 +129,29 @@ class _Chooser:
         return sorted(moving, key=lambda index: (-min(clarities[index], enough), index))
 
     def with_likely_input(self, response: int) -> Channels:
-        alone, others = Channels(response, None), [index for index in self._all if index != response]
-        if self._two_probes and len(others) != 1:
+        alone, others = Channels(response, None), self._besides(response)
+        if self.two_probes and len(others) != 1:
             raise InputError("`two_probes` needs to know the second probe.", "Name it with `input_column`.")
-        if self._two_probes:
+        if self.two_probes:
             return Channels(response, others[0], is_stimulus=True)
         if not others or response not in self._paces_s:
             return alone
         # A channel that looks like noise may be the input too, since noise makes a fine one.
         guess = min(others, key=lambda index: self._paces_s.get(index, np.inf))
         pace_s, own_pace_s = self._paces_s.get(guess, self._paces_s[response]), self._paces_s[response]
-        jumps = 2 * pace_s < own_pace_s and pace_s < 2 * thresholds.NEARLY * self._recording.sample_interval_s
+        jumps = 2 * pace_s < own_pace_s and pace_s < 2 * thresholds.NEARLY * self.recording.sample_interval_s
         is_fast = jumps or thresholds.STIMULUS_SPEEDUP * pace_s < own_pace_s
         if not is_fast and (len(others) > 1 or pace_s > thresholds.STIMULUS_SPEEDUP * own_pace_s):
             return alone
         # The fastest of many channels is often only the fastest sensor.
         driven = Channels(response, guess, is_stimulus=jumps or (is_fast and len(others) == 1))
         following, most_misfit = self.attempt(driven), thresholds.USELESS_MISFIT * (1 + is_fast)
-        if isinstance(following, InputError) or self._misfit(driven) > most_misfit:
+        if following is None or self._misfit(driven) > most_misfit:
             return alone
         jumps = jumps and not following.match
         if not following.is_poor and (jumps or (is_fast and _terms(following) == 1)):
             return driven
-        step = self.attempt(alone)
-        if isinstance(step, InputError):
+        if (step := self.attempt(alone)) is None:
             return driven
         # Two sensors in one bath follow each other too, but with hardly any lag, or through more terms.
         is_simpler = _terms(step) < _terms(following) + (not is_fast)
@@ -151,55 +160,53 @@ class _Chooser:
         is_closer = following.is_poor and 2 * step.misfit < following.misfit and is_fast
         return alone if is_closer or (is_simpler and _is_one_clean_step(step) and not jumps) else driven
 
+    def _besides(self, channel: object) -> list[int]:
+        return [index for index in range(len(self.recording.names)) if index != channel]
+
     @cached_property
     def _paces_s(self) -> dict[int, float]:
         """How long each signal that moves typically takes to cross the middle of its swing."""
         paces_s = {}
-        for index, signal in enumerate(self._recording.signals):
+        for index, signal in enumerate(self.recording.signals):
             kept = np.flatnonzero(np.isfinite(signal))
-            if len(kept) >= thresholds.FEWEST_SAMPLES:
-                kept = kept[~find_spikes(signal[kept])]
-                time_s, outline = self._recording.time_s[kept], Outline.of(signal[kept])
-                if not outline.is_only_noise:
-                    first, last = outline.crossings()
-                    paces_s[index] = max(
-                        float(np.median(time_s[last] - time_s[first])), np.finfo(float).eps ** 2
-                    )
+            if len(kept) < thresholds.FEWEST_SAMPLES:
+                continue
+            kept = kept[~find_spikes(signal[kept])]
+            if not (outline := Outline.of(signal[kept])).is_only_noise:
+                first_s, last_s = (self.recording.time_s[kept[rows]] for rows in outline.crossings())
+                paces_s[index] = max(float(np.median(last_s - first_s)), np.finfo(float).eps ** 2)
         return paces_s
 
     def _clarity(self, index: int) -> float:
         """Return the best step's height over the rms that a quick fit leaves, or 0 if there is none."""
         with suppress(InputError):
-            signals, _ = cleaned(self._recording.time_s, self._recording.signals[index], None)
-            windows = Windows(
-                prepare(signals.time_s - signals.time_s[0], signals.response, driven=False).record
-            )
+            signals, _ = cleaned(self.recording.time_s, self.recording.signals[index], None)
+            prepared = prepare(signals.time_s - signals.time_s[0], signals.response, driven=False)
+            windows = Windows(prepared.record)
             for window in windows.parts()[:2]:
                 if (fit := windows.fit(window)).is_clean:
                     return clarity(fit.solution)
         return 0.0
 
     def _fit(self, channels: Channels) -> Fit:
-        recording, name = self._recording, self._recording.names[channels.response]
-        convert = Conversion(self._curve, name, recording.units[channels.response])
+        recording, name = self.recording, self.recording.names[channels.response]
+        convert = Conversion(self.curve, name, recording.units[channels.response])
         drive = None if channels.drive is None else recording.signals[channels.drive]
         response = convert(recording.signals[channels.response])
-        fit = best_fit(recording.time_s, response, drive, self._poles, self._two_probes)
-        plant = replace(fit.plant, column=name, unit=convert.unit, curve=self._curve)
+        fit = best_fit(recording.time_s, response, drive, self.poles, self.two_probes)
+        plant = replace(fit.plant, column=name, unit=convert.unit, curve=self.curve)
         return replace(fit, plant=plant, warnings=(*convert.warnings, *fit.warnings))
 
     def _misfit(self, channels: Channels) -> float:
         """Return the misfit of a guessed pair, or infinity if the input is unlikely to be the cause."""
-        result = self.attempt(channels)
-        if isinstance(result, InputError):
+        if (fit := self.attempt(channels)) is None:
             return np.inf
-        if result.match:
+        if fit.match:
             # A response trails its reference, and by far less than the record lasts.
-            plant = result.plant
-            trails = plant.mean_delay_s > -plant.clock_offset_s / thresholds.NEARLY
-            if not (trails and lag_s(plant) < np.ptp(result.time_s) and result.match.helps):
+            trails = fit.plant.mean_delay_s > -fit.plant.clock_offset_s / thresholds.NEARLY
+            if not (trails and lag_s(fit.plant) < np.ptp(fit.time_s) and fit.match.helps):
                 return np.inf
-        return result.misfit
+        return fit.misfit
 
 
 def _is_one_clean_step(fit: Fit) -> bool:

@@ -6,11 +6,11 @@ import numpy as np
 
 from unlag.errors import InputError
 from unlag.fitting import thresholds
+from unlag.fitting.model import MAX_REAL_POLES
 from unlag.fitting.prepare import present
 from unlag.fitting.reference import NOT_HELPING
 from unlag.fitting.remarks import on_the_worst_edge, plant_summary
 from unlag.fitting.result import Check, Fit, Step
-from unlag.fitting.search import MAX_REAL_POLES
 from unlag.recording import Floats
 from unlag.recovery.methods import Method, least_noise_method
 from unlag.recovery.regridding import Piece, find_grid, regrid
@@ -30,15 +30,11 @@ def accepted(fit: Fit, poles: int | None) -> Fit:
     else:
         checks = [_against_the_input(fit, method, pieces, *present(signals.time_s, signals.drive, "input"))]
     best, worst = checks[0], max(checks, key=lambda check: check.error_after)
-    is_fast = lag < 2 * grid.interval_s
+    warnings, is_fast = list(on_the_worst_edge(worst)), lag < 2 * grid.interval_s
     # A plant that ties an input to the response is sound, even if that input is too fast to recover.
-    is_sound = signals.drive is not None and not fit.is_poor and not is_fast and not fit.match
-    warnings = list(on_the_worst_edge(worst))
-    if not (
-        fit.match.helps
-        if fit.match
-        else lag > thresholds.LEAST_LAG * grid.interval_s and (best.helps or is_sound)
-    ):
+    is_sound = signals.drive is not None and not fit.is_poor and not is_fast
+    helps = lag > thresholds.LEAST_LAG * grid.interval_s and (best.helps or is_sound)
+    if not (fit.match.helps if fit.match else helps):
         cause = (
             f"The best plant ({plant_summary(plant)}) does not help: the response is off by "
             f"{best.error_before:.1%} of the step as recorded, and by {best.error_after:.1%} once recovered."
@@ -56,35 +52,29 @@ def accepted(fit: Fit, poles: int | None) -> Fit:
 def _of_each_step(fit: Fit, method: Method, pieces: list[Piece], rows: int) -> list[Check]:
     """Check each step that is seen for long enough. Recover more slowly if that is much flatter."""
     usual_s, interval_s, lag = method.figures.settling_s, method.interval_s, lag_s(slower(fit.plant))
-    steps = [fit.steps[0]]
-    steps += [
-        s
-        for s in fit.steps[1:]
-        if fit.time_s[0] < s.edge_s < s.end_s - fit.ramp_s - max(2 * usual_s, s.tau_s)
-    ]
+
+    def is_seen(step: Step) -> bool:
+        return bool(fit.time_s[0] < step.edge_s < step.end_s - fit.ramp_s - max(2 * usual_s, step.tau_s))
+
+    steps = [fit.steps[0], *filter(is_seen, fit.steps[1:])]
     nearby = [_between(pieces, step.start_s - 2 * JUDGED_LAGS[1] * lag, step.end_s) for step in steps]
 
     def checks_with(method: Method) -> tuple[list[Check], float]:
-        checks = [
-            _against_the_level(fit, s, method, near, usual_s) for s, near in zip(steps, nearby, strict=True)
-        ]
+        pairs = zip(steps, nearby, strict=True)
+        checks = [_against_the_level(fit, step, method, near, usual_s) for step, near in pairs]
         return checks, max(check.error_after for check, step in zip(checks, steps, strict=True) if step.used)
 
     best, error = checks_with(method)
     # A lag of a sample or two still leaves room for one more tap than the fewest.
     slowest_s = max(lag, (fit.plant.order + 1) * interval_s)
     for settling_s in slowest_s * np.geomspace(thresholds.DISTURBING, 1, thresholds.SETTLING_TRIES):
-        if (
-            error > thresholds.POOR_MISFIT
-            and round((settling_s - best[0].figures.settling_s) / interval_s) > 0
-        ):
+        is_slower = round((settling_s - best[0].figures.settling_s) / interval_s) > 0
+        if is_slower and error > thresholds.POOR_MISFIT:
             method = least_noise_method(nearby[0], rows, fit.plant, interval_s, settling_s=settling_s)
             checks, slow_error = checks_with(method)
             if slow_error < thresholds.MUCH_FLATTER * error:
-                best, error = (
-                    [replace(c, least_settling_s=method.figures.settling_s) for c in checks],
-                    slow_error,
-                )
+                best = [replace(check, least_settling_s=method.figures.settling_s) for check in checks]
+                error = slow_error
     return best
 
 
@@ -118,9 +108,8 @@ def _against_the_level(fit: Fit, step: Step, method: Method, pieces: list[Piece]
     peak = beyond[min(edge, first) : judged.stop].max()
     noise = thresholds.NOISE_SPAN / 2 * method.figures.noise_after / abs(step.height)
     overshoot = max(float(peak) - noise, 0.0) if fit.edges_s else 0.0
-    off = np.stack([measured[judged], recovered[judged]]) - (
-        line[judged] if fit.plant.resonances else np.median(recovered[judged])
-    )
+    level = line[judged] if fit.plant.resonances else np.median(recovered[judged])
+    off = np.stack([measured[judged], recovered[judged]]) - level
     before, now = (np.sqrt(np.mean(off**2, axis=1)) / abs(step.height)).tolist()
     error = max(now, overshoot)
     return Check(time_s, measured, recovered, *judged_s, before, error, method.figures, 0.0, overshoot, step)

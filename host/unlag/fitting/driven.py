@@ -53,9 +53,8 @@ def fit_driven(
         plain = _by_way_of_the_slower(plain, Record(time_s, drive), record)
 
     def judged(solution: Solution) -> tuple[Solution, ReferenceMatch]:
-        solution = replace(
-            solution, stimulus=stimulus.for_samples(replace(solution.samples, swing=samples.swing))
-        )
+        unscaled = stimulus.for_samples(replace(solution.samples, swing=samples.swing))
+        solution = replace(solution, stimulus=unscaled)
         assert signals.drive is not None
         return solution, match_reference(signals.time_s, signals.response, signals.drive, estimate(solution))
 
@@ -119,9 +118,8 @@ def _evenly_binned(record: Record) -> Samples:
         starts = np.arange(0, len(values), -(-len(values) // (2 * thresholds.MOST_POINTS)))
         samples = Samples.binned(time_s, values, starts)
         lost = np.std(values - np.interp(time_s, samples.time_s, samples.values))
-        is_sharp = len(starts) == len(values) or lost < np.hypot(
-            noise, thresholds.HARMLESS_MISFIT * np.std(values)
-        )
+        harmless = np.hypot(noise, thresholds.HARMLESS_MISFIT * np.std(values))
+        is_sharp = len(starts) == len(values) or lost < harmless
         # If the means hardly change from one to the next, all that is lost is filtered noise.
         if is_sharp or np.std(np.diff(samples.values)) < thresholds.DISTURBING * np.std(values):
             return samples

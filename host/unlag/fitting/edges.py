@@ -5,7 +5,7 @@ may be a step, but also a drift, a knock or one swing of ringing. So this module
 fit decides. Their times are rough: the fit refines them too.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise, takewhile
@@ -85,6 +85,19 @@ class Edges:
         return [burst for burst in self.bursts if abs(burst.height / edge.height) >= thresholds.DISTURBING]
 
 
+@dataclass(frozen=True)
+class Echo:
+    """The edge at `edge_s` comes again after `delay_s`, at `share` of its height, `count` times in all."""
+
+    edge_s: float
+    delay_s: float
+    share: float
+    count: int
+
+    def covers(self, time_s: float) -> bool:
+        return 1 <= round((time_s - self.edge_s) / self.delay_s) <= self.count
+
+
 def find_edges(samples: Samples) -> Edges:
     values, noise = _smoothed(samples)
     swing = float(np.ptp(values))
@@ -105,6 +118,26 @@ def find_edges(samples: Samples) -> Edges:
             index += len(ring)
         index += 1
     return edges
+
+
+def find_echo(edge: Edge, others: Sequence[Edge]) -> Echo | None:
+    """Return the echo of `edge`, which no pole describes, among `others`. They are in order."""
+    later = [other for other in others if other.time_s > edge.end_s + edge.duration_s]
+    later = [other for other in later if abs(other.height / edge.height) > thresholds.SMALLEST_MOVE]
+    if not later:
+        return None
+    delay_s, share = later[0].time_s - edge.time_s, later[0].height / edge.height
+    is_soon = delay_s < thresholds.REACH * edge.duration_s
+    if not (is_soon and thresholds.USELESS_MISFIT < abs(share) < thresholds.MOST_OF):
+        return None
+    count = 1
+    for earlier, other in pairwise(later):
+        on_time = abs((other.time_s - earlier.time_s) / delay_s - 1) < thresholds.MINOR
+        if not on_time or abs(other.height / earlier.height / share - 1) > thresholds.MOST_OF:
+            break
+        count += 1
+    is_echo = count > 1 or delay_s < thresholds.CABLE_DELAY_S
+    return Echo(edge.time_s, delay_s, share, count) if is_echo else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,14 +167,10 @@ class _Leg:
     def as_edge(self, resolution: float) -> Edge:
         """Return the leg as one edge, from its first large burst. It may start with an old overshoot."""
         bursts, swing = list(self.bursts(resolution)), self.swing()
-        large = [
-            burst
-            for burst in bursts
-            if burst is bursts[0] or burst.height / self.height > thresholds.DISTURBING
-        ]
         if bursts[0].height / self.height > thresholds.MOST_OF:
             return bursts[0]
-        start_s = min(swing.time_s, *(burst.time_s for burst in large))
+        large = (burst for burst in bursts if burst.height / self.height > thresholds.DISTURBING)
+        start_s = min(edge.time_s for edge in (swing, bursts[0], *large))
         return replace(swing, time_s=start_s, duration_s=swing.end_s - start_s)
 
     def bursts(self, resolution: float) -> Iterator[Edge]:
@@ -170,14 +199,12 @@ def _smoothed(samples: Samples) -> tuple[Floats, float]:
     noise = samples.noise / float(np.sqrt(np.quantile(samples.counts, thresholds.DISTURBING)))
     wanted = (noise / (thresholds.POOR_MISFIT * samples.swing)) ** 2
     width = 2 * round(min(wanted, len(samples) / thresholds.REACH) / 2) + 1
-    counts = samples.counts
-    values = ndimage.uniform_filter1d(samples.values * counts, width) / ndimage.uniform_filter1d(
-        counts, width
-    )
-    # In a long record, a spike too small to have been left out would still cut a slow leg in two.
-    return ndimage.median_filter(values, 3) if len(
-        values
-    ) > thresholds.MOST_POINTS else values, noise / np.sqrt(width)
+    sums, counts = ndimage.uniform_filter1d([samples.values * samples.counts, samples.counts], width)
+    values = sums / counts
+    if len(values) > thresholds.MOST_POINTS:
+        # In a long record, a spike too small to have been left out would still cut a slow leg in two.
+        values = ndimage.median_filter(values, 3)
+    return values, noise / np.sqrt(width)
 
 
 def _find_legs(time_s: Floats, values: Floats, smallest: float) -> list[_Leg]:

@@ -20,12 +20,8 @@ def estimate(solution: Solution) -> Plant:
     """Estimate the plant of the sensor alone, without any slow pair that belongs to its surroundings."""
     model, stimulus, noise = solution.model, solution.stimulus, solution.noise
     taus_s, zeros_s = (tuple(sorted(each, reverse=True)) for each in (model.taus_s, model.zeros_s))
-    model = replace(
-        model,
-        taus_s=taus_s,
-        zeros_s=zeros_s,
-        resonances=tuple(sorted(model.resonances, key=lambda r: r.frequency_hz)),
-    )
+    resonances = tuple(sorted(model.resonances, key=lambda resonance: resonance.frequency_hz))
+    model = replace(model, taus_s=taus_s, resonances=resonances, zeros_s=zeros_s)
     apart = evaluate(replace(model, taus_s=_held_apart(taus_s)), stimulus)
     influence, slack = _influence(apart)
     shape = len(model.logarithms())
@@ -42,7 +38,7 @@ def estimate(solution: Solution) -> Plant:
         level_widths = np.hypot(level_widths, input_noise * np.linalg.norm(level_influence, axis=0))
 
     # The model's values are those of its slow way, and a plant's are those of a rise.
-    terms, leaks = model.order + len(zeros_s), int(slow_pair(model, stimulus) is not None)
+    terms, leaks = model.terms, int(slow_pair(model, stimulus) is not None)
     logarithms, tau_falling_s, falling_width_s = model.logarithms(), None, 0.0
     if model.quick_way:
         rises_quickly = int(model.quick_way * gain > 0)
@@ -88,12 +84,15 @@ def estimate(solution: Solution) -> Plant:
 def has_two_speeds(solution: Solution) -> bool:
     """Return whether the model's speed-up is further from 1 than noise could have put it."""
     model, noise = solution.model, solution.noise
-    variance = noise.variance_of(_influence(solution)[0][:, model.order + len(model.zeros_s)])
+    variance = noise.variance_of(_influence(solution)[0][:, model.terms])
     return bool(np.log(model.speedup) ** 2 > noise.significant_ratio * variance)
 
 
 def with_terms(plant: Plant, taus: Sequence[int], zeros: Sequence[int]) -> Plant:
-    """Return `plant` with only these of its time constants and zeros, which are counted from 0."""
+    """Return `plant` with only these of its time constants and zeros, which are counted from 0.
+
+    The smoothing and the band that suited the whole plant would not suit these, so they are left out.
+    """
     widths, first_zero = plant.uncertainty, plant.order
     assert widths is not None
     rows = [*taus, *range(len(plant.taus_s), first_zero), *(first_zero + zero for zero in zeros), -1]
@@ -111,6 +110,8 @@ def with_terms(plant: Plant, taus: Sequence[int], zeros: Sequence[int]) -> Plant
         zeros_s=tuple(plant.zeros_s[zero] for zero in zeros),
         tau_falling_s=plant.tau_falling_s and share * plant.tau_falling_s,
         uncertainty=widths,
+        smoothing_s=0.0,
+        band_scale=1.0,
     )
 
 
@@ -127,11 +128,8 @@ def _influence(solution: Solution) -> tuple[Floats, Floats]:
     """
     model, samples, jacobian = solution.model, solution.samples, solution.jacobian.copy()
     slack = np.zeros(jacobian.shape[1])
-    is_seen = (
-        isinstance(solution.stimulus, RecordedInput)
-        or model.timing_s.max(initial=-np.inf) > samples.time_s[0]
-    )
-    if is_seen and len(model.zeros_s) == model.order:
+    is_recorded = isinstance(solution.stimulus, RecordedInput)
+    if model.jumps and (is_recorded or np.any(model.timing_s > samples.time_s[0])):
         column = solution.derivatives.shape[1] - 1
         by_time, jacobian[:, column] = jacobian[:, column].copy(), 0.0
         slack = regress(jacobian, by_time)

@@ -11,10 +11,10 @@ from unlag.errors import InputError
 from unlag.fitting.check import accepted
 from unlag.fitting.driven import fit_driven
 from unlag.fitting.estimate import estimate, with_terms
+from unlag.fitting.model import MAX_REAL_POLES
 from unlag.fitting.prepare import cleaned, prepare
 from unlag.fitting.remarks import notes_for, plant_summary, warnings_for
 from unlag.fitting.result import Fit
-from unlag.fitting.search import MAX_REAL_POLES
 from unlag.fitting.unrecorded import Selection, fit_unrecorded
 from unlag.linear.plant import Plant
 from unlag.recording import Floats
@@ -42,11 +42,8 @@ def fit_plant(
     Raises `InputError` if there is no step in the record, or, without `poles`, if the plant does not help.
     """
     signal = as_signal(time, values)
-    indexes = [
-        getattr(each, "index", None)
-        for each in (time if values is None else values, drive)
-        if is_labelled(each)
-    ]
+    labelled = (each for each in (time if values is None else values, drive) if is_labelled(each))
+    indexes = [getattr(each, "index", None) for each in labelled]
     if len(indexes) == 2 and indexes[0] is not None and not indexes[0].equals(indexes[1]):
         raise InputError(
             "`drive` has another index than the response.", "Put the two on the same times first."
@@ -72,39 +69,35 @@ def best_fit(
     else:
         solution, match = fit_driven(signals, prepared.record, poles, two_probes)
         found = Selection(solution, solution)
-    solution, plant = found.solution, match.plant if match else _plant(found)
-    plant = replace(
-        plant, signal_range=(float(prepared.record.values.min()), float(prepared.record.values.max()))
-    )
+    solution, values = found.solution, prepared.record.values
     samples, steps = solution.samples, tuple(step.later_by(origin_s) for step in found.steps)
-    warnings, reference_taus_s = tuple(warnings_for(found, plant, steps)), plant.zeros_s * two_probes
-    if two_probes:  # the smoothing that matched a lagging probe would not suit the true signal
-        plant = replace(with_terms(plant, range(len(plant.taus_s)), ()), smoothing_s=0.0, band_scale=1.0)
+    found = replace(found, steps=steps)
+    plant = match.plant if match else _plant(found)
+    own = with_terms(plant, range(len(plant.taus_s)), ()) if two_probes else plant
     return Fit(
-        plant=plant,
+        plant=replace(own, signal_range=(float(values.min()), float(values.max()))),
         time_s=samples.time_s + origin_s,
         measured=samples.values,
         fitted=solution.fitted,
         edges_s=tuple(sorted(step.edge_s for step in steps if step.used and not found.is_ring_down)),
         residual_rms=float(np.sqrt(np.average(solution.error**2, weights=samples.counts))),
         misfit=solution.misfit,
-        warnings=(*prepared.warnings, *warnings),
-        notes=(*notes, *prepared.notes, *notes_for(found, plant, steps)),
+        warnings=(*prepared.warnings, *warnings_for(found, plant)),
+        notes=(*notes, *prepared.notes, *notes_for(found, own)),
         steps=steps,
         ramp_s=solution.model.ramp_s,
         match=match,
-        reference_taus_s=reference_taus_s,
+        reference_taus_s=plant.zeros_s if two_probes else (),
         signals=signals,
     )
 
 
 def keeping(fit: Fit, keep: tuple[int, ...]) -> Fit:
     """Return `fit` with only the time constants that `keep` numbers, and the zeros nearest to them."""
-    taus_s = fit.plant.taus_s
     if not keep:
         return fit
+    taus_s, found = fit.plant.taus_s, plant_summary(fit.plant)
     if not set(keep) <= set(range(1, len(taus_s) + 1)):
-        found = plant_summary(fit.plant)
         raise InputError(
             f"`keep` names a time constant that the fit does not have: it found {found}.",
             "Count them from 1 for the longest. To fit more of them, give `poles`.",
@@ -116,9 +109,8 @@ def keeping(fit: Fit, keep: tuple[int, ...]) -> Fit:
     assert kept.uncertainty is not None
     # The gain, the delay and what suits the recovery of the input are of the whole chain.
     plant = replace(kept, gain=1.0, offset=0.0, dead_time_s=0.0, clock_offset_s=0.0, least_settling_s=0.0)
-    widths = replace(kept.uncertainty, gain=0.0, offset=0.0, dead_time_s=0.0)
-    plant = replace(plant, smoothing_s=0.0, band_scale=1.0, uncertainty=widths)
-    note = f"Of the fit ({plant_summary(fit.plant)}), the plant keeps only {plant_summary(plant)}."
+    plant = replace(plant, uncertainty=replace(kept.uncertainty, gain=0.0, offset=0.0, dead_time_s=0.0))
+    note = f"Of the fit ({found}), the plant keeps only {plant_summary(plant)}."
     return replace(fit, plant=plant, notes=(*fit.notes, note))
 
 

@@ -14,11 +14,10 @@ from unlag.errors import InputError
 from unlag.fitting import thresholds
 from unlag.fitting.estimate import estimate
 from unlag.fitting.fit import require_valid_poles
-from unlag.fitting.remarks import terms_of
-from unlag.fitting.search import MAX_REAL_POLES, SearchLimits, search
+from unlag.fitting.remarks import hertz, terms_of
+from unlag.fitting.search import search
 from unlag.fitting.sweep import Sweep
 from unlag.linear.plant import Plant
-from unlag.quantity import format_quantity
 from unlag.recording import Complexes, Floats
 from unlag.recovery.measures import Mask
 from unlag.result import Plottable
@@ -52,9 +51,8 @@ class FrequencyFit(Plottable):
 
     def curve(self, points: int = thresholds.MOST_FREQUENCIES) -> tuple[Floats, Complexes]:
         """Return frequencies across the sweep, and the logarithm of the plant's response at each."""
-        frequency_hz = np.union1d(
-            np.geomspace(self.frequency_hz[0], self.frequency_hz[-1], points), self.frequency_hz
-        )
+        even_hz = np.geomspace(self.frequency_hz[0], self.frequency_hz[-1], points)
+        frequency_hz = np.union1d(even_hz, self.frequency_hz)
         return frequency_hz, _logarithm(self.plant, frequency_hz)
 
 
@@ -74,28 +72,27 @@ def fit_frequency_response(
     sweep, is_inverting = _with_usual_phase(sweep, notes)
     if poles and poles >= len(sweep.samples) - 2:
         raise InputError(f"There are too few points to fit {poles} poles.", "Measure more, or fit fewer.")
-    limits = SearchLimits(most_order=min(MAX_REAL_POLES, len(sweep.samples) // 2 - 1))
-    best = search(sweep, poles, limits=limits)
+    best = search(sweep, poles)
     if (outliers := _outliers(sweep.as_complex(best.error) * sweep.weights)).any():
         notes.append(f"Points left out for lying far from their neighbours: {outliers.sum()}.")
-        best = search(sweep := sweep.only(~outliers), poles, limits=limits)
+        best = search(sweep := sweep.only(~outliers), poles)
     plant, errors = estimate(best), sweep.as_complex(best.error)
     plant = replace(plant, gain=-plant.gain) if is_inverting else plant
     # What neighbouring points share of the error is not noise.
     weighted, total = errors * sweep.weights, np.sum(sweep.weights**2)
     residual_rms = float(np.linalg.norm(weighted) / np.sqrt(total))
     misfit = float(np.sqrt(max(float(np.vdot(weighted[1:], weighted[:-1]).real), 0.0) / total))
-    fitted, warnings = _logarithm(plant, sweep.frequency_hz), tuple(_warnings(plant, sweep, misfit))
+    fitted = _logarithm(plant, sweep.frequency_hz)
     fit = FrequencyFit(
-        plant,
-        sweep.frequency_hz,
-        fitted + errors,
-        fitted,
-        sweep.has_phase,
-        residual_rms,
-        misfit,
-        warnings,
-        tuple(notes),
+        plant=plant,
+        frequency_hz=sweep.frequency_hz,
+        measured=fitted + errors,
+        fitted=fitted,
+        has_phase=sweep.has_phase,
+        residual_rms=residual_rms,
+        misfit=misfit,
+        warnings=tuple(_warnings(plant, sweep, misfit)),
+        notes=tuple(notes),
     )
     if poles is None:
         _require_a_lag(fit)
@@ -113,13 +110,10 @@ def _sweep(frequency_hz: ArrayLike, gain: ArrayLike, phase_rad: ArrayLike | None
     if not len(frequencies) == len(gains) == len(phases):
         raise InputError("The frequencies, gains and phases differ in number.", "Give one of each per point.")
     lowest_hz, highest_hz = thresholds.REAL_FREQUENCIES_HZ
-    usable = (
-        (frequencies > lowest_hz) & (frequencies < highest_hz) & (gains > 0) & np.isfinite(gains + phases)
-    )
-    if not usable.all():
-        notes.append(
-            f"Points left out for a missing value, or a frequency or gain of 0: {np.sum(~usable):,}."
-        )
+    is_real = (frequencies > lowest_hz) & (frequencies < highest_hz)
+    usable = is_real & (gains > 0) & np.isfinite(gains + phases)
+    if unusable := np.sum(~usable):
+        notes.append(f"Points left out for a missing value, or a frequency or gain of 0: {unusable:,}.")
     frequencies, gains, phases = frequencies[usable], gains[usable], phases[usable]
     distinct, groups = np.unique(frequencies, return_inverse=True)
     if len(distinct) < thresholds.FEWEST_FREQUENCIES:
@@ -148,9 +142,8 @@ def _above_the_noise(sweep: Sweep, notes: list[str]) -> Sweep:
     is_lost &= (level < level.max() - thresholds.LOST_GAIN) & (np.arange(len(level)) > np.argmax(level))
     if (end := int(np.argmax(is_lost))) < 2 * thresholds.FEWEST_FREQUENCIES:
         return sweep
-    notes.append(
-        f"Left out the sweep from {_hertz(sweep.frequency_hz[end])} up, where the gain is lost in noise."
-    )
+    lost = hertz(sweep.frequency_hz[end])
+    notes.append(f"Left out the sweep from {lost} up, where the gain is lost in noise.")
     return sweep.only(slice(end))
 
 
@@ -181,10 +174,8 @@ def _require_a_lag(fit: FrequencyFit) -> None:
     level, position, plant = fit.measured.real, np.log(fit.frequency_hz), fit.plant
     lowest_hz, highest_hz = fit.frequency_hz[[0, -1]]
     is_useless, peak = fit.misfit > thresholds.USELESS_MISFIT, int(np.argmax(level))
-    climb, early_climb = (
-        level[peak] - level[0],
-        np.interp(position[[0, peak]].mean(), position, level) - level[0],
-    )
+    climb = level[peak] - level[0]
+    early_climb = np.interp(position[[0, peak]].mean(), position, level) - level[0]
     rises_at_first = climb > thresholds.FAINT_GAIN and early_climb > (1 - thresholds.MOST_OF) * climb
     if rises_at_first and (is_useless or 2 * max(plant.zeros_s, default=0) > 1 / (2 * np.pi * lowest_hz)):
         raise InputError(
@@ -198,12 +189,12 @@ def _require_a_lag(fit: FrequencyFit) -> None:
         )
     if np.ptp(fit.fitted.real) < max(fit.residual_rms, thresholds.SLIGHT_EFFECT):
         raise InputError(
-            f"The gain is flat up to {_hertz(highest_hz)}, so the sweep shows no lag to remove.",
+            f"The gain is flat up to {hertz(highest_hz)}, so the sweep shows no lag to remove.",
             "Sweep to higher frequencies, or choose another `column`.",
         )
     if 1 / np.abs(plant.poles).min() > thresholds.BEYOND_THE_SWEEP / (2 * np.pi * lowest_hz):
         raise InputError(
-            f"The gain is already falling at {_hertz(lowest_hz)}, so the sweep misses the first corner.",
+            f"The gain is already falling at {hertz(lowest_hz)}, so the sweep misses the first corner.",
             "Start the sweep below the corner, where the gain is flat.",
         )
 
@@ -222,10 +213,6 @@ def _warnings(plant: Plant, sweep: Sweep, misfit: float) -> Iterator[str]:
         yield f"The fit is poor: it misses the data by {misfit:.1%}, beyond the noise. {_UNITS_REMEDY}"
     for name, scale_s, is_uncertain in terms_of(plant):
         if not sweep.frequency_hz[0] <= (corner_hz := 1 / (2 * np.pi * scale_s)) <= sweep.frequency_hz[-1]:
-            yield f"{name} lies outside the sweep, so it is an extrapolation. Sweep past {_hertz(corner_hz)}."
+            yield f"{name} lies outside the sweep, so it is an extrapolation. Sweep past {hertz(corner_hz)}."
         elif is_uncertain:
             yield f"{name} is uncertain by more than half. Measure more points, or with a larger signal."
-
-
-def _hertz(frequency_hz: float) -> str:
-    return format_quantity(frequency_hz, "Hz", 3)

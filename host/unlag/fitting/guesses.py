@@ -6,6 +6,7 @@ only the most promising one.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -19,30 +20,26 @@ from unlag.linear.modes import Resonance
 def first_guesses(stimulus: Stimulus, earlier: Solution | None) -> Iterator[Model]:
     """Guess one pole at every time scale that the data can show, and the plant of an `earlier` solution."""
     starts = stimulus.starts()
-    for tau_s in stimulus.samples.time_scales_s if earlier is None else [max(earlier.model.time_scales_s)]:
+    for tau_s in stimulus.samples.time_scales_s if earlier is None else [earlier.model.slowest_s]:
         yield from (replace(start, taus_s=(tau_s,)) for start in starts)
     if earlier is not None:
         yield adopted(earlier, stimulus)
 
 
 def adopted(earlier: Solution, stimulus: Stimulus) -> Model:
-    """Return the model of `earlier` for another `stimulus`, whose rough times are out by as much."""
-    model, start = earlier.model, stimulus.starts()[0]
-    shift_s = model.timing_s - earlier.stimulus.timing_s
-    if len(shift_s) == len(start.timing_s):
-        return replace(model, timing_s=stimulus.timing_s + shift_s, unequal=model.unequal or start.unequal)
-    return replace(model, timing_s=stimulus.timing_s + np.median(shift_s), unequal=start.unequal)
+    """Return the model of `earlier` for a `stimulus` with as many edges, whose times are out by as much."""
+    shift_s = earlier.model.timing_s - earlier.stimulus.timing_s
+    unequal = earlier.model.unequal or stimulus.starts()[0].unequal
+    return replace(earlier.model, timing_s=stimulus.timing_s + shift_s, unequal=unequal)
 
 
 def neighbours(solution: Solution) -> Iterator[Model]:
-    model, stimulus = replace(solution.model, prompt=False), solution.stimulus
-    scales_s = [
-        scale_s for scale_s in solution.samples.time_scales_s if 2 * scale_s > min(model.time_scales_s)
-    ]
-    yield from _with_another_pole(model, scales_s, solution.samples.interval_s)
+    model, stimulus, samples = replace(solution.model, prompt=False), solution.stimulus, solution.samples
+    slower_s = [scale_s for scale_s in samples.time_scales_s if 2 * scale_s > min(model.time_scales_s)]
+    yield from _with_another_pole(model, slower_s, samples.interval_s)
     yield from _with_fewer_terms(model)
     if not (model.zeros_s and solution.noise.is_white):
-        yield from _with_a_zero(model, scales_s, solution.samples.interval_s)
+        yield from _with_a_zero(model, slower_s, samples.interval_s)
     if len(model.resonances) < stimulus.most_resonances:
         yield from _with_a_resonance(model, solution)
     elif model.resonances[-1].damping > thresholds.RINGING_DAMPING:
@@ -52,10 +49,8 @@ def neighbours(solution: Solution) -> Iterator[Model]:
     yield from stimulus.variants(solution.model, solution.error)
     if solution.misfit > thresholds.POOR_MISFIT and not model.zeros_s:
         # A high-pass, which no small change to a low-pass leads to.
-        endless_s = thresholds.REACH * solution.samples.duration_s
-        yield from (
-            Model(stimulus.timing_s, (tau_s,), (), (endless_s,)) for tau_s in solution.samples.time_scales_s
-        )
+        endless_s = thresholds.REACH * samples.duration_s
+        yield from (Model(stimulus.timing_s, (tau_s,), (), (endless_s,)) for tau_s in samples.time_scales_s)
 
 
 def _with_another_pole(model: Model, slower_s: list[float], interval_s: float) -> Iterator[Model]:
@@ -89,13 +84,12 @@ def _with_fewer_terms(model: Model) -> Iterator[Model]:
 
 def _with_a_zero(model: Model, slower_s: list[float], interval_s: float) -> Iterator[Model]:
     """Guess a zero alone, or beside a new pole. That pair is a slow tail, or an overshoot that dies away."""
-    for zero_s in max(model.time_scales_s) * np.array([*thresholds.FASTER_GUESSES, 2]):
+    for zero_s in model.slowest_s * np.array([*thresholds.FASTER_GUESSES, 2]):
         yield replace(model, zeros_s=(*model.zeros_s, zero_s))
         yield replace(model, zeros_s=(*model.zeros_s, zero_s), timing_s=model.timing_s + zero_s)
     taus_s = [tau_s for tau_s in model.taus_s if tau_s > interval_s]
-    for tau_s in slower_s:
-        for ratio in thresholds.TAIL_GUESSES:
-            yield replace(model, taus_s=(*taus_s, tau_s), zeros_s=(*model.zeros_s, ratio * tau_s))
+    for tau_s, ratio in product(slower_s, thresholds.TAIL_GUESSES):
+        yield replace(model, taus_s=(*taus_s, tau_s), zeros_s=(*model.zeros_s, ratio * tau_s))
     for tau_s, others_s in _each_and_others(model.taus_s):
         yield replace(model, taus_s=(*others_s, 2 * tau_s, tau_s / 2), zeros_s=(*model.zeros_s, tau_s))
 
@@ -109,12 +103,9 @@ def _with_a_resonance(model: Model, solution: Solution) -> Iterator[Model]:
     if solution.noise.is_white and solution.misfit < thresholds.POOR_MISFIT:
         return
     ringing_hz = stimulus.ringing_hz(solution.error)
-    for frequency_hz in ringing_hz:
-        for damping in thresholds.FASTER_GUESSES:
-            resonances = (*model.resonances, Resonance(frequency_hz, damping))
-            for kept in range(len(taus_s) + 1):
-                ringing = replace(model, taus_s=taus_s[:kept], resonances=resonances)
-                yield from (ringing, replace(ringing, timing_s=stimulus.timing_s, zeros_s=()))
+    for hz, damping, kept in product(ringing_hz, thresholds.FASTER_GUESSES, range(len(taus_s) + 1)):
+        ringing = replace(model, taus_s=taus_s[:kept], resonances=(*model.resonances, Resonance(hz, damping)))
+        yield from (ringing, replace(ringing, timing_s=stimulus.timing_s, zeros_s=()))
     if solution.misfit > thresholds.POOR_MISFIT:
         # A periodic input pulls the residual's peak onto one of its harmonics, and rings from the start.
         for frequency_hz in ringing_hz[0] * np.geomspace(1 / 2, 2, thresholds.FEWEST_SAMPLES + 1):

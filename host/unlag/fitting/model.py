@@ -8,6 +8,8 @@ from unlag.fitting import thresholds
 from unlag.linear.modes import Modes, Resonance
 from unlag.recording import Floats
 
+MAX_REAL_POLES = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Model:
@@ -42,19 +44,21 @@ class Model:
         return len(self.taus_s) + 2 * len(self.resonances)
 
     @property
+    def terms(self) -> int:
+        """The number of poles and zeros."""
+        return self.order + len(self.zeros_s)
+
+    @property
+    def jumps(self) -> bool:
+        """Whether a part of each edge comes through at once, as it does with as many zeros as poles."""
+        return len(self.zeros_s) == self.order
+
+    @property
     def structure(self) -> tuple[int, ...]:
         """Equal for models that differ only in their values."""
         counts = (len(self.timing_s), len(self.taus_s), len(self.resonances), len(self.zeros_s))
-        return (
-            *counts,
-            self.unsettled,
-            self.drifting,
-            self.unequal,
-            self.prompt,
-            self.ramp_s > 0,
-            self.quick_way != 0,
-            self.early,
-        )
+        switches = (self.unsettled, self.drifting, self.unequal, self.prompt, self.early)
+        return *counts, *switches, self.ramp_s > 0, self.quick_way != 0
 
     @property
     def complexity(self) -> float:
@@ -68,6 +72,10 @@ class Model:
     @property
     def time_scales_s(self) -> list[float]:
         return [*self.taus_s, *(1 / abs(resonance.pole) for resonance in self.resonances)]
+
+    @property
+    def slowest_s(self) -> float:
+        return max(self.time_scales_s, default=0.0)
 
     def modes(self) -> Modes:
         return Modes(self.taus_s, self.resonances, self.zeros_s)
@@ -90,7 +98,7 @@ class Model:
             self,
             taus_s=tuple(numbers[: len(self.taus_s)]),
             resonances=tuple(map(Resonance, pairs[::2], pairs[1::2])),
-            zeros_s=tuple(numbers[self.order : self.order + len(self.zeros_s)]),
-            speedup=numbers[self.order + len(self.zeros_s)] if self.quick_way else 1.0,
+            zeros_s=tuple(numbers[self.order : self.terms]),
+            speedup=numbers[self.terms] if self.quick_way else 1.0,
             ramp_s=numbers[-1] if self.ramp_s else 0.0,
         )

@@ -44,13 +44,10 @@ class Record:
 
     def noise_over(self, duration_s: float) -> float:
         """Return the rms noise of a mean over `duration_s`, from the quietest fifth of the record."""
-        width = max(
-            min(round(duration_s / self.interval_s), len(self.values) // thresholds.FEWEST_SAMPLES), 1
-        )
-        bends = np.abs(np.diff(block_means(self.values, width), 2))
-        return float(
-            np.quantile(bends, thresholds.MINOR) / (special.ndtri((1 + thresholds.MINOR) / 2) * np.sqrt(6))
-        )
+        width = min(round(duration_s / self.interval_s), len(self.values) // thresholds.FEWEST_SAMPLES)
+        bends = np.abs(np.diff(block_means(self.values, max(width, 1)), 2))
+        bend_of_unit_noise = special.ndtri((1 + thresholds.MINOR) / 2) * np.sqrt(6)
+        return float(np.quantile(bends, thresholds.MINOR) / bend_of_unit_noise)
 
     def _within(self, start_s: float, end_s: float) -> slice:
         return slice(np.searchsorted(self.time_s, start_s), np.searchsorted(self.time_s, end_s, "right"))
@@ -84,11 +81,8 @@ def cleaned(time_s: Floats, response: Floats, drive: Floats | None) -> tuple[Sig
         odd = find_unreachable(time_s, drive)
         # The levels of a stimulus look like such codes, but leave no signal when they are gone.
         rest = drive[np.isfinite(drive) & ~odd]
-        if (
-            odd.any()
-            and len(rest) > thresholds.FEWEST_SAMPLES
-            and not (Outline.of(rest).is_only_noise or is_steps(rest))
-        ):
+        leaves_enough = odd.any() and len(rest) > thresholds.FEWEST_SAMPLES
+        if leaves_enough and not (Outline.of(rest).is_only_noise or is_steps(rest)):
             drive, codes = np.where(odd, np.nan, drive), np.append(codes, drive[odd])
     if codes.size:
         notes.append(unreachable_note(codes))
@@ -112,10 +106,8 @@ def prepare(time_s: Floats, response: Floats, *, driven: bool) -> Prepared:
     outline = Outline.of(response)
     if outline.is_only_noise:
         raise no_step("it holds only noise" if outline.swing else "it is flat")
-    if (
-        np.ptp(response) < thresholds.FEWEST_LEVELS * quantum(response)
-        and np.count_nonzero(np.diff(response)) > 2 * thresholds.MOST_EDGES
-    ):
+    is_coarse = np.ptp(response) < thresholds.FEWEST_LEVELS * quantum(response)
+    if is_coarse and np.count_nonzero(np.diff(response)) > 2 * thresholds.MOST_EDGES:
         raise no_step("it only flickers between a few levels of the converter")
 
     kept = ~find_clipping(response)

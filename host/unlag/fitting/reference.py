@@ -46,9 +46,8 @@ def match_reference(time_s: Floats, values: Floats, reference: Floats, plant: Pl
     interval_s = float(np.ptp(time_s)) / len(time_s)
     late_s = time_s + plant.dead_time_s + plant.clock_offset_s
     judged = np.isfinite(values + reference) & (late_s >= time_s[0]) & (late_s <= time_s[-1])
-    part = _liveliest(
-        np.where(judged, reference, np.nan), max(_PART_ROWS, int(_PART_LAGS * lag / interval_s))
-    )
+    rows = max(_PART_ROWS, int(_PART_LAGS * lag / interval_s))
+    part = _liveliest(np.where(judged, reference, np.nan), rows)
 
     with _deconvolver(time_s[part], values[part], replace(bare, uncertainty=None)) as deconvolver:
 

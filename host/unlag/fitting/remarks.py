@@ -8,18 +8,19 @@ import numpy as np
 from unlag.fitting import thresholds
 from unlag.fitting.result import Check, Step
 from unlag.fitting.sensor import followed_s, sensor_of, slow_pair
-from unlag.fitting.stimulus import InferredEdges, RecordedInput
+from unlag.fitting.stimulus import InferredEdges
 from unlag.fitting.unrecorded import Selection
 from unlag.linear.plant import Plant
 from unlag.quantity import format_quantity
 
 
-def warnings_for(found: Selection, plant: Plant, steps: Sequence[Step]) -> Iterator[str]:
-    """Yield the warnings about a fit. `steps` are the selection's, on the file's own time axis."""
-    solution = found.solution
+def warnings_for(found: Selection, plant: Plant) -> Iterator[str]:
+    """Yield the warnings about a fit. Its steps must be on the file's own time axis."""
+    solution, steps = found.solution, found.steps
     model, samples = solution.model, solution.samples
     # Two real sensors never agree as closely as a sensor and its stimulus do.
-    if solution.misfit > (thresholds.USELESS_MISFIT if _has_a_reference(found) else thresholds.POOR_MISFIT):
+    poor_misfit = thresholds.USELESS_MISFIT if solution.stimulus.is_a_reference else thresholds.POOR_MISFIT
+    if solution.misfit > poor_misfit:
         advice = f" For one edge alone, give {_window(steps[0])}." if len(steps) > 1 else ""
         yield (
             f"The fit is poor: it misses the data by {solution.misfit:.1%} of the swing, beyond the noise. "
@@ -33,11 +34,8 @@ def warnings_for(found: Selection, plant: Plant, steps: Sequence[Step]) -> Itera
             f"The step that was fitted is only {abs(steps[0].height / larger.height):.0%} of the largest "
             "move in the record, which is not as clean a step. This may not be the lag that you are after."
         )
-    if (
-        len(steps) == 1
-        and not found.is_ring_down
-        and model.timing_s[0] < samples.time_s[0] + samples.interval_s
-    ):
+    is_one_step = len(steps) == 1 and not found.is_ring_down
+    if is_one_step and model.timing_s[0] < samples.time_s[0] + samples.interval_s:
         yield (
             "The record does not show the level before the edge, so the gain is only the part that was seen "
             "and fast poles may be missing. Start recording before the step."
@@ -51,17 +49,16 @@ def warnings_for(found: Selection, plant: Plant, steps: Sequence[Step]) -> Itera
             yield f"{name} is uncertain by more than half. Use a larger signal, or record for longer."
 
 
-def notes_for(found: Selection, plant: Plant, steps: Sequence[Step]) -> Iterator[str]:
-    used = sorted((step for step in steps if step.used), key=lambda step: step.edge_s)
+def notes_for(found: Selection, plant: Plant) -> Iterator[str]:
+    used = sorted((step for step in found.steps if step.used), key=lambda step: step.edge_s)
     spans = "; ".join(f"{_time(step.start_s, step)} s to {_time(step.end_s, step)} s" for step in used)
     if found.is_ring_down:
         yield f"Only the free ringing was fitted, from {spans}. What set it off is not part of the plant."
     elif not found.is_whole:
         yield f"Only the clean step{'s were' if len(used) > 1 else ' was'} fitted: {spans}."
     if ramp_s := found.solution.model.ramp_s:
-        ramp = format_quantity(ramp_s, "s", 2)
-        yield f"The input took about {ramp} to change. That ramp is not part of the plant."
-    if plant.zeros_s and _has_a_reference(found):
+        yield f"The input took about {_seconds(ramp_s, 2)} to change. That ramp is not part of the plant."
+    if plant.zeros_s and found.solution.stimulus.is_a_reference:
         yield (
             f"The zero of {_seconds(plant.zeros_s[0])} was taken for a slow tail of the sensor. If the input "
             "lags too, it is the input's own time constant: give `two_probes`."
@@ -77,18 +74,10 @@ def on_the_worst_edge(check: Check) -> Iterator[str]:
         )
 
 
-def _has_a_reference(found: Selection) -> bool:
-    stimulus = found.solution.stimulus
-    return isinstance(stimulus, RecordedInput) and not stimulus.is_steps
-
-
 def plant_summary(plant: Plant) -> str:
     """Return the plant's terms on one line, for a title."""
     terms = [f"τ = {_seconds(tau_s)}" for tau_s in plant.taus_s]
-    terms += [
-        f"resonance at {format_quantity(resonance.frequency_hz, 'Hz', 3)}, ζ = {resonance.damping:.2g}"
-        for resonance in plant.resonances
-    ]
+    terms += [f"resonance at {hertz(each.frequency_hz)}, ζ = {each.damping:.2g}" for each in plant.resonances]
     terms += [f"zero = {_seconds(zero_s)}" for zero_s in plant.zeros_s]
     if plant.tau_falling_s:
         terms.append(f"falling τ = {_seconds(plant.tau_falling_s)}")
@@ -113,7 +102,7 @@ def _on_the_surroundings(found: Selection) -> Iterator[str]:
         shape = "a parabola" if solution.model.drifting > 1 else "a straight line"
         yield f"The baseline drifts by {drift:.1%} of the swing. That was fitted as {shape}."
     if pair := slow_pair(solution.model, solution.stimulus):
-        tau = format_quantity(pair.tau_s, "s", 2)
+        tau = _seconds(pair.tau_s, 2)
         if pair.is_droop:
             yield (
                 f"The response droops after the step (τ about {tau}), as with a high-pass or a leak. unlag "
@@ -138,9 +127,7 @@ def _on_the_tail(found: Selection, plant: Plant) -> Iterator[str]:
         return
     tail_s, slow_way_s = max(plant.taus_s), max(sensor_of(found.solution).taus_s)
     if thresholds.NEARLY * followed_s(found.solution.model, stimulus) < thresholds.SEEN_TAUS * slow_way_s:
-        tail, needed = (
-            format_quantity(time_s, "s", 2) for time_s in (tail_s, 2 * thresholds.SEEN_TAUS * tail_s)
-        )
+        tail, needed = _seconds(tail_s, 2), _seconds(2 * thresholds.SEEN_TAUS * tail_s, 2)
         yield (
             f"The tail (τ about {tail}) is in the plant, but is not seen to end. If part of it is a drift, "
             f"the recovered step overshoots. To be sure, hold the step for {needed}."
@@ -153,7 +140,7 @@ def _on_disagreement(steps: Sequence[Step], plant: Plant) -> Iterator[str]:
         return
     listed = "; ".join(
         f"{_seconds(step.tau_s)} {'rising' if step.height > 0 else 'falling'} at "
-        f"{_time(step.edge_s, step)} s" + " (not used)" * (not step.used)
+        f"{_time(step.edge_s, step)} s{'' if step.used else ' (not used)'}"
         for step in sorted(steps, key=lambda step: step.edge_s)
     )
     odd = steps[int(np.argmax(np.abs(np.log(np.divide(taus_s, taus_s[0])))))]
@@ -167,20 +154,18 @@ def terms_of(plant: Plant) -> Iterator[tuple[str, float, bool]]:
     """Yield each term's name, its time scale, and whether it is uncertain by more than half."""
     widths = plant.uncertainty
     assert widths is not None
-    for kind, values_s, widths_s in (
-        ("time constant", plant.taus_s, widths.taus_s),
-        ("zero", plant.zeros_s, widths.zeros_s),
-    ):
-        for value_s, width_s in zip(values_s, widths_s, strict=True):
-            yield f"The {kind} of {_seconds(value_s)}", value_s, 2 * width_s > value_s
+    for tau_s, width_s in zip(plant.taus_s, widths.taus_s, strict=True):
+        yield f"The time constant of {_seconds(tau_s)}", tau_s, 2 * width_s > tau_s
+    for zero_s, width_s in zip(plant.zeros_s, widths.zeros_s, strict=True):
+        yield f"The zero of {_seconds(zero_s)}", zero_s, 2 * width_s > zero_s
     for found, width in zip(plant.resonances, widths.resonances, strict=True):
         is_uncertain = 2 * width.frequency_hz > found.frequency_hz or 2 * width.damping > found.damping
-        yield (
-            f"The resonance at {format_quantity(found.frequency_hz, 'Hz', 3)}",
-            1 / abs(found.pole),
-            is_uncertain,
-        )
+        yield f"The resonance at {hertz(found.frequency_hz)}", 1 / abs(found.pole), is_uncertain
 
 
-def _seconds(time_s: float) -> str:
-    return format_quantity(time_s, "s", 3)
+def _seconds(time_s: float, digits: int = 3) -> str:
+    return format_quantity(time_s, "s", digits)
+
+
+def hertz(frequency_hz: float) -> str:
+    return format_quantity(frequency_hz, "Hz", 3)

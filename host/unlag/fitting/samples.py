@@ -101,12 +101,9 @@ class Samples:
 
 def on_even_grid(samples: Samples, values: Floats) -> tuple[Floats, float]:
     """Return `values` resampled for a Fourier transform, and the grid's step."""
-    count = int(
-        np.clip(samples.duration_s / samples.interval_s + 1, len(samples), thresholds.REACH * len(samples))
-    )
-    grid_s, step_s = np.linspace(
-        samples.time_s[0], samples.time_s[-1], fft.next_fast_len(count), retstep=True
-    )
+    wanted = samples.duration_s / samples.interval_s + 1
+    count = fft.next_fast_len(int(np.clip(wanted, len(samples), thresholds.REACH * len(samples))))
+    grid_s, step_s = np.linspace(samples.time_s[0], samples.time_s[-1], count, retstep=True)
     return np.interp(grid_s, samples.time_s, values), float(step_s)
 
 

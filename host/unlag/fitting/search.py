@@ -5,59 +5,32 @@ the same.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from itertools import count
 
 import numpy as np
 
 from unlag.fitting import thresholds
 from unlag.fitting.guesses import first_guesses, neighbours
-from unlag.fitting.model import Model
+from unlag.fitting.model import MAX_REAL_POLES, Model
 from unlag.fitting.sensor import is_only_a_droop, is_plausible, is_resolved, sensor_of, shows_a_lag
 from unlag.fitting.solver import Solution, evaluate, solve
 from unlag.fitting.stimulus import Stimulus
 
-MAX_REAL_POLES = 4
-
-
-@dataclass(frozen=True)
-class SearchLimits:
-    """How many poles and zeros a search tries, and for how many rounds."""
-
-    most_order: int = MAX_REAL_POLES + 2
-    most_zeros: int = MAX_REAL_POLES - 1
-    rounds: float = np.inf
-
-    def allow(self, model: Model, poles: int | None) -> bool:
-        # One pole more than was asked for may be a leak, which is no part of the sensor.
-        most_order = self.most_order if poles is None else poles + bool(model.zeros_s)
-        taus, zeros = len(model.taus_s), len(model.zeros_s)
-        return (
-            1 <= model.order <= most_order
-            and taus <= MAX_REAL_POLES
-            and zeros <= min(max(taus, 1), self.most_zeros)
-        )
-
-
-QUICK = SearchLimits(most_order=2, most_zeros=1, rounds=2)
-
 
 def search(
-    stimulus: Stimulus,
-    poles: int | None,
-    earlier: Solution | None = None,
-    *,
-    limits: SearchLimits = SearchLimits(),
+    stimulus: Stimulus, poles: int | None, earlier: Solution | None = None, *, quick: bool = False
 ) -> Solution:
     """Find the best model for `stimulus`, whose sensor has exactly `poles` poles if that is given.
 
-    The plant of an `earlier` solution, of other samples or other edges, is one of the first guesses.
+    The plant of an `earlier` solution, of other samples, is one of the first guesses.
+    A `quick` search tries two poles and a zero at most, for two rounds.
     """
     solved: dict[tuple[int, ...], Solution] = {}
     explored: set[Solution] = set()
     guesses = first_guesses(stimulus, earlier)
     for done in count():
-        for guess in _most_promising((model for model in guesses if limits.allow(model, poles)), stimulus):
+        allowed = (model for model in guesses if _is_allowed(model, stimulus, poles, quick))
+        for guess in _most_promising(allowed, stimulus):
             known = solved.get(guess.model.structure)
             # A structure is solved again only from a start that could lead somewhere better.
             if known is None or thresholds.NEARLY * guess.cost < known.cost:
@@ -70,12 +43,20 @@ def search(
         # Two terms may help where neither does alone, so a much closer fit is explored as well.
         ratio = thresholds.NEARLY if best.misfit > thresholds.TIDY_MISFIT else 1 / 2
         is_promising = best.misfit > thresholds.EXACT and all(closest.cost < ratio * s.cost for s in explored)
-        lead = next((each for each in (best, *[closest] * is_promising) if each not in explored), None)
-        if lead is None or done >= limits.rounds:
+        lead = closest if best in explored and is_promising else best
+        if lead in explored or (quick and done == 2):
             break
         explored.add(lead)
         guesses = neighbours(lead)
     return best
+
+
+def _is_allowed(model: Model, stimulus: Stimulus, poles: int | None, quick: bool) -> bool:
+    most_order, most_zeros = (2, 1) if quick else (stimulus.most_order, MAX_REAL_POLES - 1)
+    if poles is not None:  # one pole more may be a leak, which is no part of the sensor
+        most_order = poles + bool(model.zeros_s)
+    taus, zeros = len(model.taus_s), len(model.zeros_s)
+    return 1 <= model.order <= most_order and taus <= MAX_REAL_POLES and zeros <= min(taus or 1, most_zeros)
 
 
 def simplest_supported(solutions: Iterable[Solution]) -> Solution:
@@ -110,9 +91,8 @@ def _effect(one: Solution, other: Solution) -> float:
 
 def _eligible(solutions: list[Solution], poles: int | None) -> list[Solution]:
     """Keep the plausible solutions and, if `poles` is given, those that come closest to it from below."""
-    solutions = [
-        each for each in solutions if is_plausible(each) and (poles or is_resolved(each))
-    ] or solutions
+    plausible = [each for each in solutions if is_plausible(each) and (poles or is_resolved(each))]
+    solutions = plausible or solutions
     # A model with no lag that the samples could show is only the last resort.
     close_cost = min(each.cost for each in solutions) / thresholds.NEARLY
     solutions = [each for each in solutions if shows_a_lag(each) or each.cost <= close_cost]

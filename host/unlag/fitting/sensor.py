@@ -11,8 +11,7 @@ import numpy as np
 from unlag.fitting import thresholds
 from unlag.fitting.model import Model
 from unlag.fitting.solver import Solution
-from unlag.fitting.stimulus import InferredEdges, InTime, RecordedInput, Stimulus
-from unlag.linear.plant import Plant
+from unlag.fitting.stimulus import InferredEdges, InTime, Stimulus
 from unlag.recording import Floats
 
 
@@ -37,17 +36,16 @@ def slow_pair(model: Model, stimulus: Stimulus) -> SlowPair | None:
     if not (model.taus_s and model.zeros_s and isinstance(stimulus, InTime)):
         return None
     pair = SlowPair(max(model.taus_s), max(model.zeros_s))
-    next_s = max(_without_slowest(model).time_scales_s, default=0.0)
+    next_s = _without_slowest(model).slowest_s
     if min(pair.tau_s, pair.zero_s) < next_s:
         return None
-    if pair.is_droop and not _has_two_probes(stimulus):
+    if pair.is_droop and not stimulus.is_a_probe:
         return pair
     if not isinstance(stimulus, InferredEdges) or not next_s:
         return None
     # A tail that is most of the step, or that follows a long and flat rest, is believed sooner.
-    is_flat_before = -stimulus.since_s(model)[0].max(axis=0).min() > pair.tau_s and not (
-        model.drifting or model.unsettled
-    )
+    rest_s = -stimulus.since_s(model)[0].max(axis=0).min()
+    is_flat_before = rest_s > pair.tau_s and not (model.drifting or model.unsettled)
     is_credible = pair.step_over_final < (1 if is_flat_before else thresholds.MOST_OF)
     is_seen = followed_s(model, stimulus) > pair.tau_s * thresholds.SEEN_TAUS / (1 + is_credible)
     leaks = pair.step_over_final > thresholds.LEAK and pair.tau_s > thresholds.LEAK_SLOWNESS * next_s
@@ -69,12 +67,12 @@ def sensor_of(solution: Solution) -> Model:
 def is_only_a_droop(solution: Solution) -> bool:
     """Whether the response jumps at once, and all that is slow about it is its droop."""
     pair = slow_pair(solution.model, solution.stimulus)
-    is_instant = max(sensor_of(solution).time_scales_s, default=0.0) < solution.samples.interval_s / 2
+    is_instant = sensor_of(solution).slowest_s < solution.samples.interval_s / 2
     return pair is not None and pair.is_droop and is_instant
 
 
 def shows_a_lag(solution: Solution) -> bool:
-    return max(solution.model.time_scales_s) > thresholds.LEAST_LAG * solution.samples.interval_s
+    return solution.model.slowest_s > thresholds.LEAST_LAG * solution.samples.interval_s
 
 
 def is_resolved(solution: Solution) -> bool:
@@ -88,11 +86,12 @@ def is_resolved(solution: Solution) -> bool:
 def is_plausible(solution: Solution) -> bool:
     """Reject a term that no sensor would have, or that a hand's movement more likely caused."""
     model, stimulus, sensor = solution.model, solution.stimulus, sensor_of(solution)
-    overshoots = max(sensor.zeros_s, default=0.0) > max(sensor.time_scales_s, default=0.0)
+    longest_zero_s = max(sensor.zeros_s, default=0.0)
+    overshoots = longest_zero_s > sensor.slowest_s
     # Only a response that never turns back can have two speeds.
     if model.quick_way and (model.resonances or overshoots or model.speedup < thresholds.DIFFERENT_SPEEDS):
         return False
-    if _has_two_probes(stimulus) and (model.resonances or not model.zeros_s):
+    if stimulus.is_a_probe and (model.resonances or not model.zeros_s):
         return False
     # A second zero must be a slow tail.
     shortest_s, longest_s = min(model.time_scales_s) / 2, stimulus.samples.duration_s
@@ -103,11 +102,9 @@ def is_plausible(solution: Solution) -> bool:
     if model.unsettled and min(gaps, default=1) < thresholds.HARMLESS_MISFIT:
         return False
     # Behind a slower pole, a damped resonance never rings. It more likely smooths a hand, or a noisy input.
-    slowest_s = max(sensor.taus_s, default=0.0)
-    is_masked = any(
-        r.damping > thresholds.RINGING_DAMPING and slowest_s * abs(r.pole) > 1 for r in sensor.resonances
-    )
-    if is_masked and isinstance(stimulus, InTime):
+    lag_s = max(sensor.taus_s, default=0.0)
+    damped = (each for each in sensor.resonances if each.damping > thresholds.RINGING_DAMPING)
+    if isinstance(stimulus, InTime) and any(lag_s * abs(each.pole) > 1 for each in damped):
         return False
     if not isinstance(stimulus, InferredEdges):
         return True
@@ -117,12 +114,11 @@ def is_plausible(solution: Solution) -> bool:
     if slow_pair(sensor, stimulus) or (overshoots and sensor is not model):
         return False
     # An edge that is nearly all ramp is a slew limit. A zero shorter than the ramp only changes its shape.
-    longest_ramp_s = thresholds.LONGEST_RAMP * sensor.order * max(sensor.time_scales_s, default=0.0)
+    longest_ramp_s = thresholds.LONGEST_RAMP * sensor.order * sensor.slowest_s
     if model.ramp_s > min([longest_ramp_s, *sensor.zeros_s]):
         return False
     # A resonance with a long zero is the answer to a blow, and not to a step.
-    longest_zero_s = max([thresholds.DROOP * slowest_s, *sensor.time_scales_s])
-    return not (sensor.resonances and max(sensor.zeros_s, default=0.0) > longest_zero_s)
+    return not (sensor.resonances and longest_zero_s > max(thresholds.DROOP * lag_s, sensor.slowest_s))
 
 
 def rise_s(solution: Solution, height: float = 0.0) -> float:
@@ -132,10 +128,9 @@ def rise_s(solution: Solution, height: float = 0.0) -> float:
         return 0.0
     scales_s = sensor.time_scales_s
     time_s = np.geomspace(min(scales_s) / thresholds.REACH, 2 * sum(scales_s), thresholds.WINDOW_POINTS)
-    reached = np.maximum.accumulate(Plant(sensor.taus_s, sensor.resonances, sensor.zeros_s).step(time_s))
-    return float(np.interp(1 - 1 / np.e, reached, time_s)) / (
-        sensor.speedup if height * sensor.quick_way > 0 else 1
-    )
+    reached = np.maximum.accumulate(sensor.modes().step_response(time_s))
+    speed = sensor.speedup if height * sensor.quick_way > 0 else 1
+    return float(np.interp(1 - 1 / np.e, reached, time_s)) / speed
 
 
 def step_heights(solution: Solution) -> Floats:
@@ -149,14 +144,9 @@ def step_heights(solution: Solution) -> Floats:
 def _slow_way_is_seen(solution: Solution, stimulus: InferredEdges) -> bool:
     """Return whether a slow edge is seen to settle, or comes again. Otherwise it may as well be a drift."""
     model = solution.model
-    lasting_s = np.diff(model.timing_s, append=stimulus.samples.time_s[-1])[
-        stimulus.directions != model.quick_way
-    ]
-    return len(lasting_s) > 1 or bool(np.any(lasting_s > 2 * rise_s(solution)))
-
-
-def _has_two_probes(stimulus: Stimulus) -> bool:
-    return isinstance(stimulus, RecordedInput) and stimulus.is_a_probe
+    lasting_s = np.diff(model.timing_s, append=stimulus.samples.time_s[-1])
+    slow_s = lasting_s[stimulus.directions != model.quick_way]
+    return len(slow_s) > 1 or bool(np.any(slow_s > 2 * rise_s(solution)))
 
 
 def _without_slowest(model: Model) -> Model:

@@ -21,11 +21,8 @@ class Outline:
     @classmethod
     def of(cls, values: Floats) -> "Outline":
         noise = white_noise(values)
-        outline = cls(values, noise, 1)
-        while (
-            thresholds.POOR_MISFIT * outline.swing < outline.noise
-            and thresholds.REACH * outline.width < len(values)
-        ):
+        outline, widest = cls(values, noise, 1), len(values) / thresholds.REACH
+        while outline.noise > thresholds.POOR_MISFIT * outline.swing and outline.width < widest:
             width = 2 * outline.width + 1
             outline = cls(ndimage.uniform_filter1d(values, width), noise / width**0.5, width)
         return outline
@@ -75,7 +72,5 @@ def _loses_only_noise(values: Floats, width: int) -> bool:
     rows = np.arange(width // 2, len(means) * width - width // 2)
     lost = np.abs(values[rows] - np.interp(rows, width * np.arange(len(means)) + (width - 1) / 2, means))
     rms, swing = np.sqrt(np.mean(lost**2)), np.ptp(means)
-    return bool(
-        rms < thresholds.DISTURBING * swing
-        and lost.max() < 2 * thresholds.SIGNIFICANT * rms + thresholds.SMALLEST_MOVE * swing
-    )
+    largest = 2 * thresholds.SIGNIFICANT * rms + thresholds.SMALLEST_MOVE * swing
+    return bool(rms < thresholds.DISTURBING * swing and lost.max() < largest)

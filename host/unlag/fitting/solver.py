@@ -59,14 +59,12 @@ class Solution:
     @cached_property
     def misfit(self) -> float:
         """How far the fit is from the data, beyond white noise, as a share of the swing."""
-        samples, margin = self.samples, thresholds.SIGNIFICANT
+        samples, margin, few = self.samples, thresholds.SIGNIFICANT, thresholds.FEW_SAMPLES
         excess = np.sum((self.error * samples.weights) ** 2)
         excess -= len(samples) * self.scatter**2 * (1 + 2 * margin / np.sqrt(len(samples)))
         # A miss at the edges alone, which a long record would dilute, is judged by its peak.
-        error = ndimage.uniform_filter1d(self.error / samples.swing, thresholds.FEW_SAMPLES)
-        variance = (
-            ndimage.uniform_filter1d(1 / samples.counts, thresholds.FEW_SAMPLES) / thresholds.FEW_SAMPLES
-        )
+        error = ndimage.uniform_filter1d(self.error / samples.swing, few)
+        variance = ndimage.uniform_filter1d(1 / samples.counts, few) / few
         peak = np.max(np.abs(error) - thresholds.NOISE_SPAN / 2 * self.scatter * np.sqrt(variance))
         return float(max(np.sqrt(max(excess, 0.0) / samples.counts.sum()), thresholds.PEAK_TO_RMS * peak))
 
@@ -121,7 +119,7 @@ def solve(
     lowest, highest = _bounds(guess, stimulus)
     # A move of 1 is large for every parameter.
     scale = np.ones(len(lowest))
-    scale[: guess.order + len(guess.zeros_s)] = not same_shape
+    scale[: guess.terms] = not same_shape
     scale[shape:] = max(min(guess.time_scales_s), stimulus.samples.interval_s)
 
     def at(values: Floats) -> Solution:
@@ -141,18 +139,13 @@ def solve(
             break
         trial = at(moved := np.clip(values + scale * move, lowest, highest))
         gained = best.cost - trial.cost
-        radius = (
-            min(2 * radius, 1.0)
-            if 2 * gained > promised
-            else float(np.linalg.norm(move)) / 2 ** (1 + (gained < 0))
-        )
+        if 2 * gained > promised:
+            radius = min(2 * radius, 1.0)
+        else:
+            radius = float(np.linalg.norm(move)) / (4 if gained < 0 else 2)
         if gained > 0:
             best, values, jacobian = trial, moved, None
-        elif (
-            len(guess.zeros_s) == guess.order
-            and scale[shape:].any()
-            and best.cost < thresholds.NEARLY * trial.cost
-        ):
+        elif guess.jumps and scale[shape:].any() and best.cost < thresholds.NEARLY * trial.cost:
             # The response jumps, and has been moved past a sample. No derivative shows that, so it stays.
             scale[shape:], radius, jacobian = 0.0, 1.0, None
     return best
@@ -163,9 +156,8 @@ def _damped_move(jacobian: Floats, residual: Floats, radius: float) -> tuple[Flo
     curvatures, directions = np.linalg.eigh(jacobian.T @ jacobian)
     slopes = residual @ jacobian @ directions
     dampings = (curvatures[-1] + np.finfo(float).tiny) * _DAMPINGS
-    moves = slopes / (
-        np.abs(curvatures) + np.append(dampings, np.linalg.norm(slopes) / radius + dampings[-1])[:, None]
-    )
+    dampings = np.append(dampings, np.linalg.norm(slopes) / radius + dampings[-1])
+    moves = slopes / (np.abs(curvatures) + dampings[:, None])
     move = moves[np.argmax(np.einsum("ij,ij->i", moves, moves) <= radius**2)]
     return directions @ move, float(move @ (2 * slopes - curvatures * move))
 

@@ -15,7 +15,7 @@ from scipy import fft
 from unlag.errors import InputError
 from unlag.fitting import thresholds
 from unlag.fitting.edges import Edge
-from unlag.fitting.model import Model
+from unlag.fitting.model import MAX_REAL_POLES, Model
 from unlag.fitting.samples import Samples, bin_means, bin_starts, on_even_grid, strongest_hz
 from unlag.linear.modes import Modes, Resonance
 from unlag.linear.plant import Plant
@@ -25,11 +25,16 @@ from unlag.recovery.measures import white_noise
 
 
 class Stimulus(ABC):
-    """An experiment to be explained. `timing_s` is a first guess at its unknown times."""
+    """An experiment to be explained. `timing_s` is a first guess at its unknown times.
+
+    An input that `is_a_probe` comes from another lagging sensor, whose poles the model must hold as zeros.
+    One that `is_a_reference` never rests, and any other is made of steps.
+    """
 
     samples: Samples
     timing_s: Floats
-    most_resonances = 1
+    most_resonances, most_order = 1, MAX_REAL_POLES + 2
+    is_a_probe = is_a_reference = False
 
     @abstractmethod
     def equations(self, model: Model) -> tuple[Floats, Floats]:
@@ -80,7 +85,7 @@ class InTime(Stimulus):
         columns = [np.ones(len(samples))]
         columns.append(responses * self.directions if model.unequal else responses @ self.directions)
         columns.append(windows[:, 1:])
-        for pole in modes.poles * model.unsettled:
+        for pole in modes.poles if model.unsettled else ():
             decay = windows * np.exp(pole * samples.elapsed_s(clock_s))
             columns += [decay.real, decay.imag] if pole.imag else [decay.real]
         for power in range(1, model.drifting + 1):
@@ -110,10 +115,7 @@ class InTime(Stimulus):
 
 
 class RecordedInput(InTime):
-    """An input that was recorded, less its first value, `level`, and less `removed_noise` (an rms).
-
-    If it `is_a_probe`, it comes from another lagging sensor, whose poles the model must hold as zeros.
-    """
+    """An input that was recorded, less its first value, `level`, and less `removed_noise` (an rms)."""
 
     def __init__(self, time_s: Floats, values: Floats, samples: Samples, is_a_probe: bool = False) -> None:
         if np.ptp(values) == 0:
@@ -128,19 +130,19 @@ class RecordedInput(InTime):
         # The input changed somewhere between two samples, so the dead time may seem slightly negative.
         gap_s = float(np.diff(time_s)[np.argmax(np.abs(np.diff(values)))])
         self.earliest_s = -gap_s if self._held else -gap_s / 2
-        self.is_steps = is_steps(values) and not is_a_probe
-        flat = _flattened(values) if self.is_steps else values
+        self.is_a_reference = self._may_lead = is_a_probe or not is_steps(values)
+        flat = values if self.is_a_reference else _flattened(values)
         self.removed_noise = float(np.std(values - flat))
         self._turns_back = not is_a_probe and _turns_back(flat)
-        self.goes_both_ways, self._may_lead = self.is_steps and self._turns_back, not self.is_steps
-        if not self.is_steps and (width := int(samples.counts[0])) > 1:
+        self.goes_both_ways = self._turns_back and not self.is_a_reference
+        if self.is_a_reference and (width := int(samples.counts[0])) > 1:
             # The response is a mean over even bins, and so is the response to the same mean of the input.
             time_s, flat = (np.convolve(each, np.ones(width) / width, "valid") for each in (time_s, flat))
         rows = np.flatnonzero(np.diff(flat, prepend=np.inf)) if self._held else np.arange(len(flat))
         self._time_s, self._values = time_s[rows], flat[rows] - self.level
         if len(rows) > thresholds.MOST_INPUT_POINTS:
             even = np.arange(0, len(flat), -(-len(flat) // thresholds.MOST_INPUT_POINTS))
-            starts = bin_starts(flat, 2 * thresholds.MOST_POINTS) if self.is_steps else even
+            starts = even if self.is_a_reference else bin_starts(flat, 2 * thresholds.MOST_POINTS)
             self._time_s = bin_means(time_s, starts) + self._held * gap_s / 2
             self._values, self._held = bin_means(flat, starts) - self.level, False
         self._drive = Drive(self._time_s, self._values, held=self._held)
@@ -181,15 +183,12 @@ class RecordedInput(InTime):
 
     def starts(self) -> list[Model]:
         lags_s = sorted({0.0, *(share * lag_s for lag_s in self._likely_lags_s() for share in (1 / 2, 1))})
-        return [
-            Model(np.array([each_s]), unsettled=flag, early=each_s < 0)
-            for each_s in lags_s
-            for flag in (False, True)
-        ]
+        starts = product(lags_s, (False, True))
+        return [Model(np.array([lag_s]), unsettled=flag, early=lag_s < 0) for lag_s, flag in starts]
 
     def variants(self, model: Model, error: Floats) -> Iterator[Model]:
         # A drift between two sensors is much like a slow tail, and only the tail could be removed.
-        yield from (each for each in super().variants(model, error) if self.is_steps or not each.drifting)
+        yield from (m for m in super().variants(model, error) if not (m.drifting and self.is_a_reference))
         yield replace(model, prompt=not model.prompt, early=False)
         if self._may_lead:
             yield replace(model, prompt=False, early=not model.early)
@@ -225,9 +224,8 @@ class InferredEdges(InTime):
 
     def responses(self, modes: Modes, model: Model) -> tuple[Floats, Floats]:
         since_s, clock_s = self.since_s(model)
-        responses = (
-            modes.ramp_response(since_s, model.ramp_s) if model.ramp_s else modes.step_response(since_s)
-        )
+        ramp_s = model.ramp_s
+        responses = modes.ramp_response(since_s, ramp_s) if ramp_s else modes.step_response(since_s)
         return self.samples.membership * responses.T, clock_s
 
     def since_s(self, model: Model) -> tuple[Floats, Floats]:
@@ -258,20 +256,19 @@ class InferredEdges(InTime):
         if model.ramp_s:
             yield replace(model, ramp_s=0.0, timing_s=model.timing_s + model.ramp_s / 2)
             return
-        fastest_s, slowest_s = min(model.time_scales_s), max(model.time_scales_s)
+        fastest_s = min(model.time_scales_s)
         for ramp_s in (fastest_s / 2, 2 * fastest_s):
             yield replace(model, ramp_s=ramp_s, timing_s=model.timing_s - ramp_s / 2)
         if not model.zeros_s and np.ptp(error) > thresholds.RAMP_EFFECT * self.samples.swing:
             # The whole rise may be a ramp, which leaves a resonance only a little ringing.
             lag_s = Plant(model.taus_s, model.resonances).mean_delay_s
-            for frequency_hz, ramp_s in product(
-                self.ringing_hz(error), lag_s * np.array(thresholds.RAMP_GUESSES)
-            ):
+            ramps_s = lag_s * np.array(thresholds.RAMP_GUESSES)
+            for frequency_hz, ramp_s in product(self.ringing_hz(error), ramps_s):
                 ringing = (Resonance(frequency_hz, thresholds.FASTER_GUESSES[-1]),)
                 timing_s = model.timing_s + lag_s - ramp_s / 2
                 yield replace(model, taus_s=(), resonances=ringing, ramp_s=ramp_s, timing_s=timing_s)
         if model.order > 1 and not model.zeros_s:  # in place of all but the slowest pole
-            yield replace(model, taus_s=(slowest_s,), resonances=(), ramp_s=2 * fastest_s)
+            yield replace(model, taus_s=(model.slowest_s,), resonances=(), ramp_s=2 * fastest_s)
 
 
 def is_steps(values: Floats) -> bool:
@@ -281,9 +278,8 @@ def is_steps(values: Floats) -> bool:
     starts = np.flatnonzero(np.abs(np.diff(values, prepend=np.inf)) > thresholds.DISTURBING * swing)
     levels = np.repeat(bin_means(values, starts), np.diff(starts, append=len(values)))
     rests = np.std(values - levels) <= np.hypot(noise, thresholds.DISTURBING * np.std(values))
-    return bool(
-        rests and len(starts) < thresholds.SMALL * len(values) and noise <= thresholds.ARRIVAL * swing
-    )
+    is_seldom = len(starts) < thresholds.SMALL * len(values)
+    return bool(rests and is_seldom and noise <= thresholds.ARRIVAL * swing)
 
 
 def _turns_back(values: Floats) -> bool:

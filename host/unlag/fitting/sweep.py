@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from unlag.fitting import thresholds
-from unlag.fitting.model import Model
+from unlag.fitting.model import MAX_REAL_POLES, Model
 from unlag.fitting.samples import Samples
 from unlag.fitting.stimulus import Stimulus
 from unlag.linear.plant import Plant
@@ -39,6 +39,7 @@ class Sweep(Stimulus):
             interval_s=float(scales_s[-1]) / thresholds.BEYOND_THE_SWEEP,
         )
         self.timing_s = np.empty(0)
+        self.most_order = min(MAX_REAL_POLES, len(self.samples) // 2 - 1)
 
     def only(self, kept: Mask | slice) -> "Sweep":
         return Sweep(self.frequency_hz[kept], self.logarithm[kept], self.has_phase)

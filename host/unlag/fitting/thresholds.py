@@ -53,9 +53,7 @@ NEARLY = 0.8  # two rough measures that are this close may be equal
 SLOWING = 6  # a burst ends where its speed has fallen by this factor. One pole is then 83% of the way
 WORTH_OF_SPEED = 0.35  # a step that is seven times faster is worth as much as one that is twice as high
 LONGEST_SPAN = 60  # durations of the move. A longer window tells no more
-UNSEEN_ERROR = (
-    0.006  # of the step. Even a perfect fit leaves this much doubt, so a longer window may miss a little
-)
+UNSEEN_ERROR = 0.006  # of the step. A perfect fit leaves this much doubt, so a long window may miss a little
 DOUBTFUL_SHARE = 0.02  # of what a fit puts down to the surroundings counts as its error
 FIRST_REACH = 3  # durations of a move, after which one pole is within 0.5%
 GROWTH = 2.2  # from one window to the next. Smaller steps cost time and gain nothing

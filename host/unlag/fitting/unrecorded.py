@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from unlag.fitting import thresholds
-from unlag.fitting.echo import Echo, find_echo
-from unlag.fitting.edges import Edge
+from unlag.fitting.edges import Echo, Edge, find_echo
 from unlag.fitting.estimate import has_two_speeds
 from unlag.fitting.model import Model
 from unlag.fitting.prepare import Record
@@ -49,9 +48,7 @@ def fit_unrecorded(record: Record, poles: int | None) -> Selection:
     if not _is_tidy(whole):
         # The best piece of a random walk can pass for a step, but not for a clear one.
         least = thresholds.CLEARER_THAN_CHANCE if is_random_walk(whole.solution) else 0.0
-        parts = [
-            part for part in windows.clean_parts() if part.window.period_s or clarity(part.solution) > least
-        ]
+        parts = [fit for fit in windows.clean_parts() if fit.window.period_s or clarity(fit.solution) > least]
         resolved = [part for part in parts if part.is_resolved]
         rivals = (part for part in resolved[:2] if part.score > thresholds.NEARLY * resolved[0].score)
         best = max(map(windows.grown, rivals), key=rank, default=whole)
@@ -65,7 +62,7 @@ def fit_unrecorded(record: Record, poles: int | None) -> Selection:
     if best.window.period_s:
         samples = best.solution.samples
         height = float(np.median(samples.values) - samples.values[0])
-        step = replace(_step(best), edge_s=best.window.start_s, height=height)
+        step = replace(best.steps[0], edge_s=best.window.start_s, height=height)
         return Selection(best.solution, best.solution, (step,), is_whole=False, is_ring_down=True)
     return _from_parts(windows, best, [part for part in parts if not part.window.period_s])
 
@@ -89,16 +86,13 @@ def _is_tidy(whole: WindowFit) -> bool:
 
 
 def _from_whole(whole: WindowFit, windows: Windows) -> Selection:
-    time_s, rise = whole.solution.samples.time_s, rise_s(whole.solution)
-    edges = sorted(whole.edges, key=lambda edge: edge.time_s)
-    bounds_s = [float(time_s[0]), *(edge.time_s for edge in edges[1:]), float(time_s[-1])]
-    steps = [
-        Step(e.time_s, bounds_s[k], bounds_s[k + 1], e.height, rise_s(whole.solution, e.height))
-        for k, e in enumerate(edges)
-    ]
     # The best is the highest that is seen from its start and for long.
-    long_s = thresholds.SEEN_TAUS * rise
-    steps.sort(key=lambda s: -abs(s.height) * min(s.end_s - s.edge_s, long_s) / (1 + (s.edge_s < time_s[0])))
+    first_s, long_s = whole.solution.samples.time_s[0], thresholds.SEEN_TAUS * rise_s(whole.solution)
+
+    def worth(step: Step) -> float:
+        return abs(step.height) * min(step.end_s - step.edge_s, long_s) / (2 if step.edge_s < first_s else 1)
+
+    edges, steps = sorted(whole.edges, key=lambda e: e.time_s), sorted(whole.steps, key=worth, reverse=True)
     echo = find_echo(whole.main, edges if len(edges) > 1 else windows.edges.bursts)
     own = tuple(step for step in steps if not (echo and echo.covers(step.edge_s)))
     return Selection(whole.solution, whole.solution, own, echo)
@@ -125,17 +119,17 @@ def _from_parts(windows: Windows, best: WindowFit, parts: list[WindowFit]) -> Se
             solution, used = best.solution, [best]
     largest = max(bursts, key=lambda burst: abs(burst.height), default=best.main)
     larger = largest if abs(best.main.height) < thresholds.SMALL * abs(largest.height) else None
-    steps = tuple(_step(fit, fit in used) for fit in fits)
+    steps = tuple(replace(fit.steps[0], used=fit in used) for fit in fits)
     return Selection(solution, fits[0].solution, steps, echo, is_whole=False, larger=larger)
 
 
 def _alike(windows: Windows, best: WindowFit, parts: list[WindowFit]) -> list[WindowFit]:
     """Return `best`, and then each of `parts`, with the shape of `best` wherever that fits."""
-    pairs = ((windows.at_own_speed(part, best), part) for part in parts)
-    return [
-        best,
-        *(fit if fit.is_clean and _fits_as_well(fit.solution, best) else part for fit, part in pairs),
-    ]
+    fits = [best]
+    for part in parts:
+        fit = windows.at_own_speed(part, best)
+        fits.append(fit if fit.is_clean and _fits_as_well(fit.solution, best) else part)
+    return fits
 
 
 def _at_two_speeds(
@@ -179,9 +173,8 @@ def _agrees(fit: WindowFit, best: WindowFit, factor: float = thresholds.AGREEMEN
 def _together(fits: list[WindowFit], model: Model) -> Solution:
     """Fit one plant to all of `fits`. Each keeps its own level, height and drift."""
     fits = sorted(fits, key=lambda fit: fit.main.time_s)
-    stimulus = InferredEdges(
-        [fit.main for fit in fits], Samples.joined([fit.solution.samples for fit in fits])
-    )
+    samples = Samples.joined([fit.solution.samples for fit in fits])
+    stimulus = InferredEdges([fit.main for fit in fits], samples)
     guess = replace(
         model,
         timing_s=stimulus.timing_s,
@@ -190,8 +183,3 @@ def _together(fits: list[WindowFit], model: Model) -> Solution:
         drifting=max(fit.solution.model.drifting for fit in fits),
     )
     return solve(guess, stimulus)
-
-
-def _step(fit: WindowFit, used: bool = True) -> Step:
-    start_s, end_s = fit.solution.samples.time_s[[0, -1]].tolist()
-    return Step(fit.main.time_s, start_s, end_s, fit.edges[0].height, fit.rise_s, used)

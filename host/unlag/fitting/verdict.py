@@ -35,7 +35,7 @@ def refusal(solution: Solution) -> InputError | None:
     as_good = margin * solution.cost + thresholds.EXACT**2 * count
     if line_cost < as_good:
         return no_step("it only drifts")
-    if not model.zeros_s and thresholds.DISTURBING * max(model.time_scales_s) > samples.duration_s:
+    if not model.zeros_s and thresholds.DISTURBING * model.slowest_s > samples.duration_s:
         return no_step("it drifts, and shows no sign of levelling off before the record ends")
     close = margin * len(samples) * solution.scatter**2 + thresholds.POOR_MISFIT**2 * count
     if _sine_cost(samples, line) < min(as_good, close, thresholds.DISTURBING * line_cost):
@@ -95,9 +95,8 @@ def is_random_walk(solution: Solution) -> bool:
     A single step that is clearer than chance needs no such evidence.
     """
     is_one_step = isinstance(solution.stimulus, InferredEdges) and len(solution.model.timing_s) == 1
-    if solution.misfit < 2 * thresholds.TIDY_MISFIT or (
-        is_one_step and clarity(solution) > thresholds.CLEARER_THAN_CHANCE
-    ):
+    is_clear = is_one_step and clarity(solution) > thresholds.CLEARER_THAN_CHANCE
+    if is_clear or solution.misfit < 2 * thresholds.TIDY_MISFIT:
         return False
     series = np.stack([solution.samples.values, solution.error])
     while (count := series.shape[1]) >= thresholds.FEWEST_SAMPLES:

@@ -6,7 +6,7 @@ A window holds the whole record with its edges, or one edge, or the free ringing
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from unlag.fitting.edges import Edge, find_edges
 from unlag.fitting.guesses import adopted
 from unlag.fitting.model import Model
 from unlag.fitting.prepare import Record
-from unlag.fitting.search import QUICK, search
+from unlag.fitting.result import Step
+from unlag.fitting.search import search
 from unlag.fitting.sensor import rise_s, slow_pair, step_heights
 from unlag.fitting.solver import Solution, solve
 from unlag.fitting.stimulus import InferredEdges
@@ -57,6 +58,17 @@ class WindowFit:
         edge, swing = max(self.edges, key=lambda edge: abs(edge.height)), self.solution.samples.swing
         duration_s = max(edge.duration_s, self.solution.samples.interval_s)
         return Edge(edge.time_s, float(np.clip(edge.height, -swing, swing)), duration_s)
+
+    @property
+    def steps(self) -> list[Step]:
+        """The `edges` in order. Each is seen until the next."""
+        edges = sorted(self.edges, key=lambda edge: edge.time_s)
+        first_s, last_s = self.solution.samples.time_s[[0, -1]].tolist()
+        spans_s = pairwise([first_s, *(edge.time_s for edge in edges[1:]), last_s])
+        return [
+            Step(edge.time_s, *span_s, edge.height, rise_s(self.solution, edge.height))
+            for edge, span_s in zip(edges, spans_s, strict=True)
+        ]
 
     @cached_property
     def score(self) -> float:
@@ -140,9 +152,8 @@ class Windows:
         for edges in self.edges.accounts():
             kept = edges[: thresholds.MOST_EDGES]
             cuts_s = [edge.time_s - thresholds.DISTURBING * edge.duration_s for edge in edges[len(kept) :]]
-            window = Window(
-                start_s, min(end_s, self.edges.unfinished_s(edges[-1], end_s), *cuts_s), kept, is_whole=True
-            )
+            cut_s = min(end_s, self.edges.unfinished_s(edges[-1], end_s), *cuts_s)
+            window = Window(start_s, cut_s, kept, is_whole=True)
             yield window if self._is_long_enough(window) else replace(window, end_s=end_s)
 
     def parts(self) -> list[Window]:
@@ -156,9 +167,8 @@ class Windows:
         rings = [ring for ring in self.edges.rings if len(ring) >= thresholds.FEW_SAMPLES - 1]
         if rings and self.poles in (None, 2):
             ring = max(rings, key=lambda ring: abs(ring[0].height))
-            period_s = 2 * float(
-                np.median(np.diff([swing.time_s for swing in ring[: thresholds.MOST_EDGES]]))
-            )
+            swings_s = [swing.time_s for swing in ring[: thresholds.MOST_EDGES]]
+            period_s = 2 * float(np.median(np.diff(swings_s)))
             for swing in ring[: len(ring) // 2 : 2][:2]:
                 end_s = min(swing.time_s + thresholds.FEW_SAMPLES * period_s, self.edges.quiet_until_s(swing))
                 windows.append(Window(swing.time_s, end_s, (swing,), period_s))
@@ -168,14 +178,10 @@ class Windows:
         """Propose a window from a little before `edge`, for `reach_s` or until it has settled."""
         interval_s = self.record.interval_s
         lead_s = max(thresholds.NEARLY * edge.duration_s, thresholds.FEW_SAMPLES * interval_s)
-        reach_s = max(
-            reach_s, thresholds.FIRST_REACH * edge.duration_s, thresholds.FEWEST_SAMPLES * interval_s
-        )
-        start_s = max(
-            edge.time_s - lead_s,
-            min(self.edges.quiet_since_s(edge, 0), edge.time_s - thresholds.MINOR * lead_s),
-        )
-        return Window(start_s, min(edge.time_s + reach_s, self.edges.quiet_until_s(edge)), (edge,))
+        settling_s = max(thresholds.FIRST_REACH * edge.duration_s, thresholds.FEWEST_SAMPLES * interval_s)
+        quiet_s = min(self.edges.quiet_since_s(edge, 0), edge.time_s - thresholds.MINOR * lead_s)
+        end_s = min(edge.time_s + max(reach_s, settling_s), self.edges.quiet_until_s(edge))
+        return Window(max(edge.time_s - lead_s, quiet_s), end_s, (edge,))
 
     def fit(self, window: Window, earlier: WindowFit | None = None, *, in_full: bool = True) -> WindowFit:
         """Fit `window` quickly, or else from an `earlier` fit.
@@ -196,7 +202,7 @@ class Windows:
             guess = Model(np.array([edge.time_s - window.period_s]), (), (resonance,), drifting=True)
             solution = solve(guess, stimulus)
         else:
-            solution = search(stimulus, None, limits=QUICK)
+            solution = search(stimulus, None, quick=True)
         return WindowFit(window, solution, self.record.noise_over(edge.duration_s))
 
     def at_own_speed(self, part: WindowFit, model: WindowFit) -> WindowFit:
@@ -215,10 +221,8 @@ class Windows:
             speedup=speedup,
         )
         starts = (guess, replace(guess, timing_s=own.timing_s - interval_s / 2))
-        solution = min(
-            (solve(start, stimulus, same_shape=True) for start in starts), key=lambda each: each.cost
-        )
-        return WindowFit(window, solution, part.wander)
+        solutions = (solve(start, stimulus, same_shape=True) for start in starts)
+        return WindowFit(window, min(solutions, key=lambda each: each.cost), part.wander)
 
     def clean_parts(self) -> list[WindowFit]:
         """Fit the `parts` quickly, and return the clean ones, the best first."""
@@ -226,12 +230,11 @@ class Windows:
         highest = 0.0
         for window in self.parts():
             # A small quick move is more likely a knock than the sensor's answer to the large ones.
-            if (
-                abs(window.edges[0].height) > thresholds.MINOR * highest
-                and (fit := self.fit(window)).is_clean
-            ):
+            (edge,) = window.edges
+            if abs(edge.height) > thresholds.MINOR * highest and (fit := self.fit(window)).is_clean:
                 fits.append(fit)
-                highest = max(highest, abs(fit.main.height) * (window.edges[0] in self.edges.bursts))
+                if edge in self.edges.bursts:
+                    highest = max(highest, abs(fit.main.height))
         fits = [fit for fit in fits if not fit.is_staircase(fits)]
         highest = max((abs(fit.main.height) for fit in fits), default=0.0)
         major = [fit for fit in fits if abs(fit.main.height) > thresholds.MINOR * highest]

@@ -8,8 +8,7 @@ from unlag.arguments import checked
 from unlag.atomic import require_distinct
 from unlag.curve import Curve
 from unlag.errors import InputError
-from unlag.fitting.channels import fit_recording, naming_a_guessed_input
-from unlag.fitting.check import accepted
+from unlag.fitting.channels import fit_recording
 from unlag.fitting.fit import keeping, require_valid_poles
 from unlag.fitting.frequency import FrequencyFit, fit_frequency_response
 from unlag.fitting.result import Check, Fit
@@ -23,7 +22,6 @@ from unlag.recovery.measures import Mask
 from unlag.result import Plottable
 
 NO_INPUT = "none"
-_MOST_NAMES = 8
 
 
 @dataclass(frozen=True)
@@ -114,7 +112,11 @@ def fit(
             f"`band_hz`: {path} is not a frequency response.", "To fit a part of it, give `window_s`."
         )
     else:
-        report = _fit_recording(measured, column, input_column, poles, window_s, curve, two_probes, keep)
+        inside = _inside(measured.time_s, window_s, "`window_s`", "s")
+        recording = replace(measured, time_s=measured.time_s[inside], signals=measured.signals[:, inside])
+        response, drive = _select(recording, column, input_column)
+        result, channels = fit_recording(recording, response, drive, poles, curve, two_probes)
+        report = _report(keeping(result, keep), measured, channels.drive)
     if plot is not None:
         report.plot(plot)
     if output is not None:
@@ -126,55 +128,22 @@ def _fit_sweep(
     response: FrequencyResponse, poles: int | None, band_hz: tuple[float, float] | None
 ) -> FrequencyReport:
     inside = _inside(response.frequency_hz, band_hz, "`band_hz`", "Hz")
+    frequency_hz, gain = response.frequency_hz[inside], response.gain[inside]
     phase_rad = None if response.phase_rad is None else response.phase_rad[inside]
-    result = fit_frequency_response(
-        response.frequency_hz[inside], response.gain[inside], phase_rad, poles=poles
-    )
+    result = fit_frequency_response(frequency_hz, gain, phase_rad, poles=poles)
     notes, rows = (*response.notes, *result.notes), len(response.frequency_hz)
     return FrequencyReport(result, response.column, response.input_column, rows, result.warnings, notes)
 
 
-def _fit_recording(
-    whole: Recording,
-    column: str | int | None,
-    input_column: str | int | None,
-    poles: int | None,
-    window_s: tuple[float, float] | None,
-    curve: Curve | None,
-    two_probes: bool,
-    keep: tuple[int, ...],
-) -> FitReport:
-    inside, names = _inside(whole.time_s, window_s, "`window_s`", "s"), whole.names
-    recording = replace(whole, time_s=whole.time_s[inside], signals=whole.signals[:, inside])
-    response = None if column is None else select_column(recording, column, "`column`")
-    drive = _select_input(recording, input_column)
-    if response is not None and response == drive:
-        raise InputError(
-            f"`column` and `input_column` are both {names[response]}.", "Name two different columns."
-        )
-    result, channels = fit_recording(recording, response, drive, poles, curve, two_probes)
-    others = [name for index, name in enumerate(names) if index not in (channels.response, channels.drive)]
-    listed, guesses = ", ".join(others[:_MOST_NAMES] + ["…"] * (len(others) > _MOST_NAMES)), []
-    if response is None and others:
-        guesses.append(f"{result.plant.column} was taken as the response. For {listed}, give `column`.")
-    try:
-        result = accepted(result, poles)
-    except InputError as error:
-        error = InputError(error.cause, " ".join([error.remedy, *guesses]))
-        raise (naming_a_guessed_input(error, recording, channels) if drive == "auto" else error) from None
-    result, input_name = keeping(result, keep), None if channels.drive is None else names[channels.drive]
-    if drive == "auto" and input_name is not None and (result.is_poor or not channels.is_stimulus):
-        guesses.append(
-            f"{input_name} was taken as the input. If it is only another sensor, give `input_column=none`."
-        )
+def _report(result: Fit, whole: Recording, drive: int | None) -> FitReport:
     return FitReport(
         fit=result,
         column=result.plant.column,
         unit=result.plant.unit,
-        input_column=input_name,
+        input_column=None if drive is None else whole.names[drive],
         rows=whole.rows,
         sample_interval_s=whole.sample_interval_s,
-        warnings=(*guesses, *result.warnings),
+        warnings=result.warnings,
         notes=(*whole.notes, *result.notes),
         check=result.check,
     )
@@ -185,9 +154,7 @@ def _inside(axis: Floats, ends: tuple[float, float] | None, name: str, unit: str
     if ends is None:
         return slice(None)
     if not (inside := (axis >= ends[0]) & (axis <= ends[1])).any():
-        start, end, first, last = (
-            format_quantity(each, unit, 10) for each in (*ends, axis.min(), axis.max())
-        )
+        start, end, first, last = (format_quantity(x, unit, 10) for x in (*ends, axis.min(), axis.max()))
         raise InputError(
             f"{name}: there are no rows from {start} to {end}.",
             f"Give a start and then an end, within {first} to {last}.",
@@ -195,7 +162,16 @@ def _inside(axis: Floats, ends: tuple[float, float] | None, name: str, unit: str
     return inside
 
 
-def _select_input(recording: Recording, spec: str | int | None) -> int | Literal["auto"] | None:
-    if spec is None:
-        return "auto"
-    return None if str(spec).lower() == NO_INPUT else select_column(recording, spec, "`input_column`")
+def _select(
+    recording: Recording, column: str | int | None, input_column: str | int | None
+) -> tuple[int | None, int | Literal["auto"] | None]:
+    """Return the response and the input, as `fit_recording` takes them."""
+    response = None if column is None else select_column(recording, column, "`column`")
+    if input_column is None:
+        return response, "auto"
+    if str(input_column).lower() == NO_INPUT:
+        return response, None
+    if (drive := select_column(recording, input_column, "`input_column`")) == response:
+        name = recording.names[drive]
+        raise InputError(f"`column` and `input_column` are both {name}.", "Name two different columns.")
+    return response, drive
