@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from unlag.recordings import ReadOptions
 
 _TERMS = "The plant's terms"
+_Row = tuple[str, str, str]  # a name, a value and its interval
 
 
 def fit(
@@ -95,27 +96,21 @@ def fit(
         keep=tuple(keep or ()),
     )
     if isinstance(report, FrequencyReport):
-        fields, source, rows = _sweep_as_json(report), _sweep_source(report), _sweep_rows(report)
+        fields, source, rows = _of_a_sweep(report)
+        closing = f"Wrote {output} and {plot}. Next: unlag design {shlex.quote(str(output))}"
     else:
-        fields, source, rows = _step_as_json(report), _source(report), _rows(report)
+        fields, source, rows = _of_a_recording(report)
+        closing = f"{_verdict(report)}\nWrote {output} and {plot}.\n{_advice(report, file, output, keep)}"
     if json:
-        print_json({**_as_json(report), **fields, "plant_file": str(output), "plot_file": str(plot)})
+        shared = {key: getattr(report, key) for key in ("rows", "column", "input_column")}
+        shared |= {key: list(map(with_flags, getattr(report, key))) for key in ("warnings", "notes")}
+        shared |= {"residual_rms": report.fit.residual_rms, "misfit": report.fit.misfit}
+        files = {"plant_file": str(output), "plot_file": str(plot)}
+        print_json(asdict(report.plant) | shared | fields | files)
     else:
         print(source, *map(with_flags, report.notes), "", sep="\n")
-        print_table(rows, ("", "value", "95% interval"))
-        plant, design = shlex.quote(str(output)), f"unlag design {shlex.quote(str(output))}"
-        if isinstance(report, FrequencyReport):
-            print(f"\nWrote {output} and {plot}. Next: {design}")
-        else:
-            print(f"\n{_verdict(report)}\nWrote {output} and {plot}.")
-            if (count := len(report.plant.taus_s)) > 1 and not report.plant.zeros_s and not keep:
-                print(f"If only the shortest time constant is the sensor's own, give --keep {count}.")
-            arguments = f"{shlex.quote(str(file))} --plant {plant}"
-            live = f"{design}, or unlag recover {arguments}"
-            if report.fit.match:
-                print(f"Next: unlag deconvolve {arguments}\nFor a board, or what one would give: {live}")
-            else:
-                print(f"Next: {live}\nA whole record comes out better with: unlag deconvolve {arguments}")
+        print_table([*_term_rows(report.plant), *rows], ("", "value", "95% interval"))
+        print(f"\n{closing}")
     print_warnings(report.warnings)
 
 
@@ -123,26 +118,45 @@ def _pair(texts: tuple[str, str] | None, unit: str, flag: str) -> tuple[float, f
     return texts and (parse_quantity(texts[0], unit, flag), parse_quantity(texts[1], unit, flag))
 
 
-def _as_json(report: "FitReport | FrequencyReport") -> dict[str, Any]:
-    """Return the keys that both kinds of fit have."""
-    source = {key: getattr(report, key) for key in ("rows", "column", "input_column")}
-    source |= {key: list(map(with_flags, getattr(report, key))) for key in ("warnings", "notes")}
-    return (
-        asdict(report.plant) | source | {"residual_rms": report.fit.residual_rms, "misfit": report.fit.misfit}
-    )
+def _of_a_sweep(report: "FrequencyReport") -> tuple[dict[str, Any], str, list[_Row]]:
+    """Return the JSON keys that only a sweep has, what was read, and the rows below the plant's terms."""
+    plant, widths, band_hz = report.plant, report.plant.uncertainty, report.fit.frequency_hz[[0, -1]].tolist()
+    assert widths is not None
+    low, high = (format_quantity(hz, "Hz", 3) for hz in band_hz)
+    what = report.column + (f" over {report.input_column}" if report.input_column else "")
+    phase = "with its phase" if report.fit.has_phase else "without a phase"
+    read = f"Read a frequency response of {report.rows:,} points."
+    rows = [_row("dead time", plant.dead_time_s, widths.dead_time_s, "s")] if plant.dead_time_s else []
+    rows.append(_row("gain", plant.gain, widths.gain, ""))
+    rows.append(("residual", f"{report.fit.residual_rms:.2%} rms", ""))
+    return {"band_hz": band_hz}, f"{read} Fitted {what}, {phase}, from {low} to {high}.", rows
 
 
-def _step_as_json(report: "FitReport") -> dict[str, Any]:
-    return {
+def _of_a_recording(report: "FitReport") -> tuple[dict[str, Any], str, list[_Row]]:
+    """Return the same for a recording."""
+    found, plant, widths, drive = report.fit, report.plant, report.plant.uncertainty, report.input_column
+    assert widths is not None
+    fields = {
         "sample_interval_s": report.sample_interval_s,
-        "edges_s": report.fit.edges_s,
-        "steps": [asdict(step) for step in report.fit.steps],
-        "error_before": report.check and report.check.error_before,
-        "error_after": report.check and report.check.error_after,
-        "overshoot": report.check and report.check.overshoot,
-        "reference_error": report.fit.match and report.fit.match.error_share,
-        "reference_taus_s": report.fit.reference_taus_s,
+        "edges_s": found.edges_s,
+        "steps": [asdict(step) for step in found.steps],
+        **{key: getattr(report.check, key) for key in ("error_before", "error_after", "overshoot")},
+        "reference_error": found.match and found.match.error_share,
+        "reference_taus_s": found.reference_taus_s,
     }
+    rows = [(f"time constant of {drive}", format_quantity(each, "s"), "") for each in found.reference_taus_s]
+    if drive is None:
+        edges = len(found.edges_s)
+        cause = f"to {edges} edge{'s' * (edges != 1)} found in it" if edges else "of a resonance left to ring"
+        rows.append(_row("step height", plant.gain, widths.gain, report.unit))
+    else:
+        cause, shift_name = f"to the input {drive}", "clock offset" if plant.clock_offset_s else "dead time"
+        rows.append(_row(shift_name, plant.dead_time_s + plant.clock_offset_s, widths.dead_time_s, "s"))
+        rows.append(_row("gain", plant.gain, widths.gain, ""))
+    rows.append(_row("offset", plant.offset, widths.offset, report.unit))
+    rows.append(("residual", f"{found.residual_rms:.2g} {report.unit}".strip() + " rms", ""))
+    read = f"Read {report.rows:,} rows, {format_quantity(report.sample_interval_s, 's')} apart."
+    return fields, f"{read} Fitted {report.column} as the response {cause}.", rows
 
 
 def _verdict(report: "FitReport") -> str:
@@ -165,55 +179,20 @@ def _verdict(report: "FitReport") -> str:
     return f"Recovered with the fit, {result}, and settles in {settling}. {before}"
 
 
-def _source(report: "FitReport") -> str:
-    edges = len(report.fit.edges_s)
-    cause = f"to {edges} edge{'s' * (edges != 1)} found in it" if edges else "of a resonance left to ring"
-    if report.input_column is not None:
-        cause = f"to the input {report.input_column}"
-    interval = format_quantity(report.sample_interval_s, "s")
-    return f"Read {report.rows:,} rows, {interval} apart. Fitted {report.column} as the response {cause}."
-
-
-def _rows(report: "FitReport") -> Iterator[tuple[str, str, str]]:
-    plant, widths = report.plant, report.plant.uncertainty
-    assert widths is not None
-    yield from _term_rows(plant)
-    for tau_s in report.fit.reference_taus_s:
-        yield f"time constant of {report.input_column}", format_quantity(tau_s, "s"), ""
-    if report.input_column is None:
-        yield _row("step height", plant.gain, widths.gain, report.unit)
+def _advice(report: "FitReport", file: Path, output: Path, keep: list[int] | None) -> str:
+    plant = shlex.quote(str(output))
+    arguments = f"{shlex.quote(str(file))} --plant {plant}"
+    live, whole = f"unlag design {plant}, or unlag recover {arguments}", f"unlag deconvolve {arguments}"
+    if report.fit.match:
+        advice = f"Next: {whole}\nFor a board, or what one would give: {live}"
     else:
-        shift_name = "clock offset" if plant.clock_offset_s else "dead time"
-        yield _row(shift_name, plant.dead_time_s + plant.clock_offset_s, widths.dead_time_s, "s")
-        yield _row("gain", plant.gain, widths.gain, "")
-    yield _row("offset", plant.offset, widths.offset, report.unit)
-    yield "residual", f"{report.fit.residual_rms:.2g} {report.unit}".strip() + " rms", ""
+        advice = f"Next: {live}\nA whole record comes out better with: {whole}"
+    if (count := len(report.plant.taus_s)) > 1 and not report.plant.zeros_s and not keep:
+        return f"If only the shortest time constant is the sensor's own, give --keep {count}.\n{advice}"
+    return advice
 
 
-def _sweep_as_json(report: "FrequencyReport") -> dict[str, Any]:
-    return {"band_hz": report.fit.frequency_hz[[0, -1]].tolist()}
-
-
-def _sweep_source(report: "FrequencyReport") -> str:
-    low, high = (format_quantity(hz, "Hz", 3) for hz in report.fit.frequency_hz[[0, -1]])
-    what = report.column + (f" over {report.input_column}" if report.input_column else "")
-    phase = "with its phase" if report.fit.has_phase else "without a phase"
-    return (
-        f"Read a frequency response of {report.rows:,} points. Fitted {what}, {phase}, from {low} to {high}."
-    )
-
-
-def _sweep_rows(report: "FrequencyReport") -> Iterator[tuple[str, str, str]]:
-    plant, widths = report.plant, report.plant.uncertainty
-    assert widths is not None
-    yield from _term_rows(plant)
-    if plant.dead_time_s:
-        yield _row("dead time", plant.dead_time_s, widths.dead_time_s, "s")
-    yield _row("gain", plant.gain, widths.gain, "")
-    yield "residual", f"{report.fit.residual_rms:.2%} rms", ""
-
-
-def _term_rows(plant: "Plant") -> Iterator[tuple[str, str, str]]:
+def _term_rows(plant: "Plant") -> Iterator[_Row]:
     widths = plant.uncertainty
     assert widths is not None
     for number, (tau_s, width_s) in enumerate(zip(plant.taus_s, widths.taus_s, strict=True), 1):
@@ -227,7 +206,7 @@ def _term_rows(plant: "Plant") -> Iterator[tuple[str, str, str]]:
         yield _row("zero", zero_s, width_s, "s")
 
 
-def _row(name: str, value: float, width: float, unit: str) -> tuple[str, str, str]:
+def _row(name: str, value: float, width: float, unit: str) -> _Row:
     if unit in ("s", "Hz"):
         return name, format_quantity(value, unit), f"± {format_quantity(width, unit, 2)}"
     return name, f"{value:.5g} {unit}", f"± {width:.2g} {unit}"

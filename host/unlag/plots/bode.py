@@ -18,16 +18,14 @@ def report_figure(report: Any) -> Figure:
 
 
 def plot_bode(fit: FrequencyFit, name: str = "gain") -> Figure:
-    parts = [("gain (dB)", np.real, _DB_PER_NEPER), ("phase (°)", np.imag, np.degrees(1))][
-        : 1 + fit.has_phase
-    ]
+    both = [("gain (dB)", np.real, _DB_PER_NEPER), ("phase (°)", np.imag, np.degrees(1))]
+    parts = both if fit.has_phase else both[:1]
     figure = new_figure(height_in=3.5 + 1.75 * len(parts))
     *panels, residual = figure.subplots(len(parts) + 1, sharex=True, height_ratios=[2.5] * len(parts) + [1])
     curve_hz, curve = fit.curve()
+    name = name.replace("$", r"\$")
     for axes, (label, part, factor) in zip(panels, parts, strict=True):
-        axes.plot(
-            fit.frequency_hz, factor * part(fit.measured), ".", color=LAGGED, label=name.replace("$", r"\$")
-        )
+        axes.plot(fit.frequency_hz, factor * part(fit.measured), ".", color=LAGGED, label=name)
         axes.plot(curve_hz, factor * part(curve), color=RECOVERED, linewidth=1.2, label="fit")
         axes.set_ylabel(label)
     errors = 100 * (fit.measured - fit.fitted)
@@ -35,9 +33,7 @@ def plot_bode(fit: FrequencyFit, name: str = "gain") -> Figure:
     residual.plot(fit.frequency_hz, errors.real, ".", color=SOURCE, markersize=3, label="gain")
     if fit.has_phase:
         panels[1].yaxis.set_major_locator(MaxNLocator(6, steps=[1, 1.5, 3, 4.5, 9, 10]))
-        residual.plot(
-            fit.frequency_hz, errors.imag, "x", color=ACCENT, markersize=3, label="phase (1% is 0.57°)"
-        )
+        residual.plot(fit.frequency_hz, errors.imag, "x", color=ACCENT, ms=3, label="phase (1% is 0.57°)")
         residual.legend(loc="best", ncols=2, fontsize="small")
     residual.set(xscale="log", xlabel="frequency", ylabel="residual (%)")
     residual.xaxis.set_major_formatter(EngFormatter("Hz"))

@@ -33,17 +33,12 @@ def plot_fit(fit: Fit, name: str = "", unit: str = "", check: Check | None = Non
     _draw_input(curves, fit, factor)
     curves.plot(time, fit.measured, ".", color=LAGGED, markersize=3.5, label="measured")
     # The line is also broken between windows, where nothing was fitted.
-    breaks = np.searchsorted(
-        fit.time_s, [s.start_s for s in fit.steps if s.used and s.start_s not in fit.edges_s]
-    )
+    starts_s = [step.start_s for step in fit.steps if step.used and step.start_s not in fit.edges_s]
+    breaks = np.searchsorted(fit.time_s, starts_s)
     line = np.insert(time, breaks, time[breaks]), np.insert(fit.fitted, breaks, np.nan)
     curves.plot(*broken_at_gaps(*line), color=RECOVERED, linewidth=1.2, label="fit")
     for number, edge_s in enumerate(edge_s for edge_s in fit.edges_s if edge_s >= fit.time_s[0]):
-        curves.axvline(
-            edge_s * factor, color=SOURCE, linewidth=0.7, linestyle=":", label="" if number else "edge"
-        )
-    # A column's name is not mathtext, whatever dollar signs it holds.
-    curves.set_ylabel(name if unit in name else name + in_unit, parse_math=False)
+        curves.axvline(edge_s * factor, color=SOURCE, lw=0.7, linestyle=":", label="" if number else "edge")
     curves.set_title(plant_summary(fit.plant), loc="left", fontsize="medium")
     if fit.is_poor and not fit.match:
         curves.set_title("poor fit", loc="right", color=ACCENT, fontweight="bold")
@@ -54,16 +49,16 @@ def plot_fit(fit: Fit, name: str = "", unit: str = "", check: Check | None = Non
     residual.set_xlabel(f"time ({time_name})")
     if fit.match and fit.signals:
         _draw_input(below[0], fit, factor)
-        _draw_line(
-            below[0], fit, factor, fit.match.deconvolved.recovered, color=RECOVERED, label="deconvolved"
-        )
+        recovered = fit.match.deconvolved.recovered
+        _draw_line(below[0], fit, factor, recovered, color=RECOVERED, label="deconvolved")
         title = f"rms distance from the reference: {fit.match.error_share:.0%} of that as recorded"
         below[0].set_title(title, loc="left", fontsize="medium")
         below[0].set_xlabel(residual.get_xlabel())
     elif check is not None:
         _draw_check(below[0], check)
     for axes in (curves, *below):
-        axes.set_ylabel(curves.get_ylabel(), parse_math=False)
+        # A column's name is not mathtext, whatever dollar signs it holds.
+        axes.set_ylabel(name if unit in name else name + in_unit, parse_math=False)
         axes.legend(loc="best")
     for axes in figure.axes:
         axes.grid(alpha=0.25)
@@ -74,9 +69,8 @@ def _draw_input(axes: Axes, fit: Fit, factor: float) -> None:
     """Draw any recorded input on the scale of the response."""
     if fit.signals and fit.signals.drive is not None:
         scaled = fit.plant.offset + fit.plant.gain * fit.signals.drive
-        _draw_line(
-            axes, fit, factor, scaled, color=SOURCE, label=f"{'reference' if fit.match else 'input'}, scaled"
-        )
+        label = "reference, scaled" if fit.match else "input, scaled"
+        _draw_line(axes, fit, factor, scaled, color=SOURCE, label=label)
 
 
 def _draw_line(axes: Axes, fit: Fit, factor: float, values: Floats, **style: Any) -> None:
