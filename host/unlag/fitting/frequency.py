@@ -201,11 +201,10 @@ def _require_a_lag(fit: FrequencyFit) -> None:
 
 def _logarithm(plant: Plant, frequency_hz: Floats) -> Complexes:
     """Return the logarithm of the response, with its phase unwrapped: the sum of those of its terms."""
-    poles = [Plant((tau_s,)) for tau_s in plant.taus_s] + [Plant((), (each,)) for each in plant.resonances]
-    logarithm = cmath.log(plant.gain) - 2j * np.pi * frequency_hz * plant.dead_time_s
-    for sign, terms in ((1, poles), (-1, [Plant((zero_s,)) for zero_s in plant.zeros_s])):
-        logarithm += sign * sum(np.log(term.frequency_response(frequency_hz)) for term in terms)
-    return logarithm
+    s = 2j * np.pi * frequency_hz
+    zeros = sum(np.log(1 + s * zero_s) for zero_s in plant.zeros_s)
+    poles = sum(np.log(1 - s / pole) for pole in plant.poles)
+    return np.asarray(cmath.log(plant.gain) - s * plant.dead_time_s + zeros - poles)
 
 
 def _warnings(plant: Plant, sweep: Sweep, misfit: float) -> Iterator[str]:

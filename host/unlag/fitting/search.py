@@ -12,7 +12,7 @@ import numpy as np
 from unlag.fitting import thresholds
 from unlag.fitting.guesses import first_guesses, neighbours
 from unlag.fitting.model import MAX_REAL_POLES, Model
-from unlag.fitting.sensor import is_only_a_droop, is_plausible, is_resolved, sensor_of, shows_a_lag
+from unlag.fitting.sensor import is_only_a_droop, is_plausible, is_resolved, sensor_of
 from unlag.fitting.solver import Solution, evaluate, solve
 from unlag.fitting.stimulus import Stimulus
 
@@ -95,7 +95,8 @@ def _eligible(solutions: list[Solution], poles: int | None) -> list[Solution]:
     solutions = plausible or solutions
     # A model with no lag that the samples could show is only the last resort.
     close_cost = min(each.cost for each in solutions) / thresholds.NEARLY
-    solutions = [each for each in solutions if shows_a_lag(each) or each.cost <= close_cost]
+    least_s = thresholds.LEAST_LAG * solutions[0].samples.interval_s
+    solutions = [each for each in solutions if each.model.slowest_s > least_s or each.cost <= close_cost]
     sudden = [each for each in solutions if not each.model.ramp_s]
     ramped = (each for each in solutions if each.model.ramp_s)
     solutions = sudden + [r for r in ramped if all(_effect(r, s) > thresholds.RAMP_EFFECT for s in sudden)]

@@ -71,10 +71,6 @@ def is_only_a_droop(solution: Solution) -> bool:
     return pair is not None and pair.is_droop and is_instant
 
 
-def shows_a_lag(solution: Solution) -> bool:
-    return solution.model.slowest_s > thresholds.LEAST_LAG * solution.samples.interval_s
-
-
 def is_resolved(solution: Solution) -> bool:
     """Return whether each pole, unless it is the only one, lasts long enough for the samples to place it."""
     model, sensor = solution.model, sensor_of(solution)
