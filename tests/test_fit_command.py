@@ -108,7 +108,7 @@ def test_the_report_says_what_was_chosen(write, run, tmp_path):
 def test_no_step_exits_with_2_and_writes_nothing(write, run, tmp_path):
     status, out, err = run(write(a=NOISE), "--json")
     assert (status, out) == (2, "")
-    assert "no step" in err
+    assert "no step" in err and "another --column or --window" in err
     assert [path.name for path in tmp_path.iterdir()] == ["scope.csv"]
 
 

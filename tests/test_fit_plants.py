@@ -242,6 +242,22 @@ def test_unusable_arrays_are_refused(arguments, words):
         fit_plant(*arguments)
 
 
+@pytest.mark.parametrize(
+    ("arguments", "remedy"),
+    [
+        ((TIME_S[:5], STEP[:5]), "choose a longer part of the record"),
+        ((TIME_S, noise(1)), "choose another signal or part of the record"),
+        (
+            (TIME_S, record(TWO_POLES), np.ones(800)),
+            "another `drive` or part of the record, or give no `drive`",
+        ),
+    ],
+)
+def test_a_refusal_of_arrays_names_no_argument_of_a_file(arguments, remedy):
+    with pytest.raises(InputError, match=remedy):
+        fit_plant(*arguments)
+
+
 def test_dates_are_seconds_in_arrays_and_in_a_series():
     stamps = np.datetime64("2024-03-01") + (TIME_S * 8e3).astype("timedelta64[ms]")
     values = record(Plant(1.0))

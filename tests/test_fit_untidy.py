@@ -163,6 +163,8 @@ def test_steps_that_disagree_are_listed_with_a_window_that_works(fit_columns):
     ]
     window_s = tuple(map(float, re.search(r"`window_s=(\S+) (\S+)`", said(report, "disagree")[0]).groups()))
     assert fit_columns(columns, window_s=window_s).plant.taus_s == pytest.approx([30], rel=0.03)
+    advice = "give only the samples from {:g} s to {:g} s.".format(*window_s)
+    assert said(fit_plant(TIME_S, columns["probe"]), "disagree")[0].endswith(advice)
 
 
 @pytest.mark.parametrize("knock_s", [-3, 200])

@@ -122,8 +122,9 @@ UNFIT = {
 
 @pytest.mark.parametrize("cause", UNFIT)
 def test_response_that_no_plant_describes_is_refused(cause):
-    with pytest.raises(InputError, match=cause):
+    with pytest.raises(InputError, match=cause) as refused:
         fitted(UNFIT[cause])
+    assert "`" not in refused.value.remedy  # arrays have no `band_hz` or `column`
 
 
 def test_poles_overrides_the_order_and_the_refusal():
@@ -230,7 +231,7 @@ def test_command_writes_a_plant_and_a_plot(save, tmp_path):
 
 
 def test_refusal_writes_no_plant(save, tmp_path):
-    with pytest.raises(InputError, match="no lag"):
+    with pytest.raises(InputError, match=r"no lag.*`column`"):
         unlag.fit(save(table("f (Hz),Gain", "{f},1.0")), output=tmp_path / "plant.toml")
     assert not (tmp_path / "plant.toml").exists()
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from unlag.arguments import checked
 from unlag.arrays import as_floats, as_signal, is_labelled
 from unlag.errors import InputError
+from unlag.fitting.advice import advising_for_arrays
 from unlag.fitting.check import accepted
 from unlag.fitting.driven import fit_driven
 from unlag.fitting.estimate import estimate, with_terms
@@ -49,8 +50,9 @@ def fit_plant(
             "`drive` has another index than the response.", "Put the two on the same times first."
         )
     drive = None if drive is None else as_floats(drive, "drive", len(signal.time_s))
-    fit = keeping(accepted(best_fit(signal.time_s, signal.values, drive, poles, two_probes), poles), keep)
-    return replace(fit, plant=replace(fit.plant, column=signal.name))
+    arrays = (signal.time_s, signal.values, drive)
+    fit = advising_for_arrays(lambda: accepted(best_fit(*arrays, poles, two_probes), poles))
+    return keeping(replace(fit, plant=replace(fit.plant, column=signal.name)), keep)
 
 
 def best_fit(

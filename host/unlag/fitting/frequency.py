@@ -12,6 +12,7 @@ from unlag.arguments import checked
 from unlag.arrays import as_floats
 from unlag.errors import InputError
 from unlag.fitting import thresholds
+from unlag.fitting.advice import advising_for_arrays
 from unlag.fitting.estimate import estimate
 from unlag.fitting.fit import require_valid_poles
 from unlag.fitting.remarks import hertz, terms_of
@@ -67,6 +68,13 @@ def fit_frequency_response(
     raised if no plant fits.
     """
     require_valid_poles(poles)
+    return advising_for_arrays(lambda: fit_sweep(frequency_hz, gain, phase_rad, poles))
+
+
+def fit_sweep(
+    frequency_hz: ArrayLike, gain: ArrayLike, phase_rad: ArrayLike | None, poles: int | None
+) -> FrequencyFit:
+    """Do the work of `fit_frequency_response`, with the advice that suits a file."""
     notes: list[str] = []
     sweep = _above_the_noise(_sweep(frequency_hz, gain, phase_rad, notes), notes)
     sweep, is_inverting = _with_usual_phase(sweep, notes)

@@ -139,5 +139,5 @@ def _require_enough(time_s: Floats, subject: str) -> None:
     if count < thresholds.FEWEST_SAMPLES:
         raise InputError(
             f"{subject} {count} usable samples, and a fit needs {thresholds.FEWEST_SAMPLES}.",
-            "Record for longer or faster, or widen `window_s`.",
+            "Record for longer or faster, or choose a longer `window_s`.",
         )

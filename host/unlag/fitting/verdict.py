@@ -16,7 +16,7 @@ from unlag.recording import Floats
 def no_step(reason: str) -> InputError:
     return InputError(
         f"There is no step in the response: {reason}.",
-        "Record the sensor while its input steps. In a file, choose another `column` or `window_s`.",
+        "Record the sensor while its input steps, or choose another `column` or `window_s`.",
     )
 
 

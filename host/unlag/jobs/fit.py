@@ -10,7 +10,7 @@ from unlag.curve import Curve
 from unlag.errors import InputError
 from unlag.fitting.channels import fit_recording
 from unlag.fitting.fit import keeping, require_valid_poles
-from unlag.fitting.frequency import FrequencyFit, fit_frequency_response
+from unlag.fitting.frequency import FrequencyFit, fit_sweep
 from unlag.fitting.result import Check, Fit
 from unlag.frequency_response import FrequencyResponse
 from unlag.linear.plant import Plant
@@ -106,7 +106,7 @@ def fit(
                 "Leave out `window_s`, `two_probes`, `keep` and any curve. "
                 "To fit a part of the sweep, give `band_hz`.",
             )
-        report = _fit_sweep(measured, poles, band_hz)
+        report = _report_on_a_sweep(measured, poles, band_hz)
     elif band_hz is not None:
         raise InputError(
             f"`band_hz`: {path} is not a frequency response.", "To fit a part of it, give `window_s`."
@@ -124,13 +124,12 @@ def fit(
     return report
 
 
-def _fit_sweep(
+def _report_on_a_sweep(
     response: FrequencyResponse, poles: int | None, band_hz: tuple[float, float] | None
 ) -> FrequencyReport:
     inside = _inside(response.frequency_hz, band_hz, "`band_hz`", "Hz")
-    frequency_hz, gain = response.frequency_hz[inside], response.gain[inside]
     phase_rad = None if response.phase_rad is None else response.phase_rad[inside]
-    result = fit_frequency_response(frequency_hz, gain, phase_rad, poles=poles)
+    result = fit_sweep(response.frequency_hz[inside], response.gain[inside], phase_rad, poles)
     notes, rows = (*response.notes, *result.notes), len(response.frequency_hz)
     return FrequencyReport(result, response.column, response.input_column, rows, result.warnings, notes)
 
