@@ -345,11 +345,10 @@ def _scale_output(
         gain = round(exact)
         if 1 <= gain <= BIG and abs(offset) + 2 * incoming.peak < BIG:
             error_v = abs(count_v) * (0.5 + 2 * (shift > 0)) + abs(exact / gain - 1) * span * output.step_v
-            options.append((error_v, shift, offset, gain))
+            options.append(_Scaling(shift, offset, gain, error_v))
     if not options:
         raise _too_much_gain()
-    error_v, shift, offset, gain = min(options)
-    return _Scaling(shift, offset, gain, error_v)
+    return min(options, key=lambda option: option.error_v)
 
 
 def _scale_reading(

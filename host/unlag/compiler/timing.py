@@ -11,7 +11,6 @@ from unlag.quantity import format_quantity
 from unlag.resources import config_format
 
 MAX_BLOCK_US = 20_000  # so that a stalled ADC is noticed soon
-MAX_TICKS = config_format.MAX_TICKS
 MIN_LOCKED_LEVELS = 500
 MAX_UNLOCKED_LEVELS = 8192  # an ESP32's PWM counts in powers of two, and every chip reaches this one
 _DITHER_SETTLING_PERIODS = 6  # for its capacitor to charge
@@ -49,13 +48,13 @@ def schedule(design: Design) -> Timing:
     kernels = {"viper": board.viper}
     if board.assembler and ticks == 1 and block <= config_format.MAX_ASSEMBLER_BLOCK:
         kernels["assembler"] = board.assembler
-    if design.kernel != "auto":
-        if design.kernel not in kernels:
-            raise Impossible(
-                f"The assembler `kernel` averages at most {config_format.MAX_ASSEMBLER_BLOCK} conversions.",
-                "Leave the choice of kernel to unlag.",
-            )
+    if design.kernel in kernels:
         kernels = {design.kernel: kernels[design.kernel]}
+    elif design.kernel != "auto":
+        raise Impossible(
+            f"The assembler `kernel` averages at most {config_format.MAX_ASSEMBLER_BLOCK} conversions.",
+            "Leave the choice of kernel to unlag.",
+        )
 
     tick_cycles = board.cpu_hz * design.interval_s / ticks
     for kernel, costs in kernels.items():
@@ -114,7 +113,7 @@ def block_size(board: Board, period_us: int, oversample: int) -> int:
     if divider_is_exact and not 1e-6 < spare_clocks < 1 - 1e-6:
         for block in range(min(oversample, config_format.MAX_BLOCK if adc.clock_hz else 1), 0, -1):
             ticks, left_over = divmod(oversample, block)
-            whole = not left_over and period_us % ticks == 0 and ticks <= MAX_TICKS
+            whole = not left_over and period_us % ticks == 0 and ticks <= config_format.MAX_TICKS
             if whole and (block == 1 or period_us // ticks <= MAX_BLOCK_US):
                 return block
     raise Impossible(

@@ -102,7 +102,8 @@ class PacedDriver(Driver):
         resets.kept["setpoint"] = counts
 
     def recall_setpoint(self) -> "int | None":
-        return resets.kept.get("setpoint")
+        counts: int | None = resets.kept.get("setpoint")
+        return counts
 
     def _tick(self) -> None:
         """Run this tick, and for speed as many more as can be run before anything else happens."""
