@@ -85,6 +85,15 @@ def test_a_change_to_a_slow_pwm_makes_no_bump_and_parks_at_once(board):
     assert pico.duty() == 0
 
 
+def test_a_trace_gives_the_wraps_of_a_slow_pwm(board):
+    pico, device = board
+    device.apply(config_for(replace(DESIGN, output=Output(carrier_hz=10))), save=False)
+    with tracing(pico) as trace:
+        pico.run(0.11)
+    steps_s = np.diff(trace.wraps_s)
+    assert (steps_s.min(), steps_s.max()) == pytest.approx((0, 0.1), abs=1e-4)
+
+
 def test_a_hold_after_a_change_of_design_does_not_delay_parking(board):
     pico, device = board
     device.apply(config_for(design_for(5.0, rate_hz=1e3, oversample=1, valid=(0.2, 3.0))), save=False)

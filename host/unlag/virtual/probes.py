@@ -48,8 +48,9 @@ def tracing(pico: Pico) -> Iterator[Trace]:
 
     def on_output(time_s: float, word: int) -> None:
         channel = pico.rp2040.pwm.channels[pico.output_pin >> 1 & 7]
+        clocks = (channel.top + 1 - channel.timer.counter) * channel.timer.prescaler
         trace.writes.append((time_s, word))
-        trace.wraps_s.append(time_s + (channel.top + 1 - channel.timer.counter) / pico.board.cpu_hz)
+        trace.wraps_s.append(time_s + clocks / pico.board.cpu_hz)
 
     pico.on_conversion = lambda time_s, code: trace.conversions.append((time_s, code))
     pico.on_output = on_output
