@@ -10,7 +10,7 @@ from unlag.arguments import checked, wrong_type
 from unlag.board import Adc, Board, Cycles, Drive, Image, Pins
 from unlag.errors import InputError
 from unlag.resources import BOARDS_DIR, config_format
-from unlag.toml import Integers, Rule, Table, one_of, read_table, within
+from unlag.toml import Rule, Table, one_of, read_table, within
 
 BoardLike = Board | str | Path
 
@@ -72,7 +72,7 @@ def board_from_table(table: Table) -> Board:
     gpio = within(0, config_format.MAX_PIN)
     board = Board(
         **plain,
-        **{f"{key}_pins": pins.get(key, Integers, (), gpio) for key in _PIN_LISTS},
+        **{f"{key}_pins": pins.get(key, tuple[int, ...], (), gpio) for key in _PIN_LISTS},
         pins=pins_from_table(pins),
         adc=_adc(table.table("adc")),
         output=table.table("output").build(Drive, _positive(Drive)),

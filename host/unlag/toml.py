@@ -24,19 +24,19 @@ _UNITS = {"s": "s", "hz": "Hz", "v": "V", "volts": "V", "ohm": "Ω", "f": "F"}  
 
 _Made = TypeVar("_Made")
 Numbers = tuple[float, ...]  # a single number counts as a list of one
-Range = tuple[float, float]
-Integers = tuple[int, ...]
-Matrix = tuple[Numbers, ...]
-# For each type that a key can have: what the file may hold for it, and what to call that.
-_FORMS: dict[object, tuple[tuple[type, ...], str]] = {
-    str: ((str,), "text in quotes"),
-    bool: ((bool,), "true or false"),
-    int: ((int,), "a whole number"),
-    float: ((int, float, str), "a number"),
-    Numbers: ((list, int, float, str), "a list of numbers"),
-    Range: ((list, int, float, str), "a list of numbers"),
-    Integers: ((list,), "a list of whole numbers"),
-    Matrix: ((list,), "a list of rows"),
+_Tables = tuple[dict, ...]  # type: ignore[type-arg]
+# The types that a key can have, and how to ask for each.
+_WANTED: dict[object, str] = {
+    str: "text in quotes",
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+    Numbers: "a list of numbers",
+    tuple[float, float]: "a range of two numbers, like [0, 100]",
+    tuple[int, ...]: "a list of whole numbers, like [1, 2, 3]",
+    tuple[Numbers, ...]: "a list of rows, like [[1, 0], [0, 1]]",
+    dict: "a [{key}] table",
+    _Tables: "a list of tables that each start with [[{key}]]",
 }
 
 
@@ -102,7 +102,14 @@ class Table:
         """Read `key` as the type `kind`. Without a `default`, it is an error if the key is missing."""
         if key not in self.values and default is not MISSING:
             return default
-        value = self._converted(key, get_args(kind)[0] if isinstance(kind, UnionType) else kind)
+        kind = get_args(kind)[0] if isinstance(kind, UnionType) else kind
+        wanted = _WANTED[kind].format(key=key)
+        if key not in self.values:
+            raise self.error(key, "is missing", f"Add it, as {wanted}.")
+        try:
+            value = self._converted(key, self.values[key], kind)
+        except TypeError:
+            raise self.error(key, f"is {repr(self.values[key])[:40]}", f"It must be {wanted}.") from None
         verb, items = ("holds", value) if isinstance(value, tuple) else ("is", [value])
         for item in items:
             if rule and not rule.allows(item):
@@ -112,8 +119,7 @@ class Table:
 
     def table(self, key: str) -> "Table":
         """Return the table `[key]`; empty if it is absent."""
-        values = self._raw(key, (dict,), f"a [{key}] table") if key in self.values else {}
-        return Table(values, self._path, f"{self._prefix}{key}.")
+        return Table(self.get(key, dict, {}), self._path, f"{self._prefix}{key}.")
 
     def optional(self, key: str, read: Callable[["Table"], _Made]) -> _Made | None:
         """Return what `read` makes of the table `[key]`, or None if it is absent."""
@@ -121,38 +127,23 @@ class Table:
 
     def tables(self, key: str) -> Sequence["Table"]:
         """Return the tables `[[key]]`, in order."""
-        items = self._raw(key, (list,), f"a list of [[{key}]] tables") if key in self.values else []
-        if not all(isinstance(item, dict) for item in items):
-            raise self.error(key, "must be a list of tables", f"Start each one with [[{key}]].")
+        items = self.get(key, _Tables, ())
         return [Table(item, self._path, f"{self._prefix}{key}[{n}].") for n, item in enumerate(items, 1)]
 
-    def _converted(self, key: str, kind: Any) -> Any:
-        if kind is int and isinstance(whole := self.values.get(key), float) and whole.is_integer():
-            return int(whole)
-        value = self._raw(key, *_FORMS[kind])
-        if kind in (str, bool, int):
-            return value
-        if kind is float:
+    def _converted(self, key: str, value: Any, kind: Any) -> Any:
+        """Return `value` as the type `kind`, or raise `TypeError`."""
+        if kind is float and type(value) in (int, float, str):
             return self._number(key, value)
-        if kind == Integers:
-            if any(type(item) is not int for item in value):
-                raise self.error(key, "must hold whole numbers only", "Write it like [1, 2, 3].")
-            return tuple(value)
-        if kind == Matrix:
-            if not all(isinstance(row, list) for row in value):
-                raise self.error(key, "must be a list of rows", "Write it like [[1, 0], [0, 1]].")
-            return tuple(tuple(self._number(key, item) for item in row) for row in value)
-        numbers = tuple(self._number(key, item) for item in (value if isinstance(value, list) else [value]))
-        if kind == Range and len(numbers) != 2:
-            raise self.error(key, "is not a range", "Give two numbers, like [0, 100].")
-        return numbers
-
-    def _raw(self, key: str, types: tuple[type, ...], wanted: str) -> Any:
-        if key not in self.values:
-            raise self.error(key, "is missing", f"Add it, as {wanted}.")
-        if type(self.values[key]) not in types:
-            raise self.error(key, f"is {repr(self.values[key])[:40]}", f"It must be {wanted}.")
-        return self.values[key]
+        if kind is int and type(value) is float and value.is_integer():
+            return int(value)
+        if type(value) is kind:
+            return value
+        if kind == Numbers and type(value) is not list:
+            value = [value]
+        inner = get_args(kind)
+        if inner and type(value) is list and (inner[-1] is ... or len(value) == len(inner)):
+            return tuple(self._converted(key, item, inner[0]) for item in value)
+        raise TypeError
 
     def _number(self, key: str, value: Any) -> float:
         unit = _UNITS.get(key.rpartition("_")[2], "")
