@@ -82,7 +82,7 @@ def calibrate(
     from unlag.jobs.safeguards import own_design
     from unlag.plant_file import require_plant_path
 
-    stated = options.stated_fields(typed)
+    stated = list(typed)
     controls = "setpoint" in stated
     plant_file, process_file = (output.parent / f"{output.stem}-{kind}.toml" for kind in ("plant", "process"))
     beside = {"plant_file": plant_file, "plot_file": plot_beside(output, "-o")}

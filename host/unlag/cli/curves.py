@@ -1,11 +1,10 @@
 """The three flags that give a curve, for every command that takes one."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from unlag.cli.flags import flag_group, option
+from unlag.cli.flags import FLAG_OF, flag_group, malformed, option
 from unlag.errors import InputError
 from unlag.quantity import parse_quantity
 
@@ -13,12 +12,8 @@ if TYPE_CHECKING:
     from unlag.curve import Curve
 
 _NO_SUCH_BETA_K = 10_000
-_THERMISTOR_FIELDS = {
-    "r25_ohm": "R25",
-    "beta_k": "B",
-    "fixed_ohm": "the fixed resistor",
-    "supply_v": "the supply",
-}
+_PARTS = {"r25_ohm": "R25", "beta_k": "B", "fixed_ohm": "the fixed resistor", "supply_v": "the supply"}
+FLAG_OF.update({name: f"--thermistor: {part}" for name, part in _PARTS.items()})
 
 
 @dataclass(frozen=True)
@@ -65,10 +60,8 @@ def _thermistor(text: str) -> "Curve":
     supplies = [part for part in parts if part.endswith(("V", "v"))]
     numbers = [part for part in parts if part.lower() not in sides and part not in supplies]
     if len(numbers) not in (2, 3) or len(sides) > 1 or len(supplies) > 1:
-        raise InputError(
-            f"--thermistor: {text[:40]!r} is not a thermistor.",
-            "Give its resistance at 25 °C and its B value, like 10k,3950. In full: 10k,3950,4.7k,3.3V,high.",
-        )
+        remedy = "Give its resistance at 25 °C and its B value, like 10k,3950."
+        raise malformed("--thermistor", text, "a thermistor", f"{remedy} In full: 10k,3950,4.7k,3.3V,high.")
     beta_k = parse_quantity(numbers.pop(1).removesuffix("K"), "", "--thermistor")  # kelvin, and not kilo
     r25_ohm, *fixed_ohm = (parse_quantity(number.replace(" ", ""), "Ω", "--thermistor") for number in numbers)
     if beta_k >= _NO_SUCH_BETA_K > r25_ohm:
@@ -76,13 +69,7 @@ def _thermistor(text: str) -> "Curve":
             f"--thermistor: B is {beta_k:g}, which is too high.", "Give R25 first, like 10k,3950."
         )
     supply_v = parse_quantity(supplies[0], "V", "--thermistor") if supplies else USUAL_SUPPLY_V
-    try:
-        return Curve.thermistor(
-            r25_ohm, beta_k, next(iter(fixed_ohm), None), supply_v, high_side="high" in sides
-        )
-    except InputError as error:
-        cause = re.sub(r"`(\w+)`", lambda match: _THERMISTOR_FIELDS[match[1]], error.cause)
-        raise InputError(f"--thermistor: {cause}", error.remedy) from error
+    return Curve.thermistor(r25_ohm, beta_k, next(iter(fixed_ohm), None), supply_v, high_side="high" in sides)
 
 
 def _scale(text: str) -> "Curve":
@@ -92,9 +79,7 @@ def _scale(text: str) -> "Curve":
     volts, _, unit = sensitivity.partition("/")
     volts_per_unit = parse_quantity(volts, "V", "--scale") if unit.strip() else 0.0
     if not volts_per_unit:
-        raise InputError(
-            f"--scale: {text[:40]!r} is not a scale.",
-            "Give the volts for each unit, like 10mV/°C, and then any voltage at zero: 10mV/°C,0.5V.",
-        )
+        remedy = "Give the volts for each unit, like 10mV/°C, and then any voltage at zero: 10mV/°C,0.5V."
+        raise malformed("--scale", text, "a scale", remedy)
     zero_v = parse_quantity(zero, "V", "--scale") if zero else 0.0
     return Curve.linear(volts_per_unit, usual_spelling(unit.strip().strip("()")), zero_v)

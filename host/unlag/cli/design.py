@@ -12,7 +12,7 @@ from unlag.cli import design_options as options
 from unlag.cli.common import Json, print_json, print_warnings, progress_bar
 from unlag.cli.curves import CURVE_FLAGS, CurveFlags
 from unlag.cli.design_options import Repeated, quantities
-from unlag.cli.flags import flag_group, option, output_option, with_flags
+from unlag.cli.flags import flag_group, malformed, option, output_option, with_flags
 from unlag.errors import InputError
 from unlag.limits import MAX_TAU_S, MIN_TAU_S
 from unlag.model.options import BY_FIELD
@@ -162,6 +162,5 @@ def _resonance(text: str) -> "Resonance":
 
     parts, flag = text.split(","), "--resonance"
     if len(parts) != 2:
-        remedy = "Write it like 1.2kHz,0.05."
-        raise InputError(f"{flag}: {text[:40]!r} is not a frequency and a damping.", remedy)
+        raise malformed(flag, text, "a frequency and a damping", "Write it like 1.2kHz,0.05.")
     return Resonance(parse_quantity(parts[0], "Hz", flag), parse_quantity(parts[1], "", flag))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from unlag.board import Board
 from unlag.circuits.output_filter import OutputFilter, Section
-from unlag.cli.flags import FLAG_OF, flag_group, option, with_flags
+from unlag.cli.flags import FLAG_OF, flag_group, malformed, option, with_flags
 from unlag.errors import InputError
 from unlag.model import Output
 from unlag.model import options as table
@@ -19,24 +19,10 @@ if TYPE_CHECKING:
     from unlag.curve import Curve
     from unlag.design.specification import Specification
 
-_METAVARS: dict[object, str] = {
-    "s": "TIME",
-    "Hz": "RATE",
-    "V": "VOLTS",
-    "": "X",
-    table.NOISE: "RMS",
-    table.PIN: "PIN",
-    table.FILTER: "R,C",
-    table.READING: "X",
-    table.GAINS: "KP,KI,KD",
-    table.PLANT: "PLANT.toml",
-    table.READINGS: "LOW,HIGH",
-    table.VOLTS_RANGE: "LOW,HIGH",
-    int: "N",
-    str: "NAME",
-}
+_METAVARS = {"s": "TIME", "Hz": "RATE", "V": "VOLTS", "": "X", int: "N", str: "NAME"}
 FLAG_OF.update({row.field: row.flag.split("/")[0] for row in OPTIONS})
 FLAG_OF.update({name: f"--{name}" for name in ("tau", "resonance", "zero", "curve")})
+FLAG_OF.update(resistance_ohm="--filter: R", capacitance_f="--filter: C")
 
 Text = str | None
 Repeated = list[str] | None
@@ -46,7 +32,7 @@ _BY_PARAMETER = {"design_" + row.field.replace(".", "_"): row for row in OPTIONS
 
 
 def _as_parameter(name: str, row: Option) -> inspect.Parameter:
-    flag = option(row.flag, "" if row.switch else _METAVARS[row.unit], row.help, row.group)
+    flag = option(row.flag, "" if row.switch else _METAVARS.get(row.unit, row.unit), row.help, row.group)
     annotation = Annotated[bool | None if row.switch else Repeated, flag]  # type: ignore[valid-type]
     kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
     return inspect.Parameter(name, kind, default=None, annotation=annotation)
@@ -96,40 +82,27 @@ def specification_from(
     return specification, budgets, [*notes, *map(with_flags, moved)]
 
 
-def stated_fields(typed: Mapping[str, Any]) -> list[str]:
-    """Return the fields whose flags were given."""
-    return list(typed)
-
-
 def quantities(texts: Repeated, unit: str, flag: str) -> tuple[float, ...]:
     """Read a repeated flag. A comma after a unit, as in 2ms,300us, makes a list."""
     parts = (part for text in texts or () for part in re.split(r"(?<=[^\d\s]),", text))
     return tuple(parse_quantity(part, unit, flag) for part in parts)
 
 
-def parse_filter(texts: list[str], flag: str = "--filter") -> OutputFilter | None:
+def parse_filter(texts: list[str]) -> OutputFilter | None:
     """Read a filter from one R,C for each section, or a single time constant, or "none". "auto" is None."""
-    pairs = [text.strip().split(",") for text in texts]
+    flag, pairs = "--filter", [text.strip().split(",") for text in texts]
+    if all(len(pair) == 2 for pair in pairs):
+        sections = (Section(parse_quantity(r, "Ω", flag), parse_quantity(c, "F", flag)) for r, c in pairs)
+        return OutputFilter(tuple(sections))
     word = pairs[0][0].lower() if len(pairs) == len(pairs[0]) == 1 else ""
     if word == "auto":
         return None
-    try:
-        if all(len(pair) == 2 for pair in pairs):
-            parts = ((parse_quantity(r, "Ω", flag), parse_quantity(c, "F", flag)) for r, c in pairs)
-            return OutputFilter(tuple(Section(*part) for part in parts))
-        if word == "none":
-            return OutputFilter()
-        if word.endswith("s"):
-            return OutputFilter.with_time_constant(parse_quantity(texts[0], "s", flag))
-    except InputError as error:
-        cause = re.sub(
-            "^`resistance_ohm`", f"{flag}: R", re.sub("^`capacitance_f`", f"{flag}: C", error.cause)
-        )
-        raise InputError(cause, error.remedy) from error
-    raise InputError(
-        f"{flag}: {' '.join(texts)[:40]!r} is not a filter.",
-        f"Give each section's resistor and capacitor, like {flag} 1k,10nF {flag} 10k,1nF.",
-    )
+    if word == "none":
+        return OutputFilter()
+    if word.endswith("s"):
+        return OutputFilter.with_time_constant(parse_quantity(texts[0], "s", flag))
+    remedy = f"Give each section's resistor and capacitor, like {flag} 1k,10nF {flag} 10k,1nF."
+    raise malformed(flag, " ".join(texts), "a filter", remedy)
 
 
 def parse_reading(text: str, unit: str, flag: str) -> float:
@@ -140,8 +113,7 @@ def parse_reading(text: str, unit: str, flag: str) -> float:
         return parse_quantity(text, "V" if unit == "V" else "", flag)
     except InputError as error:
         other = " For another unit, give the sensor's curve." if unit == "V" else ""
-        remedy = f"Give a number of {unit}.{other}"
-        raise InputError(f"{flag}: {text[:40]!r} is not a reading in {unit}.", remedy) from error
+        raise malformed(flag, text, f"a reading in {unit}", f"Give a number of {unit}.{other}") from error
 
 
 def _parse(row: Option, text: str, board: Board, curve: "Curve | None") -> object:
@@ -151,11 +123,11 @@ def _parse(row: Option, text: str, board: Board, curve: "Curve | None") -> objec
         return _pin(row, text)
     if row.unit == table.NOISE:
         return noise_v(row.flag, text, board.output.full_scale_v)
-    unit = curve.unit if curve and row.unit != table.VOLTS_RANGE else "V"
-    if row.unit in (table.VOLTS_RANGE, table.READINGS):
+    unit = curve.unit if curve and not row.field.endswith("_volts") else "V"
+    if row.unit == table.RANGE:
         ends = re.split(r"\.\.|[,:]", text)
         if len(ends) != 2:
-            raise InputError(f"{row.flag}: {text[:40]!r} is not a range.", "Give two numbers, like 0,100.")
+            raise malformed(row.flag, text, "a range", "Give two numbers, like 0,100.")
         return tuple(parse_reading(end, unit, row.flag) for end in ends)
     if row.unit == table.READING:
         return parse_reading(text, unit, row.flag)
@@ -167,7 +139,7 @@ def _parse(row: Option, text: str, board: Board, curve: "Curve | None") -> objec
         return read_plant(text)
     if row.unit is int:
         if not (count := parse_quantity(text, "", row.flag)).is_integer():
-            raise InputError(f"{row.flag}: {text[:40]!r} is not a whole number.", "Write it like 16.")
+            raise malformed(row.flag, text, "a whole number", "Write it like 16.")
         return int(count)
     return parse_quantity(text, row.unit, row.flag)
 
@@ -230,5 +202,5 @@ def _pin(row: Option, text: str) -> int | str | None:
     number = word.removeprefix("GPIO").removeprefix("GP")
     if not number.isdecimal() or len(number) > 3:
         remedy = f"Give a GPIO number, like 16 or GP16{', or none' if optional else ''}."
-        raise InputError(f"{row.flag}: {text[:40]!r} is not a pin.", remedy)
+        raise malformed(row.flag, text, "a pin", remedy)
     return int(number)

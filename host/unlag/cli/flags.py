@@ -8,7 +8,7 @@ from typing import Any
 import typer
 from typer.core import TyperCommand
 
-from unlag.errors import FileError, UnlagError
+from unlag.errors import FileError, InputError, UnlagError
 
 # The flag of each argument whose name does not tell it. Command modules add their own.
 FLAG_OF: dict[str, str] = {"taus_s": "--tau", "zeros_s": "--zero", "resonances": "--resonance"}
@@ -28,6 +28,11 @@ def with_flags(text: str) -> str:
         return f"{name} {value}".strip() if name else match[0]
 
     return re.sub(r"`([\w.]+)(?:=([^`]+))?`", flag, text)
+
+
+def malformed(flag: str, text: str, wanted: str, remedy: str) -> InputError:
+    """Make the error for a flag whose `text` is not what is `wanted`, such as "a range"."""
+    return InputError(f"{flag}: {text[:40]!r} is not {wanted}.", remedy)
 
 
 class Command(TyperCommand):

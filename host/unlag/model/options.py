@@ -19,14 +19,14 @@ MAX_PERIOD_US = 100_000_000
 MAX_OVERSAMPLE = 50_000_000
 CARRIERS_HZ = (2e3, 2e6)  # those that unlag chooses from. A slower one is for a switch
 KERNELS = ("auto", "viper", "assembler")
-PIN = "pin"
-NOISE = "V rms"  # may also be typed in LSB
-FILTER = "filter"
-READING = "reading"  # in the unit of the curve, or else volts
-READINGS = "range of readings"
-VOLTS_RANGE = "range of volts"
-GAINS = "gains"
-PLANT = "plant"
+# The kinds of value that are more than a number with a unit. Each is spelt as the help shows it.
+PIN = "PIN"
+NOISE = "RMS"  # volts, which may also be typed in LSB
+FILTER = "R,C"
+READING = "X"  # in the unit of the curve, or else volts
+RANGE = "LOW,HIGH"  # of volts if the field's name says so, and otherwise of readings
+GAINS = "KP,KI,KD"
+PLANT = "PLANT.toml"
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Option:
             if self.limits:
                 least, most = self.limits
                 mirrored = self.field == "gain" and item < 0
-                unit = self.unit.removesuffix(" rms") if isinstance(self.unit, str) else ""
+                unit = {NOISE: "V", int: ""}.get(self.unit, self.unit)
                 require_within(self.field, item, *((-most, -least) if mirrored else (least, most)), unit)
             elif self.choices:
                 choices = ", ".join(map(str, self.choices))
@@ -70,9 +70,9 @@ _EVERYDAY = (
     Option("max_noise_v", "--max-noise", NOISE,
            "Be as fast as this output noise allows: 5mV, 20lsb, or with a curve 10pA.", (1e-9, 1e3)),
     Option("settling_s", "--settling", "s", "Be as quiet as this settling time allows.", (1e-9, 1e6)),
-    Option("input_volts", "--input-volts", VOLTS_RANGE,
+    Option("input_volts", "--input-volts", RANGE,
            "The range of your signal, like -10,10. unlag designs the input circuit."),
-    Option("output_volts", "--output-volts", VOLTS_RANGE,
+    Option("output_volts", "--output-volts", RANGE,
            "The range that you want at the output. unlag designs the op amp circuit."),
 )
 _SPEED = _group(
@@ -103,7 +103,7 @@ _SCALE = _group(
             "--output-volts, one range fills the other.", (1e-3, 1e3)),
     _stored("offset_v", "--offset", "V", "Added after the gain. Default 0; centred, if the gain is negative.",
             (-1e4, 1e4)),
-    _stored("span", "--range", READINGS,
+    _stored("span", "--range", RANGE,
             "With a curve: the quantity at the lowest and the highest output, like 0,100. Default: all."),
 )
 _CONTROL = _group(
@@ -117,7 +117,7 @@ _SAFETY = _group(
     _stored("output.min_v", "--output-min", "V", "The lowest output while running. Default: all the range."),
     _stored("output.max_v", "--output-max", "V", "The highest output while running."),
     _stored("output.safe_v", "--safe", "V", "Where the output parks on a stop or a fault. Default 0."),
-    _stored("valid", "--valid", READINGS, "The readings that a working sensor can give. Outside them, park."),
+    _stored("valid", "--valid", RANGE, "The readings that a working sensor can give. Outside them, park."),
 )
 _HARDWARE = _group(
     "The board and its output",
