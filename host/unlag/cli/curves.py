@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 _NO_SUCH_BETA_K = 10_000
 _PARTS = {"r25_ohm": "R25", "beta_k": "B", "fixed_ohm": "the fixed resistor", "supply_v": "the supply"}
 FLAG_OF.update({name: f"--thermistor: {part}" for name, part in _PARTS.items()})
+FLAG_OF["volts_per_unit"] = "--scale"
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from unlag.cli import design_options as options
 from unlag.cli.common import Json, print_json, print_warnings, progress_bar
 from unlag.cli.curves import CURVE_FLAGS, CurveFlags
 from unlag.cli.design_options import Repeated, quantities
-from unlag.cli.flags import flag_group, malformed, option, output_option, with_flags
+from unlag.cli.flags import FLAG_OF, flag_group, malformed, option, output_option, with_flags
 from unlag.errors import InputError
 from unlag.limits import MAX_TAU_S, MIN_TAU_S
 from unlag.model.options import BY_FIELD
@@ -21,6 +21,9 @@ from unlag.quantity import parse_quantity, require_within
 if TYPE_CHECKING:
     from unlag.jobs.design import DesignReport
     from unlag.linear.plant import Plant, Resonance
+
+FLAG_OF["resonance.frequency_hz"] = "--resonance: the frequency"
+FLAG_OF["resonance.damping"] = "--resonance: the damping"
 
 
 def _file(flag: str, explanation: str) -> Any:
@@ -151,9 +154,9 @@ def _plant(tau: Repeated, resonance: Repeated, zero: Repeated, path: Path | None
         return read_plant(path)
     taus_s, resonances = quantities(tau, "s", "--tau"), tuple(map(_resonance, resonance or ()))
     for tau_s in taus_s:
-        require_within("--tau", tau_s, MIN_TAU_S, MAX_TAU_S, "s")
+        require_within("tau", tau_s, MIN_TAU_S, MAX_TAU_S, "s")
     for pair in resonances:
-        check_resonance(pair.frequency_hz, pair.damping, "--resonance ")
+        check_resonance(pair.frequency_hz, pair.damping, "resonance.")
     return Plant(taus_s, resonances, quantities(zero, "s", "--zero"))
 
 
