@@ -17,7 +17,7 @@ from unlag.circuits.output_filter import OutputFilter, Section
 from unlag.errors import FileError, InputError
 from unlag.loop import Controller
 from unlag.model import Design, Output
-from unlag.model.options import STORED
+from unlag.model.design import SETTINGS
 from unlag.model.scaling import Scaling
 from unlag.plant_file import curve_in, curve_to_table, least_version, plant_from_table, plant_to_table
 from unlag.quantity import format_quantity
@@ -25,7 +25,6 @@ from unlag.stages import KINDS, Stage
 from unlag.toml import Table, one_of, within
 
 VERSION = 3  # 2 and 3 added keys, and changed the meaning of none
-_SETTINGS = tuple(row.field for row in STORED if "." not in row.field)
 _CIRCUITS = ("input_circuit", "output_circuit")
 
 
@@ -78,11 +77,11 @@ def unpack_design(embedded: bytes) -> Design:
 
 def _from_table(table: Table, source: Path | str) -> Design:
     tables = ("board", "stages", "output", "pins", "plant", "curve", "controller", *_CIRCUITS)
-    table.allow_only("rate_hz", *_SETTINGS, *tables)
+    table.allow_only("rate_hz", *SETTINGS, *tables)
     board = board_file.board_in(table)
     pins = table.table("pins")
     pins.allow_only(*vars(board.pins))
-    values = table.read(Design, _SETTINGS)
+    values = table.read(Design, SETTINGS)
     values |= {
         "pins": board_file.pins_from_table(pins, board.pins),
         "period_us": _period_us(table),
@@ -146,7 +145,7 @@ def _to_document(design: Design) -> tomlkit.TOMLDocument:
     stated = design.stated
     settings = vars(design) | stated._asdict()
     document["rate_hz"] = design.rate_hz
-    document.update(_given({key: settings[key] for key in _SETTINGS}))
+    document.update(_given({key: settings[key] for key in SETTINGS}))
     document["stages"] = [_stage_to_table(design, stage) for stage in design.stages]
     output = _given(vars(stated.output))
     if design.output.filter is not None:

@@ -25,7 +25,8 @@ from unlag.design.specification import (
 )
 from unlag.linear.plant import Plant
 from unlag.model import Design, Impossible
-from unlag.model.options import MAX_PERIOD_US, STORED
+from unlag.model.design import SETTINGS
+from unlag.model.options import MAX_PERIOD_US
 from unlag.model.pins import choose_pins
 from unlag.plant_file import PlantLike, as_plant
 from unlag.quantity import format_quantity
@@ -174,7 +175,7 @@ def _least_for_memory_us(plant: Plant, spec: Specification) -> float:
 
 
 def _assemble(plant: Plant, board: Board, spec: Specification, period_us: int, oversample: int) -> Design:
-    stored = {row.field: getattr(spec, row.field) for row in STORED if "." not in row.field}
+    stored = {name: getattr(spec, name) for name in SETTINGS}
     stored |= {name: getattr(spec, name) for name in ("controller", "input_circuit", "output_circuit")}
     stored |= {"oversample": oversample, "average": _average(spec, period_us, oversample)}
     stored |= scaling_at_pins(plant.curve, board, spec)._asdict()

@@ -1,6 +1,6 @@
 """A design: everything that a board is to do, in physical units."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,7 @@ from unlag.curve import Curve
 from unlag.errors import InputError
 from unlag.linear.plant import Plant
 from unlag.loop import Controller
-from unlag.model.options import MAX_PERIOD_US, STORED, check_options
+from unlag.model.options import MAX_PERIOD_US, OPTIONS, check_options
 from unlag.model.output import Output
 from unlag.model.pins import check_pins
 from unlag.model.scaling import Scaling, map_of
@@ -84,7 +84,7 @@ class Design(Plain, Plottable):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_options(self, STORED)
+        check_options(self, _OPTIONS)
         self._check_settings()
         self._check_board()
         self._check_output()
@@ -321,3 +321,8 @@ class Design(Plain, Plottable):
             raise Impossible(
                 f"A smoothing pole is over {MAX_SMOOTHING_SAMPLES} samples long.", "Lower the rate."
             )
+
+
+# The fields that are options too, and so have the same name in a specification and in the design file.
+SETTINGS = tuple(row.field for row in OPTIONS if row.field in {each.name for each in fields(Design)})
+_OPTIONS = tuple(row for row in OPTIONS if row.field in SETTINGS or row.field.startswith("output."))

@@ -1,12 +1,11 @@
 """The table of design options. The flags, the design file's keys and the range checks all come from it.
 
-A `field` is a path in a `Specification`. An option that is `stored` has the same path in a `Design` and in
-the design file. docs/architecture.md lists the steps to add one.
+A `field` is a path in a `Specification`. If a `Design` has the same path, so does the design file.
+docs/architecture.md lists the steps to add one.
 """
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import partial
 from operator import attrgetter
 from typing import Any
 
@@ -38,7 +37,6 @@ class Option:
     help: str
     limits: tuple[float, float] | None = None
     choices: tuple[object, ...] = ()  # allowed beside what is within `limits`
-    stored: bool = False
     repeated: bool = False
     switch: bool = False
     hardware: bool = False  # it sets the board up, so the designs that a job tries out have it too
@@ -56,9 +54,6 @@ class Option:
             elif self.choices:
                 choices = ", ".join(map(str, self.choices))
                 raise InputError(f"`{self.field}` is {str(item)[:40]!r}.", f"Use one of: {choices}.")
-
-
-_stored = partial(Option, stored=True)
 
 
 def _group(title: str, *rows: Option) -> tuple[Option, ...]:
@@ -81,14 +76,14 @@ _SPEED = _group(
     Option("ratios", "--ratio", "", "T/τ: once for all stages, or once for each in turn.", (1e-4, 100),
            repeated=True),
     Option("delays_s", "--delay", "s", "T itself, in place of --ratio.", (1e-12, 1e9), repeated=True),
-    _stored("mains_hz", "--mains", "Hz", "Reject hum: average over whole cycles of 50 or 60 Hz; 0 for none.",
-            (10, 1000), (0,)),
-    _stored("input_noise_v", "--input-noise", NOISE,
-            "The noise of one conversion at the pin, sensor and ADC together. Default: the ADC's alone.",
-            (1e-6, 1)),
-    _stored("oversample", "--oversample", int, "Conversions averaged per sample.", (1, MAX_OVERSAMPLE)),
-    _stored("average", "--moving-average", int, "Samples in a moving average ahead of the stages.",
-            (1, config_format.MAX_HISTORY - 1)),
+    Option("mains_hz", "--mains", "Hz", "Reject hum: average over whole cycles of 50 or 60 Hz; 0 for none.",
+           (10, 1000), (0,)),
+    Option("input_noise_v", "--input-noise", NOISE,
+           "The noise of one conversion at the pin, sensor and ADC together. Default: the ADC's alone.",
+           (1e-6, 1)),
+    Option("oversample", "--oversample", int, "Conversions averaged per sample.", (1, MAX_OVERSAMPLE)),
+    Option("average", "--moving-average", int, "Samples in a moving average ahead of the stages.",
+           (1, config_format.MAX_HISTORY - 1)),
     Option("smoothing_s", "--smoothing", "s", "The time constant of an added pole; 0 for none.",
            (MIN_SMOOTHING_S, MAX_TAU_S), (0,)),
     Option("output_tau_s", "--output-tau", "s", "Also remove the lag of your own RC output filter.",
@@ -98,13 +93,13 @@ _SPEED = _group(
 )
 _SCALE = _group(
     "The output's scale",
-    _stored("gain", "--gain", "",
-            "Output volts for each input volt. Negative inverts. Default 1; with --input-volts or "
-            "--output-volts, one range fills the other.", (1e-3, 1e3)),
-    _stored("offset_v", "--offset", "V", "Added after the gain. Default 0; centred, if the gain is negative.",
-            (-1e4, 1e4)),
-    _stored("span", "--range", RANGE,
-            "With a curve: the quantity at the lowest and the highest output, like 0,100. Default: all."),
+    Option("gain", "--gain", "",
+           "Output volts for each input volt. Negative inverts. Default 1; with --input-volts or "
+           "--output-volts, one range fills the other.", (1e-3, 1e3)),
+    Option("offset_v", "--offset", "V", "Added after the gain. Default 0; centred, if the gain is negative.",
+           (-1e4, 1e4)),
+    Option("span", "--range", RANGE,
+           "With a curve: the quantity at the lowest and the highest output, like 0,100. Default: all."),
 )
 _CONTROL = _group(
     "Holding a set point",
@@ -114,34 +109,34 @@ _CONTROL = _group(
 )
 _SAFETY = _group(
     "Safety",
-    _stored("output.min_v", "--output-min", "V", "The lowest output while running. Default: all the range."),
-    _stored("output.max_v", "--output-max", "V", "The highest output while running."),
-    _stored("output.safe_v", "--safe", "V", "Where the output parks on a stop or a fault. Default 0."),
-    _stored("valid", "--valid", RANGE, "The readings that a working sensor can give. Outside them, park."),
+    Option("output.min_v", "--output-min", "V", "The lowest output while running. Default: all the range."),
+    Option("output.max_v", "--output-max", "V", "The highest output while running."),
+    Option("output.safe_v", "--safe", "V", "Where the output parks on a stop or a fault. Default 0."),
+    Option("valid", "--valid", RANGE, "The readings that a working sensor can give. Outside them, park."),
 )
 _HARDWARE = _group(
     "The board and its output",
-    _stored("correct_adc", "--correct-adc/--no-correct-adc", True,
-            "Correct the ADC's uneven codes with a table. Default: on, where the chip has one.",
-            switch=True, hardware=True),
-    _stored("quiet_regulator", "--quiet-regulator/--no-quiet-regulator", True,
-            "Keep a Pico's regulator in its low-ripple mode, which draws more current.",
-            switch=True, hardware=True),
-    _stored("watchdog_s", "--watchdog", "s", "Reset the board if samples stop for 2s to 8s.",
-            (config_format.MIN_WATCHDOG_MS / 1000, config_format.MAX_WATCHDOG_MS / 1000), (0,),
-            hardware=True),
-    _stored("kernel", "--kernel", str, "auto, viper or assembler.", choices=KERNELS),
-    _stored("output.kind", "--dac", "dac", "Use the board's DAC in place of PWM.", switch=True),
-    _stored("output.shaping", "--no-shaping", False, "Round each output, and carry no remainder to the next.",
-            switch=True),
-    _stored("output.carrier_hz", "--carrier", "Hz",
-            "The lowest PWM frequency to use. Under 2kHz, such as 10Hz, it drives a switch with no filter.",
-            (1, CARRIERS_HZ[1])),
-    _stored("output.filter", "--filter", FILTER,
-            "A filter that you have: R,C like 1k,10nF, once for each section from the pin on; "
-            "or one section's time constant; or none; or auto."),
-    _stored("output.fine_ratio", "--fine-ratio", int, "The fine pin's resistor over the main pin's (256).",
-            choices=(2, 4, 8, 16, 32, 64, 128, 256)),
+    Option("correct_adc", "--correct-adc/--no-correct-adc", True,
+           "Correct the ADC's uneven codes with a table. Default: on, where the chip has one.",
+           switch=True, hardware=True),
+    Option("quiet_regulator", "--quiet-regulator/--no-quiet-regulator", True,
+           "Keep a Pico's regulator in its low-ripple mode, which draws more current.",
+           switch=True, hardware=True),
+    Option("watchdog_s", "--watchdog", "s", "Reset the board if samples stop for 2s to 8s.",
+           (config_format.MIN_WATCHDOG_MS / 1000, config_format.MAX_WATCHDOG_MS / 1000), (0,),
+           hardware=True),
+    Option("kernel", "--kernel", str, "auto, viper or assembler.", choices=KERNELS),
+    Option("output.kind", "--dac", "dac", "Use the board's DAC in place of PWM.", switch=True),
+    Option("output.shaping", "--no-shaping", False, "Round each output, and carry no remainder to the next.",
+           switch=True),
+    Option("output.carrier_hz", "--carrier", "Hz",
+           "The lowest PWM frequency to use. Under 2kHz, such as 10Hz, it drives a switch with no filter.",
+           (1, CARRIERS_HZ[1])),
+    Option("output.filter", "--filter", FILTER,
+           "A filter that you have: R,C like 1k,10nF, once for each section from the pin on; "
+           "or one section's time constant; or none; or auto."),
+    Option("output.fine_ratio", "--fine-ratio", int, "The fine pin's resistor over the main pin's (256).",
+           choices=(2, 4, 8, 16, 32, 64, 128, 256)),
 )
 _PINS = _group(
     "Pins",
@@ -156,7 +151,6 @@ _PINS = _group(
 # fmt: on
 OPTIONS = (*_EVERYDAY, *_CONTROL, *_SAFETY, *_SPEED, *_SCALE, *_HARDWARE, *_PINS)
 BY_FIELD = {option.field: option for option in OPTIONS}
-STORED = tuple(option for option in OPTIONS if option.stored)
 BUDGETS = ("max_noise_v", "settling_s")  # these go to the optimiser beside the specification
 
 
