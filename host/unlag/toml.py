@@ -67,14 +67,17 @@ class Table:
         return FileError(f"{self._path}: `{self._prefix}{key}` {cause}.", remedy)
 
     @contextmanager
-    def blaming(self, key: str) -> Iterator[None]:
-        """Put `key` and the file's name on any error in the block that names no file."""
+    def blaming(self, key: str = "") -> Iterator[None]:
+        """Put the file's name, and `key` if there is one, on any error in the block that names no file."""
         try:
             yield
         except FileError:
             raise
         except InputError as error:
-            raise self.error(key, f"cannot be used: {error.cause.rstrip('.')}", error.remedy) from error
+            if key:
+                raise self.error(key, f"cannot be used: {error.cause.rstrip('.')}", error.remedy) from error
+            kind = FileError if type(error) is InputError else type(error)
+            raise kind(f"{self._path}: {error.cause}", error.remedy) from error
 
     def allow_only(self, *keys: str) -> None:
         """Refuse any other key, since a misspelt one would silently fall back to its default."""

@@ -14,7 +14,7 @@ from unlag.arguments import checked, wrong_type
 from unlag.circuits.input import InputCircuit
 from unlag.circuits.output import OutputCircuit
 from unlag.circuits.output_filter import OutputFilter, Section
-from unlag.errors import FileError, InputError
+from unlag.errors import InputError
 from unlag.loop import Controller
 from unlag.model import Design, Output
 from unlag.model.design import SETTINGS
@@ -40,7 +40,7 @@ def as_design(design: Design | str | Path, name: str = "design") -> Design:
 
 @checked
 def read_design(path: Path | str) -> Design:
-    return _from_table(toml.read_table(path, "design", VERSION), path)
+    return _from_table(toml.read_table(path, "design", VERSION))
 
 
 def require_design_path(path: Path | str) -> None:
@@ -71,35 +71,30 @@ def unpack_design(embedded: bytes) -> Design:
     with suppress(zlib.error, UnicodeDecodeError):
         text = unpacker.decompress(embedded, toml.MAX_BYTES).decode()
         if unpacker.eof:  # the start of a design could pass for a whole one
-            return _from_table(toml.parse_table(text, source, "design", VERSION), source)
+            return _from_table(toml.parse_table(text, source, "design", VERSION))
     raise InputError(f"{source} cannot be read.", "Upload it again.")
 
 
-def _from_table(table: Table, source: Path | str) -> Design:
+def _from_table(table: Table) -> Design:
     tables = ("board", "stages", "output", "pins", "plant", "curve", "controller", *_CIRCUITS)
     table.allow_only("rate_hz", *SETTINGS, *tables)
     board = board_file.board_in(table)
     pins = table.table("pins")
     pins.allow_only(*vars(board.pins))
-    values = table.read(Design, SETTINGS)
-    values |= {
-        "pins": board_file.pins_from_table(pins, board.pins),
-        "period_us": _period_us(table),
-        "stages": tuple(map(_stage, table.tables("stages"))),
-        "plant": table.optional("plant", plant_from_table),
-    }
-    stated = Scaling(values["gain"], values["offset_v"], _output(table.table("output")), curve_in(table))
-    try:
+    with table.blaming():
+        values = table.read(Design, SETTINGS)
+        values |= {
+            "pins": board_file.pins_from_table(pins, board.pins),
+            "period_us": _period_us(table),
+            "stages": tuple(map(_stage, table.tables("stages"))),
+            "plant": table.optional("plant", plant_from_table),
+        }
+        stated = Scaling(values["gain"], values["offset_v"], _output(table.table("output")), curve_in(table))
         ahead = table.optional("input_circuit", lambda own: own.build(InputCircuit))
         behind = table.optional("output_circuit", lambda own: own.build(OutputCircuit))
         controller = table.optional("controller", _controller)
         values |= stated.at_pins(ahead, behind, bool(controller))._asdict()
         return Design(board, **values, controller=controller, input_circuit=ahead, output_circuit=behind)
-    except FileError:
-        raise
-    except InputError as error:
-        kind = type(error) if type(error) is not InputError else FileError
-        raise kind(f"{source}: {error.cause}", error.remedy) from error
 
 
 def _period_us(table: Table) -> int:
