@@ -28,8 +28,7 @@ from unlag.compiler import integer_model
 from unlag.compiler.build import compile_design
 from unlag.design.chain import bandwidths
 from unlag.design.file import design_to_text, pack_design, unpack_design
-from unlag.design.input_figures import op_amp_lead
-from unlag.design.signals import with_circuits
+from unlag.design.signals import op_amp_lead, with_circuits
 from unlag.design.specification import settings_of
 
 ROOT = Path(__file__).parents[1]

@@ -15,7 +15,7 @@ from helpers import PICO, design_for, needs_unix, unlag
 from unlag import Bench, InputError, Plant, Resonance, assess, connect, read_design, stop, tune, upload
 from unlag.circuits.output_filter import OutputFilter
 from unlag.compiler import reference
-from unlag.design import mains
+from unlag.design import clocks
 from unlag.design.file import write_design
 from unlag.design.planning import plan
 from unlag.design.report import ratio
@@ -91,7 +91,7 @@ def test_no_setting_lets_the_hum_back_in(mains_hz, factor):
     design = design_for(0.3, mains_hz=mains_hz)
     tuned = trimmed(design, setting(design, ratio=factor))
     cycles = tuned.average * tuned.interval_s * mains_hz
-    assert cycles == pytest.approx(round(cycles), rel=mains.TOLERANCE)
+    assert cycles == pytest.approx(round(cycles), rel=clocks.MAINS_TOLERANCE)
 
 
 @pytest.mark.parametrize("factor", [0.8, 0.97, 1.03, 1.2])

@@ -3,6 +3,6 @@
 # ruff: noqa: F401
 from unlag.design.frontier import Point
 from unlag.design.optimiser import trade_off
-from unlag.design.search import CLEAN, LONGEST_IN_LAGS, SLOWEST_FOR_CLEAN, STRETCHES, usual_delay_s
+from unlag.design.search import LONGEST_IN_LAGS, SLOWEST_FOR_CLEAN, STRETCHES, usual_delay_s
 
 curve = trade_off

@@ -4,7 +4,9 @@ OLD_PACKAGES = ("files", "maths")
 
 _MOVED = {
     "design.coefficients": "design.export",
+    "design.mains": "design.clocks",
     "design.model": "model.design",
+    "design.starting_points": "design.frontier",
     "files.boards": "board_file",
     "files.coefficients": "design.export",
     "files.design": "design.file",

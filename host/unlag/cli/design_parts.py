@@ -9,12 +9,15 @@ from unlag.adc.dither import dither_parts
 from unlag.circuits.input import FILTER_OHM, SERIES_OHM, InputCircuit
 from unlag.circuits.output import CABLE_OHM, OutputCircuit
 from unlag.circuits.parts import RAIL_F, RAIL_OHM
-from unlag.design import input_figures
-from unlag.design.input_figures import CAPACITOR_TOLERANCE, LEAD, LEAD_OHM, RESISTOR_TOLERANCE
 from unlag.design.output_choice import fine_resistor_ohm, parts_of, pulled_v, pulls_ohm
 from unlag.design.report import Report
-from unlag.design.sensitivity import capacitor_error
-from unlag.design.signals import takes_a_lead
+from unlag.design.sensitivity import (
+    CAPACITOR_TOLERANCE,
+    RESISTOR_TOLERANCE,
+    capacitor_error,
+    resistor_error_v,
+)
+from unlag.design.signals import LEAD, LEAD_OHM, op_amp_lead, takes_a_lead
 from unlag.model import Design
 from unlag.quantity import format_quantity
 
@@ -51,12 +54,12 @@ def circuits_as_json(design: Design) -> dict[str, Any]:
         figures = ("gain", "offset_v", "taus_s", "zeros_s", "least_load_ohm")
         values["input_circuit"] = asdict(ahead) | {name: getattr(ahead, name) for name in figures}
         values["input_circuit"] |= {
-            "resistor_error_v": input_figures.resistor_error_v(ahead),
-            "capacitor_error": capacitor_error(design, CAPACITOR_TOLERANCE) if ahead.speed_up_f else 0.0,
+            "resistor_error_v": resistor_error_v(ahead),
+            "capacitor_error": capacitor_error(design) if ahead.speed_up_f else 0.0,
         }
     if behind := design.output_circuit:
         values["output_circuit"] = asdict(behind) | {"gain": behind.gain, "offset_v": behind.offset_v}
-    lead = input_figures.op_amp_lead(design)
+    lead = op_amp_lead(design)
     return values | {"op_amp_lead": lead and {"tau_s": lead[0], "noise_ratio": lead[1]}}
 
 
@@ -95,16 +98,16 @@ def _tolerance(design: Design, circuit: InputCircuit) -> Iterator[str]:
     if circuit.speed_up_f:
         yield (
             f"{CAPACITOR_TOLERANCE:.0%} on the speed-up capacitor gives a step up to "
-            f"{capacitor_error(design, CAPACITOR_TOLERANCE):.1%} of overshoot or tail; "
+            f"{capacitor_error(design):.1%} of overshoot or tail; "
             "unlag calibrate or unlag tune takes that out"
         )
     if circuit.divides:
-        error = volts(input_figures.resistor_error_v(circuit), digits=2)
+        error = volts(resistor_error_v(circuit), digits=2)
         yield f"{RESISTOR_TOLERANCE:.0%} on the resistors moves a steady reading by up to {error}"
 
 
 def _op_amp(design: Design, report: Report) -> Iterator[str]:
-    tau_s, ratio = input_figures.op_amp_lead(design) or (0.0, 0.0)
+    tau_s, ratio = op_amp_lead(design) or (0.0, 0.0)
     if tau_s and (design.input_circuit or report.analog.noise_v > _WORTH_AN_OP_AMP_LSB * design.lsb_v):
         (feedback, ground), capacitor = map(_ohms, LEAD_OHM), _farads(tau_s / sum(LEAD_OHM), digits=2)
         faster, slower = (format_quantity(each_s, "s", 3) for each_s in (tau_s / LEAD, tau_s))

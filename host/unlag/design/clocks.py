@@ -1,25 +1,39 @@
-"""The sample periods and the oversampling that are worth trying on a board."""
+"""The sample periods, the oversampling and the moving average that suit a board's clocks and the mains.
+
+A moving average that spans whole cycles of the mains has no gain at its frequency, and so rejects hum.
+"""
 
 import bisect
 import math
 from collections.abc import Iterator
 
+from unlag.adc import dither
 from unlag.board import Board
 from unlag.compiler.timing import block_size
-from unlag.design import mains
 from unlag.design.specification import UNSPECIFIED, Specification
 from unlag.model import Impossible
 from unlag.model.options import MAX_PERIOD_US
+from unlag.quantity import format_quantity
+from unlag.resources import config_format
 
 MAX_RATE_ERROR = 1.26  # how far a rate may be moved to fit the clocks
+MAINS_TOLERANCE = 5e-4  # about as far as the mains itself wanders; this share of the hum gets through
+MOST_CYCLES = 6  # of the mains in a moving average; or samples, where a sample is the longer
 _ROUND_PERIODS_US = sorted({digits * 10**power for power in range(7) for digits in range(1, 1000)})
 
 
 def round_periods_us(least_us: float, most_us: float, spec: Specification = UNSPECIFIED) -> list[int]:
-    """List the periods of at most three significant digits in a range that suit `spec`, shortest first."""
+    """List the periods of at most three significant digits in a range, shortest first.
+
+    To reject hum, a period has to divide one cycle, or a few such periods have to make whole cycles.
+    """
     first = bisect.bisect_left(_ROUND_PERIODS_US, least_us * 0.9999)
     end = bisect.bisect_right(_ROUND_PERIODS_US, min(most_us * 1.0001, MAX_PERIOD_US))
-    return [period_us for period_us in _ROUND_PERIODS_US[first:end] if mains.suits(spec, period_us)]
+    periods_us = _ROUND_PERIODS_US[first:end]
+    if not spec.mains_hz:
+        return periods_us
+    cycle_us = 1.01e6 * spec.mains_cycle_s
+    return [us for us in periods_us if 0 < _fewest_samples(us, spec.mains_hz) <= max(cycle_us / us, 3)]
 
 
 def periods_near_us(rate_hz: float) -> list[int]:
@@ -63,3 +77,30 @@ def divides(board: Board, period_us: int, oversample: int) -> bool:
         return block_size(board, period_us, oversample) > 0
     except Impossible:
         return False
+
+
+def average_for(spec: Specification, period_us: int, oversample: int) -> int:
+    """Choose the moving average's length: the user's, or the least that rejects hum or removes dither."""
+    if not spec.mains_hz:
+        dithered = spec.pins and spec.pins.dither is not None
+        return spec.average or (dither.least_average(oversample) if dithered else 1)
+    length = spec.average or _fewest_samples(period_us, spec.mains_hz)
+    if not 0 < length < config_format.MAX_HISTORY or not _is_whole(length * period_us, spec.mains_hz):
+        raise Impossible(
+            f"At {format_quantity(1e6 / period_us, 'S/s')}, the moving average cannot span whole cycles of "
+            f"{format_quantity(spec.mains_hz, 'Hz')}.",
+            "Leave `rate_hz` and `average` to unlag.",
+        )
+    return length
+
+
+def _fewest_samples(period_us: int, mains_hz: float) -> int:
+    """Return the fewest samples that span a whole number of cycles, or 0 if no short run does."""
+    cycles, few = period_us * mains_hz / 1e6, range(1, MOST_CYCLES + 1)
+    counts = [round(whole / cycles) for whole in few] if cycles < 1 else few
+    return next((count for count in counts if _is_whole(count * period_us, mains_hz)), 0)
+
+
+def _is_whole(window_us: int, mains_hz: float) -> bool:
+    cycles = window_us * mains_hz / 1e6
+    return abs(cycles - round(cycles)) <= MAINS_TOLERANCE * cycles

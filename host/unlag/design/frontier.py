@@ -1,29 +1,38 @@
 """Finds the quietest design within a given time.
 
-At each sample period, `allocation` shares the samples among the stages, and `output_choice` picks the carrier
-and the filter. A quick pass ranks the periods, and a thorough one divides the time between the stages and
-the filter at the best few. `assess` has the last word, since only it knows about 32 bits.
+Each sample period that is worth trying gives a start: a design with its free parts at their shortest.
+`allocation` shares the samples among its stages, and `output_choice` picks the carrier and the filter.
+A quick pass ranks the starts, and a thorough one divides the time between the stages and the filter at the
+best few. `assess` has the last word, since only it knows about 32 bits.
 """
 
 import itertools
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import numpy as np
 
 from unlag.board import Board
 from unlag.circuits.output_filter import OutputFilter
 from unlag.compiler.timing import schedule
-from unlag.design import computed
+from unlag.design import clocks, computed
 from unlag.design.allocation import FreeParameters, allocate
 from unlag.design.output_choice import Choice, Goal, choose_output, noise_exponent
-from unlag.design.planning import plan
+from unlag.design.planning import clocked, periods_us, plan
 from unlag.design.report import Report, assess_stages
-from unlag.design.specification import Specification, removable, time_scales_s
-from unlag.design.starting_points import FEWEST_UPDATES, Start, StartingPoints
+from unlag.design.specification import Specification, removable, time_scales_s, wanted_delays_s
 from unlag.linear.plant import Plant
 from unlag.model import Design, Impossible
+from unlag.model.options import MAX_PERIOD_US
 from unlag.resources import config_format
+from unlag.stages import Smoother
 
+FEWEST_UPDATES = 10  # of the output in a settling time, so that it is no staircase
+FINEST_SAMPLES = 80  # in a settling time; finer sampling gains little, and costs CPU
+DELAY_TOLERANCE = 0.003  # how much more than at the best period a fixed T may be off
 PROMISING = 1.25  # the thorough pass seldom brings the noise down by more than this
 SMOOTH_WORTH = 1.5  # the most that ten updates in a settling time may multiply the noise by
 MOST_THOROUGH = 3  # periods, while they give designs
@@ -31,6 +40,8 @@ MOST_REFUSALS = 3  # each takes time, and where 32 bits fail the quietest few, t
 LOAD_PENALTY = 0.2  # the noise counts as 1 + this × the CPU load, so that a lighter design wins a near tie
 SHORTER_PENALTY = 1.005  # likewise for each shorter period, since a capture then covers less time
 FILTER_SHARES = (0, 0.06, 0.12, 0.18, 0.25, 0.33)  # of the stages' time, to try giving to the filter
+
+Start = tuple[Design, FreeParameters]
 
 
 @dataclass(frozen=True)
@@ -57,11 +68,11 @@ class Frontier:
     """The quietest design for one `goal`, at any time. `lag_s` is the sum of the time constants to remove."""
 
     def __init__(self, plant: Plant, board: Board, spec: Specification, goal: Goal) -> None:
-        self._asked, self._goal = (plant, board, spec), goal
-        removed, self._spec = removable(plant, spec)
-        self.lag_s = sum(time_scales_s(removed, self._spec))
+        self._asked, self._board, self._goal = (plant, board, spec), board, goal
+        self._removed, self._spec = removable(plant, spec)
+        self.lag_s = sum(time_scales_s(self._removed, self._spec))
         self._to_settling = 2 if goal.time == "delay" else 1  # a design settles in about twice its delay
-        self._starts = StartingPoints(removed, board, self._spec)
+        self._start_at = cache(partial(_start_at, self._removed, board, self._spec))
         self._planned: list[Start] = []
         if spec.fixes_delays:
             self.fall_back_on_plan()
@@ -72,7 +83,7 @@ class Frontier:
 
     def at(self, allowed_s: float, ceiling_v: float = math.inf) -> Point | None:
         """Find the quietest design within `allowed_s`. Skip those sure to be noisier than `ceiling_v`."""
-        starts = self._starts.within(allowed_s * self._to_settling) + self._planned
+        starts = self._starts(allowed_s * self._to_settling) + self._planned
         estimates = [] if self._goal.noise == "ahead" else self._estimates(starts, allowed_s, FEWEST_UPDATES)
         smooth = self._best(estimates, allowed_s, ceiling_v)
         if smooth and smooth.report.settling_s > (FEWEST_UPDATES + 1) * smooth.design.interval_s:
@@ -85,6 +96,18 @@ class Frontier:
         if smooth and coarse and smooth.noise_v < SMOOTH_WORTH * coarse.noise_v:
             return smooth
         return coarse or smooth
+
+    def _starts(self, settling_s: float) -> list[Start]:
+        """Return a start for each period that could suit this settling time, longest period first."""
+        choices = _period_lists(self._removed, self._board, self._spec, settling_s)
+        found = filter(None, (self._start_at(tuple(periods)) for periods in choices))
+        by_period = {design.period_us: (design, free) for design, free in found}
+        starts = [by_period[period_us] for period_us in sorted(by_period, reverse=True)]
+        if self._spec.fixes_delays:
+            errors = [_delay_error(base, wanted_delays_s(self._removed, self._spec)) for base, _ in starts]
+            return list(itertools.compress(starts, (e <= min(errors) + DELAY_TOLERANCE for e in errors)))
+        # With the oversampling fixed, a longer period only wastes conversions.
+        return starts[-4:] if self._spec.oversample else starts
 
     def _estimates(self, starts: list[Start], allowed_s: float, updates: int) -> list[_Estimate]:
         """Rank the starts that allow so many `updates` in a settling time, quickly and best first."""
@@ -171,3 +194,55 @@ class Frontier:
             extra = min(max(round(share / base.average) - 1, 0), room // base.average) * base.average
             base, spare = replace(base, average=base.average + extra), spare - extra
         return allocate(base, free, spare, tries, behind)
+
+
+def _period_lists(plant: Plant, board: Board, spec: Specification, settling_s: float) -> Iterator[list[int]]:
+    """Yield lists of periods. The first that works is taken from each."""
+    if spec.rate_hz:
+        with suppress(Impossible):
+            yield periods_us(plant, board, spec)
+        return
+    least_us = (spec.oversample or 1) * 1e6 / board.adc.max_rate_hz
+    most_us = min(spec.most_oversample * 1e6 / board.adc.min_rate_hz, MAX_PERIOD_US)
+    poles = plant.order + len(spec.input_taus_s) + (spec.output_tau_s is not None)
+    fewest = poles + (spec.average or 1)
+    most = config_format.MAX_HISTORY if spec.most_oversample < math.inf else FINEST_SAMPLES
+    # The best T stand in simple ratios, like 1 : 2 : 3, so a few samples often do as well as many.
+    counts = [fewest, fewest + 1, 2 * fewest, 3 * fewest]
+    counts += np.geomspace(max(1.3 * FEWEST_UPDATES, fewest + 2), max(most, 2 * fewest), 6).tolist()
+    # The first conversion of a sample is taken at once, and needs none of the time.
+    ideals_us = [1e6 * (settling_s + 1 / board.adc.max_rate_hz) / count for count in counts]
+    if spec.fixes_delays:
+        shortest_us = 1e6 * min(wanted_delays_s(plant, spec))
+        ideals_us = [shortest_us / count for count in (1, 2, 3, 5, 10, 20, 50)] + ideals_us[-3:]
+    for ideal_us in ideals_us:
+        yield clocks.periods_below_us(min(ideal_us, most_us), least_us, board, spec)
+    if min(ideals_us) < 10 * least_us:
+        # Periods are few near the board's limit, and the CPU rules out the first.
+        quickest = clocks.round_periods_us(least_us, 30 * least_us, spec)
+        for factor in (1, 2, 3):
+            if factor * least_us >= min(ideals_us) / 2:
+                yield [period_us for period_us in quickest if period_us >= factor * least_us]
+
+
+def _start_at(plant: Plant, board: Board, spec: Specification, periods: tuple[int, ...]) -> Start | None:
+    """Design at the first period that works. Free the average and the smoothing, if the board has room."""
+    shortest = spec if spec.fixes_delays else replace(spec, delays_s=(1e-9,))
+    try:
+        design = clocked(plant, board, shortest, periods)
+    except Impossible:
+        return None
+    smoothers = sum(not stage.order for stage in design.stages)
+    may_average = spec.average is None and not spec.mains_hz
+    may_smooth = spec.smoothing_s is None and smoothers < config_format.MAX_SMOOTHERS
+    for average, smoothing in itertools.product((may_average, False), (may_smooth, False)):
+        with suppress(Impossible):
+            stages = (*design.stages, Smoother(design.interval_s)) if smoothing else design.stages
+            schedule(replace(design, stages=stages, average=design.average + average))
+            return design, FreeParameters(not spec.fixes_delays, average, smoothing)
+    return None
+
+
+def _delay_error(design: Design, wanted_s: list[float]) -> float:
+    made_s = [stage.delay_samples * design.interval_s for stage in design.stages if stage.order]
+    return float(np.abs(np.log(np.divide(sorted(made_s), sorted(wanted_s)))).max())

@@ -1,20 +1,62 @@
-"""Finds the best design for a plant."""
+"""Finds the best design for a plant, or else what to change. All advice is tried before it is given."""
 
-from dataclasses import replace
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import Any
 
 from unlag.arguments import checked
 from unlag.board import Board
 from unlag.board_file import DEFAULT_BOARD, BoardLike, as_board
 from unlag.design.frontier import Frontier, Point
 from unlag.design.output_choice import Goal
-from unlag.design.remedies import Request, remedy_for
-from unlag.design.search import best_closed_loop
-from unlag.design.signals import with_circuits, with_controller
-from unlag.design.specification import UNSPECIFIED, Specification, Unmet
+from unlag.design.report import assess_stages
+from unlag.design.search import CLEAN, best_closed_loop, best_open_loop
+from unlag.design.signals import ranges_v, with_circuits, with_controller
+from unlag.design.specification import UNSPECIFIED, Specification, Unmet, as_typed
+from unlag.errors import InputError
 from unlag.linear.plant import Plant
 from unlag.model import Design, Impossible
-from unlag.model.options import BY_FIELD
+from unlag.model.options import BUDGETS, BY_FIELD
 from unlag.plant_file import PlantLike, as_plant
+
+# What may be left to unlag, the likeliest culprit first. The limits and the safe level never are.
+_OPTIONAL = (
+    *("ratios", "delays_s", "rate_hz", "oversample", "average", "smoothing_s", "kernel", "output.carrier_hz"),
+    *("output.filter", "output_tau_s", *BUDGETS, "offset_v", "gain", "span", "mains_hz"),
+)
+_LONGER = (1, 1.3, 1.7, 2.2, 3, 5)
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that a user asks of a design."""
+
+    plant: Plant
+    board: Board
+    specification: Specification
+    max_noise_v: float | None = None
+    settling_s: float | None = None
+
+    def design(self) -> Design:
+        return best_open_loop(self.plant, self.board, self.specification, self.max_noise_v, self.settling_s)
+
+    def works(self) -> bool:
+        """Return whether there is a design, with no serious warning."""
+        try:
+            return not assess_stages(self.design()).serious_warnings
+        except InputError:
+            return False
+
+    def changed(self, settings: dict[str, Any]) -> "Request":
+        """Return this request with other values for some budgets, or fields of the specification."""
+        budgets = {field: value for field, value in settings.items() if field in BUDGETS}
+        output = {field[7:]: value for field, value in settings.items() if field.startswith("output.")}
+        own = {field: value for field, value in settings.items() if "." not in field and field not in BUDGETS}
+        own["output"] = replace(self.specification.output, **output)
+        return replace(self, specification=replace(self.specification, **own), **budgets)
 
 
 @checked
@@ -61,3 +103,49 @@ def trade_off(plant: Plant, board: Board, specification: Specification, around_s
     free = replace(specification, ratios=(), delays_s=(), average=None, smoothing_s=None)
     frontier = Frontier(plant, board, with_circuits(plant, board, free), Goal("settling"))
     return [point for k in range(-4, 5) if (point := frontier.at(around_s * 2 ** (k / 2)))]
+
+
+def remedy_for(request: Request, rate_hz: float | None = None) -> str:
+    """Return the smallest change that was found to give a usable design, as a sentence.
+
+    A `rate_hz` that the board can run is tried first.
+    """
+    for sentence, changed in _candidates(request, rate_hz):
+        if changed.works():
+            return sentence
+    return "No settings give a usable design. Widen the output's limits, or use a faster or quieter board."
+
+
+def _candidates(request: Request, rate_hz: float | None) -> Iterator[tuple[str, Request]]:
+    if rate_hz:
+        nearest = request.changed({"rate_hz": rate_hz})
+        yield f"The nearest design that works: `rate_hz={rate_hz:.10g}`", nearest
+    if request.settling_s:
+        yield from _slower(request)
+    defaults = {field: None if field in BUDGETS else attrgetter(field)(UNSPECIFIED) for field in _OPTIONAL}
+    stated = [
+        field
+        for field, default in defaults.items()
+        if attrgetter(field)(request if field in BUDGETS else request.specification) != default
+    ]
+    for fields in (*([field] for field in stated), *(stated[:count] for count in range(2, len(stated) + 1))):
+        names = " and ".join(f"`{field}`" for field in fields)
+        yield f"Leave out {names}.", request.changed({field: defaults[field] for field in fields})
+    plain, plant = request.changed(defaults), request.plant
+    leave = f", and leave out {' and '.join(f'`{field}`' for field in stated)}" if stated else ""
+    for count in range(len(plant.taus_s) - 1, 0, -1):
+        taus_s = tuple(sorted(plant.taus_s, reverse=True)[:count])
+        fewer = replace(plant, taus_s=taus_s, zeros_s=plant.zeros_s[:count], uncertainty=None)
+        yield f"Give only the slowest {count} of the time constants{leave}.", replace(plain, plant=fewer)
+
+
+def _slower(request: Request) -> Iterator[tuple[str, Request]]:
+    """Yield longer settling times, from the least that meets the noise budget and is clean."""
+    low_v, high_v = ranges_v(request.board, request.specification)[1]
+    noise_v = min(request.max_noise_v or math.inf, 2 * CLEAN * (high_v - low_v))
+    with suppress(InputError):
+        clean = replace(request, max_noise_v=noise_v, settling_s=None).design()
+        least_s = max(1.05 * assess_stages(clean).analog.settling_s, request.settling_s or 0)
+        for settling_s in (float(f"{factor * least_s:.2g}") for factor in _LONGER):
+            sentence = f"Allow more time: `settling_s={as_typed(settling_s, 's')}`"
+            yield sentence, replace(request, settling_s=settling_s)

@@ -5,12 +5,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from unlag.adc import dither
 from unlag.arguments import checked
 from unlag.board import Board
 from unlag.board_file import DEFAULT_BOARD, BoardLike, as_board
 from unlag.compiler.timing import output_levels, schedule
-from unlag.design import clocks, closed_loop, mains
+from unlag.design import clocks, closed_loop
 from unlag.design.advice import COARSE, SWAMPED
 from unlag.design.report import assess_stages, computed_errors_v
 from unlag.design.signals import scaling_at_pins, with_circuits, with_controller
@@ -166,7 +165,7 @@ def _least_for_memory_us(plant: Plant, spec: Specification) -> float:
     """Return the shortest period at which the history holds every T, and the smoothing is within reach."""
     delays_s = wanted_delays_s(plant, spec)
     history_s = sum(delays_s) + sum(delays_s[len(plant.taus_s) :][: len(plant.resonances)])
-    history_s += 0 if spec.average else mains.cycle_s(spec)
+    history_s += 0 if spec.average else spec.mains_cycle_s
     room = max(config_format.MAX_HISTORY - (spec.average or 1) - 16, 1)
     zeros_s = [zero_s / min(plant.falling_speed, 1) for zero_s in plant.zeros_s]
     zeros_s += spec.input_circuit.zeros_s if spec.input_circuit else ()
@@ -177,7 +176,7 @@ def _least_for_memory_us(plant: Plant, spec: Specification) -> float:
 def _assemble(plant: Plant, board: Board, spec: Specification, period_us: int, oversample: int) -> Design:
     stored = {name: getattr(spec, name) for name in SETTINGS}
     stored |= {name: getattr(spec, name) for name in ("controller", "input_circuit", "output_circuit")}
-    stored |= {"oversample": oversample, "average": _average(spec, period_us, oversample)}
+    stored |= {"oversample": oversample, "average": clocks.average_for(spec, period_us, oversample)}
     stored |= scaling_at_pins(plant.curve, board, spec)._asdict()
     # Noise that was measured on a quieter board says nothing about this one.
     if spec.input_noise_v is None and plant.measured_noise_v > board.adc.noise_codes * board.adc.lsb_v:
@@ -187,14 +186,6 @@ def _assemble(plant: Plant, board: Board, spec: Specification, period_us: int, o
     pins = spec.pins or choose_pins(board, dac=spec.output.kind == "dac")[0]
     stages = stages_for(plant, spec, period_us / 1e6)
     return Design(board, pins, period_us, stages, plant=plant, **stored)
-
-
-def _average(spec: Specification, period_us: int, oversample: int) -> int:
-    """Choose the moving average's length: the user's, or the least that rejects hum or removes dither."""
-    if spec.mains_hz:
-        return mains.average_for(spec, period_us)
-    dithered = spec.pins and spec.pins.dither is not None
-    return spec.average or (dither.least_average(oversample) if dithered else 1)
 
 
 def _neighbours(plant: Plant, board: Board, spec: Specification) -> Iterator[Specification]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from unlag.board import Board
-from unlag.design import closed_loop, computed, mains
+from unlag.design import closed_loop, computed
 from unlag.design.advice import COARSE, SWAMPED
 from unlag.design.frontier import Frontier, Point
 from unlag.design.output_choice import Goal, choose_output, noise_exponent
@@ -70,7 +70,7 @@ def usual_delay_s(plant: Plant, board: Board, spec: Specification) -> float:
     delay_s = max(delay_s, min(5.5 / board.adc.max_rate_hz, 0.6 * lag_s))  # room for a filter
     delay_s += sum(spec.input_circuit.left_taus_s) if spec.input_circuit else 0
     delay_s += 0.5 / spec.output.carrier_hz if spec.output.carrier_hz and spec.output.slow else 0
-    return max(delay_s, (delay_s + mains.cycle_s(spec)) / 2)
+    return max(delay_s, (delay_s + spec.mains_cycle_s) / 2)
 
 
 def _default(plant: Plant, board: Board, spec: Specification) -> Design:

@@ -1,9 +1,10 @@
-"""What a step looks like after recovery, and how wrong it could be if the sensor is not quite as fitted.
+"""What a step looks like after recovery, and how wrong it could be if the sensor or a part is a little off.
 
 Each uncertain value is moved to both ends of its 95% interval in turn, and the worst effects are
 added. That is the worst case to first order. It errs on the safe side, since a fit's errors partly cancel.
 """
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from unlag.circuits.input import InputCircuit
 from unlag.compiler.reference import recover
 from unlag.design.computed import settling_s
 from unlag.linear.plant import Plant, Resonance, Uncertainty
@@ -19,6 +21,7 @@ from unlag.recording import Floats
 
 POINTS_TO_SETTLE = 100
 MOST_POINTS = 100_000  # after settling
+RESISTOR_TOLERANCE, CAPACITOR_TOLERANCE = 0.01, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,16 +76,27 @@ def step_band(design: Design, plant: Plant) -> StepBand:
     return StepBand(time_s, lagged, recovered, low, high, overshoot, tail)
 
 
-def capacitor_error(design: Design, tolerance: float) -> float:
-    """Return the share by which a settled step is off, with the speed-up capacitor off by `tolerance`."""
+def capacitor_error(design: Design) -> float:
+    """Return the share by which a settled step is off, with the speed-up capacitor off by its tolerance."""
     assert design.input_circuit
     circuit, sensor = design.input_circuit, replace(design.sensor, uncertainty=None)
     low, nominal, high = (
         step_band(replace(design, input_circuit=replace(circuit, speed_up_f=k * circuit.speed_up_f)), sensor)
-        for k in (1 - tolerance, 1, 1 + tolerance)
+        for k in (1 - CAPACITOR_TOLERANCE, 1, 1 + CAPACITOR_TOLERANCE)
     )
     errors = np.abs([low.recovered, high.recovered] - nominal.recovered)
     return float(errors[:, nominal.time_s >= settling_s(design)].max())
+
+
+def resistor_error_v(circuit: InputCircuit) -> float:
+    """Return the most that the resistors' tolerance can move a steady reading, in the input's volts."""
+    names = [name for name in ("top_ohm", "bias_ohm", "ground_ohm") if getattr(circuit, name)]
+    errors_v = []
+    for factors in itertools.product((1 - RESISTOR_TOLERANCE, 1 + RESISTOR_TOLERANCE), repeat=len(names)):
+        values = {name: getattr(circuit, name) * factor for name, factor in zip(names, factors, strict=True)}
+        built = replace(circuit, **values).map
+        errors_v += [abs(circuit.map.from_pin(built.to_pin(end_v)) - end_v) for end_v in circuit.volts]
+    return float(max(errors_v))
 
 
 def first_peak_s(plant: Plant) -> float:

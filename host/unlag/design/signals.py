@@ -9,11 +9,13 @@ from unlag.circuits.input import FILTER_OHM, LEAST_FILTER_F, InputCircuit, divid
 from unlag.circuits.output import amplifier
 from unlag.circuits.parts import CAPACITORS_F, nearest_capacitor_f
 from unlag.curve import Curve
+from unlag.design.computed import noise_gain
 from unlag.design.specification import Specification
 from unlag.errors import InputError
+from unlag.limits import MIN_TAU_S
 from unlag.linear.plant import Plant
 from unlag.loop import Controller
-from unlag.model.design import MAX_POLES
+from unlag.model.design import MAX_POLES, Design
 from unlag.model.output import Unstated
 from unlag.model.scaling import Scaling
 from unlag.model.span import Span, checked_span
@@ -21,6 +23,9 @@ from unlag.resources import config_format
 
 LEAST_SPEED_UP = 1.5  # the least gain in speed that is worth a capacitor and two more stages
 MOST_SPEED_UP_F = 10e-6  # the largest common film capacitor. Other kinds leak, or change with their voltage
+# An op amp's feedback resistor, and the one that goes to ground through a capacitor. Its gain is 1 at rest.
+LEAD_OHM = (47e3, 10e3)
+LEAD = sum(LEAD_OHM) / LEAD_OHM[1]
 _MOST_OVERSHOOT = 0.03  # that the capacitor may add at the pin, where the divider leaves that much headroom
 _MOST_FILTER_F = 100e-9
 _FILTER_SHARE = 1 / 2000  # of the sensor's lag, for the time constant of the anti-aliasing RC
@@ -46,21 +51,38 @@ def takes_a_lead(plant: Plant) -> bool:
     return plant.falling_speed == 1 and not (plant.curve and len(plant.curve.volts) > 2)
 
 
+def op_amp_lead(design: Design) -> tuple[float, float] | None:
+    """Return the τ that an op amp's lead could cancel, and by how much it would divide the ADC's noise.
+
+    That is for an input with no divider, where a capacitor alone has no gain to give back.
+    """
+    poles = [stage for stage in design.stages if stage.kind == "pole"]
+    sensor = replace(design.sensor, curve=design.curve)
+    divides = design.input_circuit and design.input_circuit.divides
+    if divides or not poles or sensor.zeros_s or sensor.resonances or not takes_a_lead(sensor):
+        return None
+    slowest = max(poles, key=lambda pole: pole.tau_s)
+    if slowest.tau_s / sum(LEAD_OHM) > MOST_SPEED_UP_F:
+        return None
+    faster = slowest.changed(tau_s=max(slowest.tau_s / LEAD, MIN_TAU_S))
+    stages = tuple(faster if stage is slowest else stage for stage in design.stages)
+    return slowest.tau_s, noise_gain(design) / noise_gain(replace(design, stages=stages))
+
+
 def scaling_at_pins(curve: Curve | None, board: Board, spec: Specification) -> Scaling:
     """Fill in the gain and the offset, and convert them, the output's levels and the curve to pin volts."""
     gain, offset_v = spec.gain, spec.offset_v
     ahead, behind = spec.input_circuit, spec.output_circuit
-    controls = bool(spec.controller)
     (low_v, high_v), (bottom_v, top_v) = ranges_v(board, spec)
     filling = (top_v - bottom_v) / (high_v - low_v)
-    fills = (ahead or behind) and not (curve or controls)
+    fills = (ahead or behind) and not (curve or spec.controller)
     if isinstance(gain, Unstated):
         gain = filling if fills else 1.0
     if offset_v is None and gain < 0:
         offset_v = (bottom_v + top_v - gain * (low_v + high_v)) / 2
     elif offset_v is None:  # an input of 0 V stays where it is when one range fills the other
         offset_v = bottom_v - filling * low_v if fills else 0.0
-    return Scaling(gain, offset_v, spec.output, curve).at_pins(ahead, behind, controls)
+    return Scaling(gain, offset_v, spec.output, curve).at_pins(ahead, behind, bool(spec.controller))
 
 
 def ranges_v(board: Board, spec: Specification) -> tuple[Span, Span]:
@@ -106,7 +128,7 @@ def _sped_up(plain: InputCircuit, plant: Plant, spec: Specification) -> InputCir
         circuit = replace(plain, speed_up_f=speed_up_f)
         # What is left of the lag, counting a zero that falls short of the pole.
         left_s = tau_s - sum(circuit.zeros_s) + sum(circuit.taus_s)
-        behind = plant.then(Plant(circuit.taus_s, zeros_s=circuit.zeros_s))
+        behind = plant.then(circuit.plant)
         if tau_s > LEAST_SPEED_UP * left_s and _peak(behind) <= _peak(plant) + _MOST_OVERSHOOT:
             return circuit
     return plain

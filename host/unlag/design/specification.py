@@ -93,6 +93,10 @@ class Specification(Plain, Brief):
         return bool(self.ratios or self.delays_s)
 
     @property
+    def mains_cycle_s(self) -> float:
+        return 1 / self.mains_hz if self.mains_hz else 0.0
+
+    @property
     def most_oversample(self) -> float:
         most = config_format.MAX_ASSEMBLER_BLOCK if self.kernel == "assembler" else math.inf
         return self.oversample or most

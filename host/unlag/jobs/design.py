@@ -11,12 +11,11 @@ from numpy.typing import ArrayLike
 from unlag.arguments import checked
 from unlag.atomic import require_distinct
 from unlag.board_file import DEFAULT_BOARD, BoardLike, as_board
-from unlag.design import optimiser
 from unlag.design.advice import Advisory, Serious
 from unlag.design.chain import chain_response
 from unlag.design.export import write_coefficients
 from unlag.design.file import as_design, require_design_path, write_design
-from unlag.design.remedies import Request, remedy_for
+from unlag.design.optimiser import Request, optimise, remedy_for
 from unlag.design.report import Report, assess
 from unlag.design.sensitivity import StepBand, step_band
 from unlag.design.specification import UNSPECIFIED, Specification
@@ -62,7 +61,7 @@ def design(
 ) -> DesignReport:
     """Design for `plant`, and write each file that has a path.
 
-    `optimiser.optimise` says what the two budgets do. The design file is written last, so that a
+    `optimise` says what the two budgets do. The design file is written last, so that a
     failure leaves an earlier one as it was.
     """
     files = {"plot": plot, "export": export, "spice": spice, "schematic": schematic}
@@ -72,7 +71,7 @@ def design(
     progress("Designing", 0.0)
     board = as_board(board or DEFAULT_BOARD)
     request = Request(as_plant(plant), board, specification, max_noise_v, settling_s)
-    made = optimiser.optimise(**vars(request))
+    made = optimise(**vars(request))
     shown = show(made, specification=specification, progress=progress, **files)
     if output is not None:
         write_design(made, output)
