@@ -20,7 +20,7 @@ from unlag.limits import MIN_TAU_S
 from unlag.linear.plant import Resonance
 from unlag.model import Design
 from unlag.model.span import measurable
-from unlag.quantity import PREFIX_EXPONENTS, format_quantity
+from unlag.quantity import format_quantity
 from unlag.stages.resonator import MAX_RESONANCE_HZ
 
 ADVISED_RATIOS = (0.03, 0.3)
@@ -179,10 +179,10 @@ def _signal_warnings(design: Design) -> Iterator[str]:
     plant = design.plant
     if not plant or not plant.signal_range:
         return
-    unit = "V" if plant.unit.lower() in ("", "v", "volt", "volts") else plant.unit
-    if not unit.endswith("V") or unit[:-1] not in PREFIX_EXPONENTS:
+    unit, factor = base_unit(plant.unit or "V")
+    if unit != "V":
         return
-    low_v, high_v = (end * 10.0 ** PREFIX_EXPONENTS[unit[:-1]] for end in plant.signal_range)
+    low_v, high_v = (end * factor for end in plant.signal_range)
     bottom_v, top_v = design.input_circuit.volts if design.input_circuit else design.board.adc.linear_v
     low, high, bottom, top = (format_quantity(end_v, "V", 3) for end_v in (low_v, high_v, bottom_v, top_v))
     signal = f"The measured signal ran from {low} to {high}{'' if plant.unit else ' (if it was in volts)'}"

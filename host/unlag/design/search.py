@@ -10,7 +10,7 @@ from unlag.design.advice import COARSE, SWAMPED
 from unlag.design.frontier import Frontier, Point
 from unlag.design.output_choice import Goal, choose_output, noise_exponent
 from unlag.design.planning import plan
-from unlag.design.signals import with_circuits, with_controller
+from unlag.design.signals import with_circuits
 from unlag.design.specification import Specification, Unmet, as_typed, removable, stages_for
 from unlag.design.two_speeds import without_overshoot
 from unlag.linear.plant import Plant
@@ -28,7 +28,7 @@ def best_open_loop(
     plant: Plant, board: Board, spec: Specification, max_noise_v: float | None, settling_s: float | None
 ) -> Design:
     """Find the best stages and output, as `optimise` says. Any controller is passed on as it is."""
-    spec = with_controller(with_circuits(plant, board, spec))
+    spec = with_circuits(plant, board, spec)
     if max_noise_v or settling_s:
         design = _within_budgets(plant, board, spec, max_noise_v, settling_s)
     else:
