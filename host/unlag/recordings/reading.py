@@ -29,10 +29,15 @@ class OpenRecording:
     """A file that has been parsed and checked, whose rows can be gone through any number of times.
 
     `names`, `units` and `notes` are as in a `Recording`, and `rows` counts the rows that have a time.
-    Unless `trims` is set, that includes rows at either end that have no signal.
+    If the table is to be written back, that includes rows at either end that have no signal.
     """
 
-    def __init__(self, table: Table, options: ReadOptions, *, trims: bool = True) -> None:
+    def __init__(self, table: Table, options: ReadOptions) -> None:
+        if frequency_column(table, options):
+            raise InputError(
+                "it is a frequency response, not a recording against time.",
+                "Fit a plant to it. If its rows are samples in time, give `rate_hz`.",
+            )
         join_split_clocks(table)
         roles = _roles_in_main_run(table, options)
         self.table = table
@@ -42,7 +47,7 @@ class OpenRecording:
         self.units = tuple(signal.label.scale[0] for signal in roles.signals)
         self._own_clocks = roles.own_clocks
         self._signals = without_missing(table, roles.signals, self.names, options)
-        self._span = self._rows_with_data() if trims else range(table.columns[0].rows)
+        self._span = range(table.columns[0].rows) if table.is_written_back else self._rows_with_data()
         self._note_gaps()
         self.rows = self._count_timed_rows()
         self.notes = tuple(table.notes)
@@ -105,7 +110,7 @@ class OpenRecording:
 def read_recording(path: Path | str, options: ReadOptions = _NO_OPTIONS) -> Recording:
     """Read a whole file, with time in seconds and signals in units without a prefix."""
     with loaded_table(Path(path), options, limits.IN_MEMORY) as table:
-        return next(_against_time(table, options).blocks(sys.maxsize))
+        return next(OpenRecording(table, options).blocks(sys.maxsize))
 
 
 @checked
@@ -142,7 +147,7 @@ def read_blocks(
 
     def blocks() -> Iterator[Recording]:
         with loaded_table(Path(path), options, limits.STREAMED) as table:
-            yield from _against_time(table, options).blocks(rows)
+            yield from OpenRecording(table, options).blocks(rows)
 
     return blocks()
 
@@ -151,10 +156,10 @@ def read_blocks(
 @contextmanager
 def open_recording(path: Path | str, options: ReadOptions = _NO_OPTIONS) -> Iterator[OpenRecording]:
     """Parse a file once, to go through all its rows in constant memory and perhaps write them back."""
-    with closing(Table(keeps_spelling=True)) as table:
+    with closing(Table(is_written_back=True)) as table:
         with _naming(Path(path)):
             _load(Path(path), table, options, limits.STREAMED)
-            recording = _against_time(table, options, trims=False)
+            recording = OpenRecording(table, options)
         yield recording
 
 
@@ -187,15 +192,6 @@ def _naming(path: Path) -> Iterator[None]:
             f"Cannot read {path}: {error.strerror or error}.",
             "Check the name, that you may read the file, and that the temporary folder has room.",
         ) from error
-
-
-def _against_time(table: Table, options: ReadOptions, *, trims: bool = True) -> OpenRecording:
-    if frequency_column(table, options):
-        raise InputError(
-            "it is a frequency response, not a recording against time.",
-            "Fit a plant to it. If its rows are samples in time, give `rate_hz`.",
-        )
-    return OpenRecording(table, options, trims=trims)
 
 
 def _load(path: Path, table: Table, options: ReadOptions, limit: limits.Limits) -> None:

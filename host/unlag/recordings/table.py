@@ -180,7 +180,7 @@ class Table:
 
     Only a text file has the rest. `tags` are its columns of text, and `lines` is the line that each row came
     from. `damage` describes the first line that looks like data but could not be read. `spelling` is kept if
-    `keeps_spelling` asks for it.
+    the table `is_written_back`.
     """
 
     columns: list[Column] = field(default_factory=list)
@@ -190,7 +190,7 @@ class Table:
     lines: Column | None = None
     first_row: int = 0
     damage: str = ""
-    keeps_spelling: bool = False
+    is_written_back: bool = False
     spelling: Spelling | None = None
     _opened: list[Column] = field(default_factory=list)
 

@@ -12,14 +12,8 @@ from unlag.recordings.limits import MAX_SIDEWAYS_CHARS, check_line_lengths
 
 _SNIFF_BYTES = 1 << 16
 _CHUNK_CHARS = 1 << 19
-# UTF-32 comes first, as its little-endian mark starts with UTF-16's.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-    codecs.BOM_UTF8: "utf-8",
-}
+# UTF-32 comes first, as its little-endian byte order mark starts with UTF-16's.
+_MARKED_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 _CONTROL_CHARS = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 # NULs pad the files of loggers that lost power, and Ctrl-Z ends those from DOS. The rest have no width.
 _PADDING = "\0\x1a\ufeff\u200b\u200e"
@@ -63,8 +57,8 @@ def _split_lines(text: io.TextIOBase) -> Iterator[list[str]]:
 
 
 def _detect_encoding(start: bytes, notes: list[str]) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if start.startswith(mark):
+    for encoding in _MARKED_ENCODINGS:
+        if start.startswith("\ufeff".encode(encoding)):
             return encoding
     # In UTF-16, every digit has a zero byte on one side of it.
     even_zeros, odd_zeros = start[0::2].count(0), start[1::2].count(0)

@@ -61,7 +61,7 @@ def load_lines(chunks: Chunks, table: Table, options: ReadOptions, limit: Limits
     parser = BodyParser(dialect, layout, decimal, _pairs_are_hours(layout, options), words, damaged)
     table.lines = table.scratch(Label())
     table.tags = [table.scratch(layout.labels[position]) for position in parser.tags]
-    if table.keeps_spelling:
+    if table.is_written_back:
         table.spelling = Spelling(partial(_cells_as_written, dialect, numeric if decimal == "," else []))
     with closing(Table()) as stamp_parts:
         columns = _add_columns(fields, stated_signal_unit(metadata), table, stamp_parts)
