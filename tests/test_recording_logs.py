@@ -331,3 +331,12 @@ def test_a_placeholder_keeps_its_place_without_a_time_column(save, footer):
     values = np.where(np.arange(ROWS) == 5, np.nan, 20 + STEP)
     path = save("temp", *map(str, np.nan_to_num(values, nan=-9999)), footer)
     np.testing.assert_array_equal(read_recording(path, ReadOptions(rate_hz=1))["temp"], values)
+
+
+@pytest.mark.parametrize(
+    ("unit", "factor"),
+    [("MV", 1e-3), ("Mv", 1e-3), ("M V", 1e-3), ("MVOLTS", 1e-3), ("Ma", 1e-3), ("MPa", 1e6)],
+)
+def test_a_capital_m_before_volts_or_amps_is_milli(save, unit, factor):
+    recording = read_recording(save(f"Time (S),Probe ({unit})", "0,1", "1,3", "2,4"))
+    np.testing.assert_allclose(recording["Probe"], np.array([1, 3, 4]) * factor)

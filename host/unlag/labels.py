@@ -187,8 +187,8 @@ def _prefixed_unit(unit: str) -> tuple[str, float] | None:
         return _BASE_UNITS[_fold(unit)], 1.0
     base = _BASE_UNITS.get(_fold(unit[1:]))
     exponent = {**PREFIX_EXPONENTS, "h": 2}.get(unit[:1])
-    # Instruments that write in capitals mean millivolts by MV.
-    if unit in ("MV", "MA"):
+    # A heading in capitals or in title case means millivolts by MV or Mv.
+    if unit.startswith("M") and base in ("V", "A"):
         exponent = -3
     return None if base is None or exponent is None else (base, 10.0**exponent)
 
