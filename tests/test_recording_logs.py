@@ -340,3 +340,12 @@ def test_a_placeholder_keeps_its_place_without_a_time_column(save, footer):
 def test_a_capital_m_before_volts_or_amps_is_milli(save, unit, factor):
     recording = read_recording(save(f"Time (S),Probe ({unit})", "0,1", "1,3", "2,4"))
     np.testing.assert_allclose(recording["Probe"], np.array([1, 3, 4]) * factor)
+
+
+@pytest.mark.parametrize("form", ["{day},{y}", "{day},{hour:02}:00:00,{y}"])
+def test_a_spreadsheet_s_whole_days_are_not_taken_as_seconds(save, form):
+    rows = [form.format(day=45352 + n // 2, hour=8 + n % 2 * 8, y=y) for n, y in enumerate(probe(0))]
+    path = save("Date,Time,level" if "hour" in form else "Date,level", *rows)
+    with pytest.raises(InputError, match=r"a spreadsheet's days.*`time_unit`"):
+        read_recording(path)
+    assert np.diff(read_recording(path, ReadOptions(time_unit="d")).time_s).max() == 86_400

@@ -17,6 +17,7 @@ from unlag.recordings.table import Column, Table, split_range
 _EPOCH_S = (1e9, 4.5e9)
 # A spreadsheet's days since 1900, for the years 1995 to 2064.
 _SPREADSHEET_DAYS = (35_000, 60_000)
+_DATE_NAMES = ("date", "datum", "fecha")
 # Whole numbers this far apart are as likely a microcontroller's milliseconds as a logger's seconds.
 _SUSPECT_STEP = 10
 
@@ -207,7 +208,8 @@ def _doubt_about_seconds(column: Column) -> str | None:
     step = column.span / column.moves
     if column.label.unit:
         return f"is in {column.label.unit!r}, which is not a known unit"
-    if _SPREADSHEET_DAYS[0] < column.first < _SPREADSHEET_DAYS[1] and step < 0.05:
+    may_be_days = step < 0.05 or column.label.name.lower() in _DATE_NAMES
+    if may_be_days and _SPREADSHEET_DAYS[0] < column.first < _SPREADSHEET_DAYS[1]:
         return f"starts at {column.first:.10g}, which may be seconds or a spreadsheet's days"
     if column.is_whole and step >= _SUSPECT_STEP:
         return f"has no unit and rises by about {step:.0f} a row, which may be seconds or milliseconds"
