@@ -1,5 +1,6 @@
 """`deconvolve`: the smoother, its band, and the user's rows."""
 
+import re
 import tracemalloc
 from dataclasses import replace
 
@@ -95,7 +96,7 @@ def test_most_of_the_error_goes_and_the_band_covers_90_to_99_percent(kind):
     for seed in range(40 if SOAK else 4):
         truth, raw = record(kind, plant := PLANTS[seed % 4], (0.003, 0.01, 0.03)[seed % 3], seed)
         done = deconvolve(TIME_S, raw, plant)
-        assert share_left(done, truth, raw) < 0.4
+        assert share_left(done, truth, raw) < 0.4 and not done.warnings
         coverages.append(covered(done, truth))
     assert 0.9 < np.mean(coverages) < 0.99
 
@@ -197,6 +198,32 @@ def test_noise_that_is_not_white_is_not_taken_for_signal(spoil):
         "spikes": clean + 1e-3 * white + (np.arange(len(clean)) % 700 == 350),
     }[spoil]
     assert np.std(deconvolve(time_s, raw, Plant((4.0, 1.0))).recovered[2450:19_000] - 1) < 0.04
+
+
+@pytest.mark.parametrize("period_s", [5.1, 10, 20])
+def test_hum_that_was_taken_for_signal_is_named_with_a_smoothing_that_removes_it(period_s):
+    truth, raw = record("swell", noise=0.001)
+    raw += 0.014 * np.sin(2 * np.pi * TIME_S / period_s)
+    done = deconvolve(TIME_S, raw, SENSOR)
+    assert f"wave of {1 / period_s:.2g} Hz" in done.warnings[0]
+    again = deconvolve(TIME_S, raw, SENSOR, smoothing_s=float(re.search(r"=([\d.]+)s", done.warnings[0])[1]))
+    assert covered(again, truth) > 0.9 and "wave of" not in "".join(again.warnings)
+
+
+@pytest.mark.parametrize("kind", ["walk", "weather", "steps"])
+@pytest.mark.parametrize("taps", [butter(2, 0.1), butter(4, 0.3), ([0.2], [1, -0.8])])
+def test_the_band_holds_filtered_noise_or_says_that_it_may_not(kind, taps):
+    truth, clean = record(kind, noise=0)
+    noise = lfilter(*taps, np.random.default_rng(1).normal(size=len(clean)))
+    done = deconvolve(TIME_S, clean + 0.01 * noise / noise.std(), SENSOR)
+    assert covered(done, truth) > 0.88 or "filtered" in "".join(done.warnings)
+
+
+@pytest.mark.parametrize("period_s", [60, 200])
+def test_the_harmonics_of_a_square_wave_are_not_taken_for_hum(period_s):
+    raw = SENSOR.respond(TIME_S, period_s / 2 > TIME_S % period_s)
+    done = deconvolve(TIME_S, raw + np.random.default_rng(0).normal(0, 0.001, len(raw)), SENSOR)
+    assert "wave of" not in "".join(done.warnings)
 
 
 def test_a_curve_and_a_series_with_dates():

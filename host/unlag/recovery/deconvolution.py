@@ -22,7 +22,7 @@ from unlag.recovery.regridding import find_grid, merged
 from unlag.recovery.settling import lag_s
 from unlag.recovery.sketch import sketch
 from unlag.recovery.smoother import Points
-from unlag.recovery.smoothing import FINEST, Evidence, Smoothing
+from unlag.recovery.smoothing import FINEST, ROUGH, Evidence, Smoothing
 from unlag.recovery.spool import STRIDE, Spool
 from unlag.result import Plottable
 
@@ -34,6 +34,8 @@ _FEWEST_POINTS = 64
 _FEWEST_READINGS, _MOST_POLES = 8, 8
 _PIECE = 16384
 _UNSUITED = 4  # times the smoothing that a record would have by itself
+_UNSMOOTHED = 0.5  # of an interval
+_PAST_HUM = 3  # hum is removed if it is this many times faster than the cut-off
 # Slow waves have less near the cut-off than their shape allows for. Unscaled, the band covered 98% to 100%.
 _SURE = (1.0, 1.0, 0.9)
 
@@ -127,6 +129,7 @@ class Deconvolver(ExitStack):
                 sketch(self._grid.rows, t, *self._banded(smoothing, t)) for t, *_ in signal.readings()
             ]
         curves, width = np.hstack(sketches), self._width(self._own)
+        band = float(np.median(curves[3] - curves[2]) / 2)
         noise = math.sqrt(self._evidence(width).model(self._own)[1] * width)
         return Deconvolution(
             column=signal.name,
@@ -135,8 +138,8 @@ class Deconvolver(ExitStack):
             rows_missing=missing,
             smoothing_s=smoothing.time_s,
             noise=noise,
-            band=float(np.median(curves[3] - curves[2]) / 2),
-            warnings=(*signal.warnings, *self._warnings(smoothing, curves, noise)),
+            band=band,
+            warnings=(*signal.warnings, *self._warnings(smoothing, curves, noise, band)),
             notes=(*signal.notes, *self._spikes.notes),
             sketches=(signal.sketch(self._grid.rows), curves),
             **{name: np.concatenate([each[name] for each in kept]) for name in (kept[0] if kept else ())},
@@ -146,7 +149,7 @@ class Deconvolver(ExitStack):
         """Return the input at `time_s`, and its variance if the signal suits `smoothing`."""
         smoothing, plant = self._possible(smoothing), self._plant
         evidence = self._evidence(self._width(smoothing))
-        smoother, noise_variance = evidence.model(smoothing)
+        smoother, _, noise_variance = evidence.model(smoothing)
         spool, margin = evidence.spool, smoother.margin
         if plant.uncertainty:
             margin += min(int(3 * lag_s(plant) / smoother.interval_s), _PIECE)
@@ -182,15 +185,34 @@ class Deconvolver(ExitStack):
             width, finest = _COARSER * width, _FEWEST_IN_SMOOTHING / 2
         return self._possible(self._evidence(width).best_shape(rough, keeps_time=False))
 
-    def _warnings(self, smoothing: Smoothing, curves: Floats, noise: float) -> Iterator[str]:
+    def _warnings(self, smoothing: Smoothing, curves: Floats, noise: float, band: float) -> Iterator[str]:
         if not 1 / _UNSUITED < smoothing.time_s / self._own.time_s < _UNSUITED:
             used, own = (format_quantity(each.time_s, "s", 3) for each in (smoothing, self._own))
             yield f"The smoothing is {used}, and {own} would suit this record. The band is wider for that."
         yield from too_fast(self._plant, self._interval_s)
         if lag_s(self._plant) > curves[0, -1] - curves[0, 0]:
             yield "The recording is shorter than the sensor's lag. Check the unit of its times."
-        elif np.median(curves[3] - curves[2]) > np.ptp(curves[1]) > 20 * noise:
+        elif 2 * band > np.ptp(curves[1]) > 20 * noise:
             yield "The band is wider than the result's swing. Check the plant, or give more `smoothing_s`."
+        if not self._plant.smoothing_s:  # or else a reference has tested the band
+            yield from self._not_white(smoothing, band)
+
+    def _not_white(self, smoothing: Smoothing, band: float) -> Iterator[str]:
+        """Warn of noise that the band may not hold. Readings alone cannot tell it from a signal."""
+        evidence = self._evidence(self._width(self._own))
+        if evidence.spectrum and (hum_hz := evidence.spectrum.likely_hum_hz(smoothing.time_s, band / 2)):
+            enough = format_quantity(_PAST_HUM / (math.tau * hum_hz), "s", 2).replace(" ", "")
+            yield (
+                f"A faint, steady wave of {format_quantity(hum_hz, 'Hz', 2)} was taken for signal. "
+                f"If it is hum, the band is too narrow: give `smoothing_s={enough}`."
+            )
+        elif self._own.shape != ROUGH and smoothing.time_s < _UNSMOOTHED * self._interval_s:
+            yield (
+                "No white noise was found, so every wiggle was taken for signal. "
+                "If the noise is filtered, the band is far too narrow: give `smoothing_s`."
+            )
+        elif evidence.finest_s:
+            yield "The noise seems to be filtered or to have hum, so the band is only a rough guide."
 
     def _possible(self, smoothing: Smoothing) -> Smoothing:
         least_s, most_s = FINEST * self._interval_s, self._grid.rows * self._interval_s

@@ -15,7 +15,7 @@ from unlag.linear.plant import Plant
 from unlag.recording import Floats
 from unlag.recovery.settling import slower
 from unlag.recovery.smoother import SLOPES, Points, Smoother
-from unlag.recovery.spectrum import noise_limits
+from unlag.recovery.spectrum import FEWEST_VALUES, Spectrum
 from unlag.recovery.spool import Spool
 
 FINEST = 0.2  # the least smoothing time, in intervals. It leaves the readings as they are
@@ -48,7 +48,8 @@ class Evidence:
         around = spool.read(start, max(start, 0) + _SPECTRUM)
         time_s = np.cumsum(np.diff(around.time_s, prepend=around.time_s[0]).clip(max=_WIDEST * interval_s))
         even = np.interp(np.arange(0, time_s[-1], interval_s)[: 4 * _SPECTRUM], time_s, around.values)
-        floor, self._finest_s = noise_limits(even, slower(plant), interval_s)
+        self.spectrum = Spectrum(even, slower(plant), interval_s) if len(even) >= FEWEST_VALUES else None
+        floor, self.finest_s = self.spectrum.noise_limits() if self.spectrum else (0.0, 0.0)
         self._floor = max(floor, least, (1e-9 * moves.max()) ** 2, 1e-200)
         spread = _EXCERPT * np.linspace(0, len(moves), 2 * _EXCERPTS - 1)[1::2].astype(int)
         starts = sorted({*spread, liveliest}) if len(moves) > _EXCERPTS else range(0, spool.count, _EXCERPT)
@@ -80,31 +81,43 @@ class Evidence:
         if self._plant.tau_falling_s:
             self._points = self._own._replace(speed=self._smoother(smoothing).estimate(self._own)[2])
 
-    def _model(self, smoothing: Smoothing) -> tuple[Smoother, float]:
-        """Return the smoother, and the variance of the noise in one of its points."""
+    def _model(self, smoothing: Smoothing) -> tuple[Smoother, float, float]:
+        """Return the smoother, the variance of the noise in one of its points, and the one for the band.
+
+        Most of the result's error lies near the cut-off. Unless the noise is white, the forecasts' errors
+        may be much louder there than they are on the whole. A reference's `band_scale` holds that already.
+        """
         self.follow_directions(smoothing)
-        return self._smoother(smoothing), max(self._means(smoothing)[0], self._floor)
+        errors, _ = self._errors(smoothing)
+        variance = max(float(np.mean(errors**2)), self._floor)
+        in_cut_offs = np.fft.rfftfreq(len(errors), self._interval_s) * math.tau * smoothing.time_s
+        near = np.abs(np.fft.rfft(errors)[(in_cut_offs > 0.5) & (in_cut_offs < 2)]) ** 2 / len(errors)
+        surely = near.sum() / (len(near) + 3 * math.sqrt(len(near) + 1))  # three standard errors less
+        for_band = variance if self._plant.smoothing_s else max(variance, surely)
+        return self._smoother(smoothing), variance, for_band
 
     def _likeliest(self, shape: int, least_s: float, most_s: float) -> Smoothing:
         def misfit(time_s: float) -> float:
             """Return −2·log likelihood for one point, less a constant."""
-            squares, spread = self._means(Smoothing(time_s, shape))
+            errors, spread = self._errors(Smoothing(time_s, shape))
+            squares = float(np.mean(errors**2))
             variance = max(squares, self._floor)
             return spread + math.log(variance) + squares / variance
 
-        return Smoothing(least_of(misfit, min(max(least_s, self._finest_s), most_s / 1.5), most_s), shape)
+        return Smoothing(least_of(misfit, min(max(least_s, self.finest_s), most_s / 1.5), most_s), shape)
 
     def _smoother(self, smoothing: Smoothing) -> Smoother:
         return Smoother(self._plant, smoothing.time_s, smoothing.shape, self._interval_s)
 
-    def _means(self, smoothing: Smoothing) -> tuple[float, float]:
+    def _errors(self, smoothing: Smoothing) -> tuple[Floats, float]:
+        """Return the forecasts' errors, each over its expected rms, and the mean log of their variances."""
         errors, variances = self._smoother(smoothing).innovations(self._points)
         # The first points, and the first after a gap, only find the state.
         fresh = np.diff(self._points.time_s, prepend=-np.inf) > _WIDEST * self._interval_s
         counted = np.convolve(fresh, np.ones(self._plant.order + 2))[: len(fresh)] == 0
         counted |= not counted.any()
         errors, variances = errors[counted], np.abs(variances[counted])
-        return float(np.mean(errors**2 / variances)), float(np.mean(np.log(variances)))
+        return errors / np.sqrt(variances), float(np.mean(np.log(variances)))
 
 
 def least_of(cost: Callable[[float], float], least: float, most: float) -> float:
