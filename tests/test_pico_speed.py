@@ -5,7 +5,7 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
-from helpers import SOAK, design_for
+from helpers import PICO, SOAK, design_for
 from pico_rig import (
     FOUR_POLES,
     assert_one_exact_write_per_sample,
@@ -90,6 +90,17 @@ def test_eight_poles_in_viper_allocate_nothing_and_leave_the_heap_free(board):
             " before = gc.mem_alloc(); time.sleep_ms(110); return gc.mem_alloc() - before"
         )
         assert device.repl.evaluate("grown()") == 0
+
+
+def test_a_board_that_stays_up_has_room_for_its_longest_capture_and_its_next_design():
+    _, device = power_up(steady(1.0))
+    rows = PICO.capture_rows
+    for taus_s in [(2e-3, 300e-6), (5e-3,), (10e-3, 1e-3, 300e-6)]:
+        device.apply(config_for(design_for(*taus_s, rate_hz=10e3)), save=True)
+        for module, arguments in [("scope", f"{rows}, {rows}, False"), ("stream", f"{rows}, 1")]:
+            with device.recording(module, arguments):
+                meanwhile = device.call("api.free_bytes()")
+            assert device.call("api.free_bytes()") - meanwhile >= 0.99 * 8 * rows
 
 
 def test_oversampling_leaves_the_cpu_mostly_free(board):

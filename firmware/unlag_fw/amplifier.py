@@ -203,6 +203,7 @@ class Amplifier:
             return
         words = self.kernel.words
         words[at.CURSOR] = words[at.TAKE] = 0
+        words[at.BUFFER] = 0  # the collector takes any word for a pointer, and would keep the buffer
         self.kernel.buffer = bytearray()
         if words[at.TOGGLE_BITS]:
             words[at.TOGGLE_BITS] = 0

@@ -262,6 +262,7 @@ def _keep_lease(duration_ms: int = USUAL_MS) -> None:
 
 
 def _config(config_base64: str) -> Config:
+    gc.collect()  # so that the config, which lasts, lands low in the heap
     try:
         blob = a2b_base64(config_base64)
     except (TypeError, ValueError):

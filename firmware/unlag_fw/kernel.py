@@ -36,7 +36,9 @@ class Kernel:
 
     def compile(self) -> "Callable[[], int]":
         names: dict[str, Callable[[], int]] = {}
-        exec(self.source(), names)
+        source = self.source()
+        gc.collect()  # or the code would land above the garbage, and split the room that a capture needs
+        exec(source, names)
         return names["kernel"]
 
     def source(self) -> str:

@@ -134,7 +134,7 @@ class Device:
     def load(self, module: str) -> None:
         """Import one of the firmware's optional modules, so that `call` can reach it."""
         self._require_level(1 if module == "scope" else 2)
-        self.repl.run(f"import unlag_fw.{module}")
+        self.repl.run(f"__import__('gc').collect(); import unlag_fw.{module}")  # it lands low in the heap
 
     @contextmanager
     def recording(self, module: str, arguments: str) -> Iterator[None]:
