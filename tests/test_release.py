@@ -17,6 +17,7 @@ import tarfile
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from pkgutil import resolve_name
 
 import numpy as np
 import pytest
@@ -26,6 +27,7 @@ import typer
 import unlag
 from helpers import IMAGE, PICO, design_for, needs_unix, run_page, unlag_json
 from pico_rig import attach, firmware, run_until, sampling, steady
+from unlag._compat import paths
 from unlag.cli import app
 from unlag.install import bundle
 from unlag.resources import FIRMWARE_DIR
@@ -122,6 +124,12 @@ def fault_in(module, name, parameters):
 def test_every_function_and_class_takes_the_same_arguments_at_the_same_path(release):
     faults = [fault_in(module, name, given) for module, name, *given in rows(release, "python.txt")]
     assert not any(faults), "\n".join(filter(None, faults))
+
+
+def test_every_moved_name_is_found_at_its_old_path():
+    for old, _, _ in paths._MOVED_NAMES:
+        for name, present in paths.moved_names(old).items():
+            assert resolve_name(f"unlag.{old}:{name}") is resolve_name(present)
 
 
 def test_every_object_keeps_its_attributes():

@@ -65,8 +65,9 @@ def format_quantity(value: float, unit: str, digits: int = 4) -> str:
     return f"{rounded / 10.0**exponent:.{max(digits, 6)}g} {prefix}{unit}".strip()
 
 
-def require_within(name: str, value: float, least: float, greatest: float, unit: str = "") -> None:
-    if not least <= value <= greatest:
+def require_within(name: str, value: float | None, least: float, greatest: float, unit: str = "") -> None:
+    """Refuse a `value` outside its limits. None, for one that was left out, passes."""
+    if value is not None and not least <= value <= greatest:
         value = max(min(value, 1e308), -1e308)  # a longer integer cannot be formatted
         shown, low, high = (
             format_quantity(x, unit) if unit else f"{x:.8g}" for x in (value, least, greatest)

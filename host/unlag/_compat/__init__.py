@@ -1,7 +1,7 @@
 """Keeps the names of earlier releases working. The rest of unlag never imports this package.
 
-`paths` lists the modules that moved, and `renamed` the arguments and fields that were renamed.
-Every other file holds the names that left one module: `fitting_fit.py` those of `unlag.fitting.fit`.
+`paths` lists the modules and names that moved, and `renamed` the arguments and fields that were renamed.
+Every other file holds the code that left one module: `jobs_capture.py` that of `unlag.jobs.capture`.
 `Importer` serves them all at their old paths.
 """
 
@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder
-from pkgutil import iter_modules
+from pkgutil import iter_modules, resolve_name
 from types import ModuleType
 from typing import Any
 
@@ -31,7 +31,7 @@ class Importer:
             return ModuleSpec(name, _Alias(f"unlag.{present}"))  # type: ignore[arg-type]
         file = inner.replace(".", "_")
         old_names = f"{__name__}.{file}" if file in _FILES else ""
-        if not old_names and inner not in renamed.MODULES:
+        if not (old_names or paths.moved_names(inner) or inner in renamed.MODULES):
             return None
         spec = PathFinder.find_spec(name, path)
         if spec is None or spec.loader is None:
@@ -65,20 +65,25 @@ class _Extender:
     def exec_module(self, module: ModuleType) -> None:
         self._loader.exec_module(module)
         renamed.add_to(module)
-        if self._old_names:
-            _fall_back(module, self._old_names)
+        _fall_back(module, self._old_names)
 
 
 def _fall_back(module: ModuleType, old_names: str) -> None:
-    """Look in the module `old_names` for whatever `module` lacks. It is imported when it is first needed."""
-    own = vars(module).get("__getattr__")
+    """Look for whatever `module` lacks among its moved names, and then in any module `old_names`."""
+    own, moved = vars(module).get("__getattr__"), paths.moved_names(module.__name__.removeprefix("unlag."))
 
     def find(name: str) -> Any:
         if own and name in dir(module):
             return own(name)
+        if name in moved:
+            return resolve_name(moved[name])
         # The import system asks a package for each submodule that it is about to load.
         is_submodule = any(each.name == name for each in iter_modules(vars(module).get("__path__", [])))
-        if not name.startswith("__") and not is_submodule and name in vars(import_module(old_names)):
+        if (
+            old_names
+            and not (name.startswith("__") or is_submodule)
+            and name in vars(import_module(old_names))
+        ):
             return vars(sys.modules[old_names])[name]
         raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
 

@@ -1,4 +1,4 @@
-"""The modules that have moved since a release. Names are given without the leading `unlag.`."""
+"""The modules and names that have moved since a release. Modules are given without the leading `unlag.`."""
 
 OLD_PACKAGES = ("files", "maths")
 
@@ -11,6 +11,7 @@ _MOVED = {
     "files.coefficients": "design.export",
     "files.design": "design.file",
     "files.plant": "plant_file",
+    "jobs.fit_frequency": "jobs.fit",
     "maths.compiler": "compiler.build",
     "maths.tradeoff": "design.optimiser",
     "maths.wishes": "design.specification",
@@ -38,6 +39,38 @@ for _old, _new, _names in (
     ("recordings.", "recovery.", "settling sketch spool survey"),
 ):
     _MOVED |= {_old + name: _new + name for name in _names.split()}
+
+# A module, another that now has some of its names, and those names. One that changed is written old=new.
+_MOVED_NAMES = (
+    ("circuits.output_filter", "circuits.parts", "CAPACITORS_F E12"),
+    ("design", "limits", "MAX_TAU_S MIN_SMOOTHING_S MIN_TAU_S"),
+    ("design", "model.design", "MAX_POLES"),
+    ("design", "model.options", "KERNELS MAX_OVERSAMPLE MAX_PERIOD_US"),
+    ("design", "stages.resonator", "MAX_DAMPING MAX_RESONANCE_HZ MIN_DAMPING check_resonance"),
+    ("design", "stages.smoother", "MAX_SMOOTHING_SAMPLES"),
+    ("design.allocation", "design.allocation", "Freedom=FreeParameters SMOOTHING_TOLL=SMOOTHING_PENALTY"),
+    ("design.file", "design.file", "design_to_note=pack_design design_from_note=unpack_design"),
+    ("design.optimiser", "design.frontier", "Point"),
+    ("design.optimiser", "design.optimiser", "curve=trade_off"),
+    ("design.optimiser", "design.search", "LONGEST_IN_LAGS SLOWEST_FOR_CLEAN STRETCHES usual_delay_s"),
+    ("fitting.frequency", "fitting.thresholds", "POOR_MISFIT"),
+    ("fitting.guesses", "fitting.samples", "on_even_grid"),
+    ("fitting.signals", "recovery.measures", "find_spikes quantum"),
+    ("fitting.solver", "fitting.thresholds", "POOR_MISFIT"),
+    ("jobs.recover", "recovery.live", "MEMORY_TAUS"),
+    ("recordings.curves", "curve", "Conversion"),
+    ("stages.smoother", "limits", "MIN_SMOOTHING_S"),
+)
+
+
+def moved_names(module: str) -> dict[str, str]:
+    """Return the path, as module:name, that each name has now which has left `module`."""
+    return {
+        name.partition("=")[0]: f"unlag.{new}:{name.rpartition('=')[2]}"
+        for old, new, names in _MOVED_NAMES
+        if old == module
+        for name in names.split()
+    }
 
 
 def successor(name: str) -> str:

@@ -50,8 +50,7 @@ class InputCircuit(Plain):
         super().__post_init__()
         check_range("input_volts", self.volts, MOST_INPUT_V)
         for name in ("top_ohm", "bias_ohm", "ground_ohm"):
-            if getattr(self, name) is not None:
-                require_within(f"input_circuit.{name}", getattr(self, name), 100, 100e6, "Ω")
+            require_within(f"input_circuit.{name}", getattr(self, name), 100, 100e6, "Ω")
         require_within("input_circuit.speed_up_f", self.speed_up_f, 0, 1e-3, "F")
         require_within("input_circuit.filter_f", self.filter_f, 1e-12, 1e-3, "F")
 

@@ -34,8 +34,7 @@ class OutputCircuit(Plain):
         super().__post_init__()
         check_range("output_volts", self.volts, MOST_SWING_V)
         for name in ("feedback_ohm", "bias_ohm", "ground_ohm"):
-            if getattr(self, name) is not None:
-                require_within(f"output_circuit.{name}", getattr(self, name), 100, 100e6, "Ω")
+            require_within(f"output_circuit.{name}", getattr(self, name), 100, 100e6, "Ω")
 
     @property
     def gain(self) -> float:

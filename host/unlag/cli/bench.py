@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
+import unlag
 from unlag.cli.common import Json, Port, print_json, print_table, progress_bar
 from unlag.cli.flags import FLAG_OF, option
 from unlag.quantity import format_quantity
@@ -33,11 +34,10 @@ def bench(
     Example:
       unlag bench --port sim --poles 4
     """
-    from unlag.jobs import bench as job
-    from unlag.jobs.connect import connect
+    from unlag.jobs.bench import POLE_COUNTS
 
-    with progress_bar() as progress, connect(port) as device:
-        results = job.bench(device, poles or job.POLE_COUNTS, progress)
+    with progress_bar() as progress, unlag.connect(port) as device:
+        results = unlag.bench(device, poles or POLE_COUNTS, progress)
     caveat = CAVEATS.get(device.virtual, "")
     if json:
         print_json({"results": [asdict(result) for result in results], "note": caveat})

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import unlag
 from unlag.cli.common import Json, print_json, print_table
 from unlag.cli.flags import option
 from unlag.errors import InputError
@@ -35,12 +36,12 @@ def boards(
       unlag boards esp32
       unlag boards --port sim
     """
-    from unlag.board_file import board_names, board_to_table, load_board
+    from unlag.board_file import board_names, board_to_table
 
     if board is not None:
         if port or identify:
             raise InputError("A board is named, so there is no port to ask.", "Give one or the other.")
-        chosen = load_board(board)
+        chosen = unlag.load_board(board)
         if json:
             print_json(board_to_table(chosen))
         else:
@@ -49,7 +50,7 @@ def boards(
 
     from unlag.jobs import boards as job
 
-    known = [load_board(name) for name in board_names()]
+    known = [unlag.load_board(name) for name in board_names()]
     attached = [job.identify(port)] if port else job.attached_boards(identify)
     if json:
         print_json({"boards": [*map(board_to_table, known)], "attached": [*map(_as_json, attached)]})

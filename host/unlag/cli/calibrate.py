@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import unlag
+from unlag.atomic import require_distinct
 from unlag.cli import design_options as options
 from unlag.cli.common import (
     Json,
@@ -22,7 +24,7 @@ from unlag.cli.common import (
 from unlag.cli.curves import CURVE_FLAGS, CurveFlags
 from unlag.cli.design_options import Text
 from unlag.cli.dialogue import Dialogue
-from unlag.cli.flags import FLAG_OF, option, output_option, with_flags
+from unlag.cli.flags import FLAG_OF, option, output_option
 from unlag.cli.sensor import Sensor, bench_for
 from unlag.errors import InputError
 from unlag.quantity import format_quantity
@@ -72,12 +74,8 @@ def calibrate(
       unlag calibrate --port sim --max-noise 10mV -o probe.toml
       unlag calibrate --port sim --sensor thermostat --thermistor 10k,3950 --setpoint 50 --yes
     """
-    from unlag.atomic import require_distinct
-    from unlag.board_file import load_board
     from unlag.cli.design_report import design_as_json, print_design
     from unlag.design.file import require_design_path
-    from unlag.jobs import calibrate as job
-    from unlag.jobs.connect import connect
     from unlag.jobs.control import attached_board
     from unlag.jobs.safeguards import own_design
     from unlag.plant_file import require_plant_path
@@ -96,19 +94,20 @@ def calibrate(
         require_plant_path(process_file)
     if controls and repeats:
         raise InputError("--repeats is for the square wave, and --setpoint takes one step.", "Leave it out.")
-    chosen, given_curve = None if board is None else load_board(board), curve.read()
+    chosen, given_curve = None if board is None else unlag.load_board(board), curve.read()
     asked: dict[str, Any] = {"poles": poles, "period_s": optional_quantity(period, "s", "--period")}
     asked |= {"save": save, "stated": stated, "curve": given_curve}
     result: Calibration | LoopCalibration
-    with Dialogue(yes or None) as dialogue, connect(port, board=chosen, bench=bench_for(sensor)) as device:
+    bench = bench_for(sensor)
+    with Dialogue(yes or None) as dialogue, unlag.connect(port, board=chosen, bench=bench) as device:
         chosen, own = chosen or attached_board(device), own_design(device) if controls else None
         unit_of = given_curve or (own.curve if own else None)  # a set point may be in the unit of that
         specification, budgets, notes = options.specification_from(typed, chosen, unit_of)
         asked |= budgets | {"board": chosen, "progress": dialogue.progress}
         if controls:
-            result = job.calibrate_loop(device, specification, dialogue.confirm, **asked)
+            result = unlag.calibrate_loop(device, specification, dialogue.confirm, **asked)
         else:
-            result = job.calibrate(device, specification=specification, repeats=repeats, **asked)
+            result = unlag.calibrate(device, specification=specification, repeats=repeats, **asked)
     files = {"design_file": output, **beside}
     result.save(*files.values())
 
@@ -116,8 +115,7 @@ def calibrate(
     notes += result.notes
     if json:
         values["design"] = design_as_json(result.design, result.report)
-        values |= {"warnings": list(map(with_flags, result.warnings)), "notes": list(map(with_flags, notes))}
-        print_json(values | {name: str(path) for name, path in files.items()})
+        print_json(values | {"warnings": result.warnings, "notes": notes} | files)
     else:
         print_design(result.design, result.report)
         print()

@@ -1,6 +1,6 @@
 """The table of commands.
 
-Command modules import NumPy and the jobs inside their functions, so that `--help` is instant.
+Command modules reach the jobs through `unlag`, which loads each on first use, so that `--help` is instant.
 """
 
 from typing import Annotated

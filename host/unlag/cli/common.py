@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,8 +12,6 @@ from typing import Annotated, Any
 import typer
 
 from unlag.cli.flags import option, with_flags
-from unlag.cli.sensor import Sensor as Sensor
-from unlag.cli.sensor import bench_for as bench_for
 from unlag.errors import InputError
 from unlag.progress import Progress
 from unlag.quantity import format_quantity, parse_quantity
@@ -46,16 +45,22 @@ def optional_quantity(text: str | None, unit: str, flag: str) -> float | None:
     return None if text is None else parse_quantity(text, unit, flag)
 
 
+def attributes(source: object, *names: str, **renamed: str) -> dict[str, Any]:
+    """Return attributes of `source` for JSON, under their own `names` or new ones. All are None if it is."""
+    named = dict(zip(names, names, strict=True)) | renamed
+    return {key: None if source is None else getattr(source, name) for key, name in named.items()}
+
+
 def print_json(values: Mapping[str, Any]) -> None:
-    print(json.dumps(_finite(values), allow_nan=False))
+    print(json.dumps(_for_json(values), allow_nan=False, default=os.fspath))
 
 
-def _finite(value: Any) -> Any:
-    """Replace NaN and infinity, which JSON lacks, with None."""
+def _for_json(value: Any, key: str = "") -> Any:
+    """Name flags in the notes and warnings, and replace NaN and infinity, which JSON lacks, with None."""
     if isinstance(value, Mapping):
-        return {key: _finite(item) for key, item in value.items()}
+        return {key: _for_json(item, key) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
+        return [*map(with_flags if key in ("notes", "warnings") else _for_json, value)]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import unlag
 from unlag.cli.common import Json, Port, print_json, print_table, print_warnings, progress_bar
-from unlag.cli.flags import with_flags
 from unlag.cli.sensor import Sensor, bench_for
 from unlag.quantity import format_quantity
 
@@ -29,17 +29,15 @@ def upload(
     Example:
       unlag upload design.toml --port sim
     """
-    from unlag.design.file import read_design
     from unlag.jobs import control
-    from unlag.jobs.connect import connect
 
-    loaded = read_design(design)
+    loaded = unlag.read_design(design)
     control.config_for(loaded)  # a design that cannot run is refused before any board is looked for
     with progress_bar() as progress:
         progress("Uploading", 0.0)
-        with connect(port, board=loaded.board, bench=bench_for(sensor)) as device:
+        with unlag.connect(port, board=loaded.board, bench=bench_for(sensor)) as device:
             progress("Uploading", 0.5)
-            state = control.upload(loaded, device, save=save)
+            state = unlag.upload(loaded, device, save=save)
     _show(state, json)
     if not json:
         lifetime = "it starts at every power-up" if save else "it lasts until the next reset"
@@ -54,9 +52,7 @@ def status(port: Port = None, json: Json = False) -> None:
     Example:
       unlag status --port sim
     """
-    from unlag.jobs import control
-
-    state = control.status(port)
+    state = unlag.status(port)
     _show(state, json)
     if state.problem.startswith("fault"):
         raise typer.Exit(1)
@@ -69,9 +65,7 @@ def start(port: Port = None, json: Json = False) -> None:
     Example:
       unlag start --port sim
     """
-    from unlag.jobs import control
-
-    _show(control.start(port), json)
+    _show(unlag.start(port), json)
 
 
 def stop(port: Port = None, json: Json = False) -> None:
@@ -81,9 +75,7 @@ def stop(port: Port = None, json: Json = False) -> None:
     Example:
       unlag stop --port sim
     """
-    from unlag.jobs import control
-
-    _show(control.stop(port), json)
+    _show(unlag.stop(port), json)
 
 
 def setpoint(
@@ -99,17 +91,16 @@ def setpoint(
     """
     from unlag.cli.design_options import parse_reading
     from unlag.jobs import control
-    from unlag.jobs.connect import connect
 
-    with connect(port) as device:
+    with unlag.connect(port) as device:
         unit = control.loaded_controller(device).unit
-        state = control.setpoint(parse_reading(value, unit, "The set point"), device)
+        state = unlag.setpoint(parse_reading(value, unit, "The set point"), device)
     _show(state, json)
 
 
 def _show(state: "Status", json: bool) -> None:
     if json:
-        print_json(asdict(state) | {"warnings": [with_flags(text) for text in state.warnings]})
+        print_json(asdict(state))
     else:
         print_table(_rows(state))
 

@@ -2,14 +2,12 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
+import unlag
 from unlag.cli.flags import FLAG_OF, flag_group, malformed, option
 from unlag.errors import InputError
 from unlag.quantity import parse_quantity
-
-if TYPE_CHECKING:
-    from unlag.curve import Curve
 
 _NO_SUCH_BETA_K = 10_000
 _PARTS = {"r25_ohm": "R25", "beta_k": "B", "fixed_ohm": "the fixed resistor", "supply_v": "the supply"}
@@ -38,13 +36,11 @@ class CurveFlags:
         ),
     ] = None
 
-    def read(self) -> "Curve | None":
+    def read(self) -> "unlag.Curve | None":
         if sum(given is not None for given in vars(self).values()) > 1:
             raise InputError("A sensor has only one curve.", "Give one of --curve, --thermistor and --scale.")
         if self.path is not None:
-            from unlag.recordings.curves import read_curve
-
-            return read_curve(self.path)
+            return unlag.read_curve(self.path)
         if self.thermistor is not None:
             return _thermistor(self.thermistor)
         return None if self.scale is None else _scale(self.scale)
@@ -53,8 +49,8 @@ class CurveFlags:
 CURVE_FLAGS = flag_group(CurveFlags)
 
 
-def _thermistor(text: str) -> "Curve":
-    from unlag.curve import USUAL_SUPPLY_V, Curve
+def _thermistor(text: str) -> "unlag.Curve":
+    from unlag.curve import USUAL_SUPPLY_V
 
     parts = [part.strip() for part in text.split(",")]
     sides = [part.lower() for part in parts if part.lower() in ("high", "low")]
@@ -70,11 +66,13 @@ def _thermistor(text: str) -> "Curve":
             f"--thermistor: B is {beta_k:g}, which is too high.", "Give R25 first, like 10k,3950."
         )
     supply_v = parse_quantity(supplies[0], "V", "--thermistor") if supplies else USUAL_SUPPLY_V
-    return Curve.thermistor(r25_ohm, beta_k, next(iter(fixed_ohm), None), supply_v, high_side="high" in sides)
+    return unlag.Curve.thermistor(
+        r25_ohm, beta_k, next(iter(fixed_ohm), None), supply_v, high_side="high" in sides
+    )
 
 
-def _scale(text: str) -> "Curve":
-    from unlag.curve import Curve, usual_spelling
+def _scale(text: str) -> "unlag.Curve":
+    from unlag.curve import usual_spelling
 
     sensitivity, _, zero = text.partition(",")
     volts, _, unit = sensitivity.partition("/")
@@ -83,4 +81,4 @@ def _scale(text: str) -> "Curve":
         remedy = "Give the volts for each unit, like 10mV/°C, and then any voltage at zero: 10mV/°C,0.5V."
         raise malformed("--scale", text, "a scale", remedy)
     zero_v = parse_quantity(zero, "V", "--scale") if zero else 0.0
-    return Curve.linear(volts_per_unit, usual_spelling(unit.strip().strip("()")), zero_v)
+    return unlag.Curve.linear(volts_per_unit, usual_spelling(unit.strip().strip("()")), zero_v)

@@ -6,8 +6,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import unlag
+from unlag.atomic import require_distinct
 from unlag.cli import reading
-from unlag.cli.common import Json, optional_quantity, print_json, print_table, print_warnings, progress_bar
+from unlag.cli.common import (
+    Json,
+    attributes,
+    optional_quantity,
+    print_json,
+    print_table,
+    print_warnings,
+    progress_bar,
+)
 from unlag.cli.curves import CURVE_FLAGS, CurveFlags
 from unlag.cli.design_options import Text
 from unlag.cli.flags import option, with_flags
@@ -16,7 +26,6 @@ from unlag.errors import InputError
 from unlag.quantity import format_quantity
 
 if TYPE_CHECKING:
-    from unlag.recordings import ReadOptions
     from unlag.recovery.deconvolution import Deconvolution
 
 _OUTPUT_HELP = (
@@ -40,7 +49,7 @@ def deconvolve(
     tau_column: Annotated[
         Text, option("--tau-column", "COLUMN", "The slowest time constant for each row.", SPEEDS)
     ] = None,
-    options: "ReadOptions" = reading.READ_FLAGS,
+    options: "unlag.ReadOptions" = reading.READ_FLAGS,
     curve: CurveFlags = CURVE_FLAGS,
 ) -> None:
     """Take the lag out of whole recordings, with no delay left, and give a 95% band.
@@ -53,9 +62,6 @@ def deconvolve(
       unlag deconvolve dives/*.csv --tau 25s -o results
       unlag deconvolve optode.csv --column oxygen --tau-column tau
     """
-    from unlag.atomic import require_distinct
-    from unlag.jobs import deconvolve as jobs
-
     if (plant and tau) or not (plant or tau or (tau_column and not tau_falling)):
         beside = " --tau-falling goes beside it." if tau_falling else ""
         raise InputError("The lag to remove must be given once.", f"Give one of --plant and --tau.{beside}")
@@ -66,15 +72,15 @@ def deconvolve(
     files = [each for file in files for each in _matching(file)]
     if len(files) > 1 or (output and ("*" in output.name or output.is_dir())):
         with progress_bar() as progress:
-            results = jobs.deconvolve_files(
+            results = unlag.deconvolve_files(
                 files, sensor, output or "deconvolved", **settings, progress=progress
             )
         return _report_all(results, json)
     output = output or Path("deconvolved.csv")
     with progress_bar() as progress:
-        done = jobs.deconvolve(files[0], sensor, output=output, **settings, progress=progress)
+        done = unlag.deconvolve(files[0], sensor, output=output, **settings, progress=progress)
     if json:
-        print_json(_as_json(done, output) | {"plot_file": plot and str(plot)})
+        print_json(_as_json(done, output) | {"plot_file": plot})
     else:
         print(f"Read {done.rows:,} rows of {done.column}.", *map(with_flags, done.notes), "", sep="\n")
         origin = "the plant's own" if sensor and sensor.smoothing_s else "from the data"
@@ -114,7 +120,7 @@ def _report_all(results: "dict[Path, tuple[Path, Deconvolution | InputError]]", 
     else:
         print_table(rows, ("recording", "rows", "no reading", "95% band", "result"))
         for note, count in Counter(note for entry in entries for note in entry.get("notes", ())).items():
-            print(f"In {count} of {len(entries)}: {note}")
+            print(f"In {count} of {len(entries)}: {with_flags(note)}")
         if smoothing_s:
             print(f"\nThe smoothing is {format_quantity(smoothing_s, 's', 3)} for all.")
     if failed:
@@ -128,5 +134,4 @@ def _band(done: "Deconvolution") -> str:
 
 def _as_json(done: "Deconvolution", output: Path) -> dict[str, Any]:
     keys = ("column", "unit", "rows", "rows_missing", "smoothing_s", "noise", "band")
-    texts = {key: list(map(with_flags, getattr(done, key))) for key in ("notes", "warnings")}
-    return {key: getattr(done, key) for key in keys} | texts | {"output_file": str(output)}
+    return attributes(done, *keys, "notes", "warnings") | {"output_file": output}

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+import unlag
 from unlag.cli.common import Json, print_json, print_table, progress_bar, rise_rows
 from unlag.cli.flags import FLAG_OF
 from unlag.cli.observe import print_verdict, verdict_as_json
@@ -29,18 +30,17 @@ def demo(
     Example:
       unlag demo -o unlag-demo
     """
-    from unlag.design.report import assess
-    from unlag.jobs import demo as job
+    from unlag.jobs.demo import SENSOR
 
     with progress_bar() as progress:
-        result = job.demo(port, output, progress)
+        result = unlag.demo(port, output, progress)
     before_s, after_s = result.rise_before_s, result.rise_after_s
     if json:
         rises = {"rise_before_s": before_s, "rise_after_s": after_s}
-        print_json(rises | verdict_as_json(result.verdict) | {"plot_file": str(result.plot)})
+        print_json(rises | verdict_as_json(result.verdict) | {"plot_file": result.plot})
     else:
-        design, analog = result.design, assess(result.design).analog
-        poles = " and ".join(format_quantity(tau_s, "s") for tau_s in job.SENSOR.taus_s)
+        design, analog = result.design, unlag.assess(result.design).analog
+        poles = " and ".join(format_quantity(tau_s, "s") for tau_s in SENSOR.taus_s)
         rate = format_quantity(design.rate_hz, "S/s")
         print_table(
             [

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import unlag
 from unlag.atomic import require_distinct
 from unlag.cli import design_options as options
 from unlag.cli.common import Json, print_json, print_warnings, progress_bar
@@ -20,7 +21,6 @@ from unlag.quantity import parse_quantity, require_within
 
 if TYPE_CHECKING:
     from unlag.jobs.design import DesignReport
-    from unlag.linear.plant import Plant, Resonance
 
 FLAG_OF["resonance.frequency_hz"] = "--resonance: the frequency"
 FLAG_OF["resonance.damping"] = "--resonance: the damping"
@@ -79,10 +79,10 @@ def design(
       unlag design --tau 5ms --setpoint 1.8V --process process.toml
       unlag design plant.toml --max-noise 5mV --plot design.png
     """
-    from unlag.board_file import DEFAULT_BOARD, load_board
+    from unlag.board_file import DEFAULT_BOARD
     from unlag.jobs.design import design as make_design
 
-    chosen_board = load_board(DEFAULT_BOARD if board is None else board)
+    chosen_board = unlag.load_board(DEFAULT_BOARD if board is None else board)
     plant = _plant(tau, resonance, zero, plant_file)
     if tau_falling is not None:
         plant = replace(plant, tau_falling_s=parse_quantity(tau_falling, "s", "--tau-falling"))
@@ -111,15 +111,13 @@ def show(
       unlag show calibration.toml --schematic circuit.png
       unlag show design.toml --filter 10k,4.7nF
     """
-    from unlag.design.file import read_design
-    from unlag.jobs.design import show as show_design
 
-    made = read_design(file)
+    made = unlag.read_design(file)
     require_distinct({"the design": file} | extras.by_flag())
     with progress_bar() as progress:
         if parts:
             made = replace(made, output=replace(made.output, filter=options.parse_filter(parts)))
-        result = show_design(made, **vars(extras), progress=progress)
+        result = unlag.show(made, **vars(extras), progress=progress)
     _print(result, file, [*extras.by_flag().values()], json)
 
 
@@ -129,7 +127,7 @@ def _print(result: "DesignReport", file: Path, written: list[Path], json: bool) 
     notes = list(map(with_flags, result.notes))
     if json:
         values = design_as_json(result.design, result.report, result.band)
-        print_json(values | {"notes": [*notes, *values["notes"]], "design_file": str(file)})
+        print_json(values | {"notes": [*notes, *values["notes"]], "design_file": file})
     else:
         print_design(result.design, result.report, result.band)
         wrote = f"Wrote {' and '.join(map(str, written))}. " if written else ""
@@ -139,10 +137,8 @@ def _print(result: "DesignReport", file: Path, written: list[Path], json: bool) 
     print_warnings(result.report.warnings)
 
 
-def _plant(tau: Repeated, resonance: Repeated, zero: Repeated, path: Path | None) -> "Plant":
+def _plant(tau: Repeated, resonance: Repeated, zero: Repeated, path: Path | None) -> "unlag.Plant":
     """Make the plant from a file or from flags. Poles keep the order typed, as --ratio and --delay do."""
-    from unlag.linear.plant import Plant
-    from unlag.plant_file import read_plant
     from unlag.stages.resonator import check_resonance
 
     if path is not None:
@@ -151,19 +147,18 @@ def _plant(tau: Repeated, resonance: Repeated, zero: Repeated, path: Path | None
                 "A plant file and --tau, --resonance or --zero both describe the sensor.",
                 "Give one or the other. You can add a pole to the file by editing it.",
             )
-        return read_plant(path)
+        return unlag.read_plant(path)
     taus_s, resonances = quantities(tau, "s", "--tau"), tuple(map(_resonance, resonance or ()))
     for tau_s in taus_s:
         require_within("tau", tau_s, MIN_TAU_S, MAX_TAU_S, "s")
     for pair in resonances:
         check_resonance(pair.frequency_hz, pair.damping, "resonance.")
-    return Plant(taus_s, resonances, quantities(zero, "s", "--zero"))
+    return unlag.Plant(taus_s, resonances, quantities(zero, "s", "--zero"))
 
 
-def _resonance(text: str) -> "Resonance":
-    from unlag.linear.plant import Resonance
+def _resonance(text: str) -> "unlag.Resonance":
 
     parts, flag = text.split(","), "--resonance"
     if len(parts) != 2:
         raise malformed(flag, text, "a frequency and a damping", "Write it like 1.2kHz,0.05.")
-    return Resonance(parse_quantity(parts[0], "Hz", flag), parse_quantity(parts[1], "", flag))
+    return unlag.Resonance(parse_quantity(parts[0], "Hz", flag), parse_quantity(parts[1], "", flag))

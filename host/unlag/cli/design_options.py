@@ -4,8 +4,9 @@ import inspect
 import itertools
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
+import unlag
 from unlag.board import Board
 from unlag.circuits.output_filter import OutputFilter, Section
 from unlag.cli.flags import FLAG_OF, flag_group, malformed, option, with_flags
@@ -14,10 +15,6 @@ from unlag.model import Output
 from unlag.model import options as table
 from unlag.model.options import BUDGETS, BY_FIELD, OPTIONS, Option
 from unlag.quantity import PREFIX_EXPONENTS, parse_quantity
-
-if TYPE_CHECKING:
-    from unlag.curve import Curve
-    from unlag.design.specification import Specification
 
 _METAVARS = {"s": "TIME", "Hz": "RATE", "V": "VOLTS", "": "X", int: "N", str: "NAME"}
 FLAG_OF.update({row.field: row.flag.split("/")[0] for row in OPTIONS})
@@ -47,11 +44,9 @@ DESIGN_FLAGS = flag_group(_by_field, itertools.starmap(_as_parameter, _BY_PARAME
 
 
 def specification_from(
-    typed: Mapping[str, Any], board: Board, curve: "Curve | None" = None
-) -> tuple["Specification", dict[str, Any], list[str]]:
+    typed: Mapping[str, Any], board: Board, curve: "unlag.Curve | None" = None
+) -> tuple["unlag.Specification", dict[str, Any], list[str]]:
     """Return the specification that the flags state, the budgets, and notes for the user."""
-    from unlag.design.specification import Specification
-    from unlag.model.pins import choose_pins
 
     groups: dict[str, dict[str, Any]] = {"": {}, "output": {}, "pins": {}}
     notes = []
@@ -72,11 +67,11 @@ def specification_from(
             if len(set(values)) > 1 and not row.repeated:
                 notes.append(f"{row.flag} is given {len(values)} times. The last one counts.")
     output = Output(**groups["output"])
-    pins, moved = choose_pins(board, groups["pins"], output.kind == "dac")
+    pins, moved = unlag.choose_pins(board, groups["pins"], output.kind == "dac")
     if "output.fine_ratio" in typed and pins.fine is None:
         raise InputError("--fine-ratio has no fine pin to apply to.", "Give --fine-pin too.")
     budgets = {name: groups[""].pop(name, None) for name in BUDGETS}
-    specification = Specification(**groups[""], output=output, pins=pins)
+    specification = unlag.Specification(**groups[""], output=output, pins=pins)
     if (text := budgets["max_noise_v"]) is not None:
         budgets["max_noise_v"] = _noise_budget_v(text, board, curve, specification)
     return specification, budgets, [*notes, *map(with_flags, moved)]
@@ -116,7 +111,7 @@ def parse_reading(text: str, unit: str, flag: str) -> float:
         raise malformed(flag, text, f"a reading in {unit}", f"Give a number of {unit}.{other}") from error
 
 
-def _parse(row: Option, text: str, board: Board, curve: "Curve | None") -> object:
+def _parse(row: Option, text: str, board: Board, curve: "unlag.Curve | None") -> object:
     if row.unit is str or row.field == "max_noise_v":  # the budget is read last: its unit depends on the rest
         return text
     if row.unit == table.PIN:
@@ -134,9 +129,7 @@ def _parse(row: Option, text: str, board: Board, curve: "Curve | None") -> objec
     if row.unit == table.GAINS:
         return tuple(parse_quantity(gain, "", row.flag) for gain in text.split(","))
     if row.unit == table.PLANT:
-        from unlag.plant_file import read_plant
-
-        return read_plant(text)
+        return unlag.read_plant(text)
     if row.unit is int:
         if not (count := parse_quantity(text, "", row.flag)).is_integer():
             raise malformed(row.flag, text, "a whole number", "Write it like 16.")
@@ -159,7 +152,9 @@ def _in_unit(text: str, unit: str) -> float | None:
     return None
 
 
-def _noise_budget_v(text: str, board: Board, curve: "Curve | None", specification: "Specification") -> float:
+def _noise_budget_v(
+    text: str, board: Board, curve: "unlag.Curve | None", specification: "unlag.Specification"
+) -> float:
     """Read a noise budget as the user's output volts. It may be in the curve's unit, like 0.05°C or 10pA."""
     from unlag.design.signals import output_v_per_unit, ranges_v
 

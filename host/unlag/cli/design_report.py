@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from unlag.adc.dither import dither_parts
-from unlag.cli.common import print_table
+from unlag.cli.common import attributes, print_table
 from unlag.cli.design_parts import circuits_as_json, part_rows, volts
 from unlag.cli.flags import with_flags
 from unlag.cli.loop_report import loop_as_json, print_loop
@@ -30,43 +30,27 @@ def design_as_json(design: Design, report: Report, band: StepBand | None = None)
     lags = zip(whole.frequencies_hz, whole.lags_deg, sensor.lags_deg, strict=True)
     return {
         "board": design.board.name,
-        "rate_hz": design.rate_hz,
-        "oversample": design.oversample,
+        **attributes(design, "rate_hz", "oversample", "unit", "span", "valid", "correct_adc", "watchdog_s"),
         "moving_average": design.average,
         "stages": [stage_as_json(stage, design.interval_s) for stage in design.stages],
-        "gain": stated.gain,
-        "offset_v": stated.offset_v,
-        "unit": design.unit,
-        "span": design.span,
+        **attributes(stated, "gain", "offset_v"),
         "units_per_v": design.units_per_v / scale if design.curve else 1.0,
-        "settling_s": report.settling_s,
-        "delay_s": report.delay_s,
-        "noise_gain": report.noise_gain,
-        "noise_v": report.noise_v,
-        "noise_lsb": report.noise_lsb,
-        "effective_bits": report.effective_bits,
+        **attributes(report, "settling_s", "delay_s", "error_bound_lsb", "warnings"),
+        **attributes(report, "noise_gain", "noise_v", "noise_lsb", "effective_bits"),
         "analog": asdict(report.analog),
         "noise_at_input_v": _at_input_v(design, report),
-        "bandwidth_hz": whole.bandwidth_hz,
-        "sensor_bandwidth_hz": sensor.bandwidth_hz,
-        "lag_45_deg_hz": whole.lag_45_deg_hz,
-        "sensor_lag_45_deg_hz": sensor.lag_45_deg_hz,
+        **attributes(whole, "bandwidth_hz", "lag_45_deg_hz"),
+        **attributes(sensor, sensor_bandwidth_hz="bandwidth_hz", sensor_lag_45_deg_hz="lag_45_deg_hz"),
         "phase_lag": [{"frequency_hz": hz, "lag_deg": lag, "sensor_lag_deg": raw} for hz, lag, raw in lags],
         "two_speeds": report.two_speeds and asdict(report.two_speeds),
-        "valid": design.valid,
         "loop": design.controller and loop_as_json(design.controller, report.loop),
         **circuits_as_json(design),
         "mains_gain": dict(zip(map(str, MAINS_HZ), report.mains_gains, strict=True)),
         "input_noise_v": conversion_noise_v(design),
-        "correct_adc": design.correct_adc,
         "worst_glitch_v": glitch_v * scale,
         "dither": None if design.pins.dither is None else asdict(dither_parts(design)),
-        "error_bound_lsb": report.error_bound_lsb,
-        "worst_overshoot": band and band.overshoot,
-        "worst_tail": band and band.tail,
-        "cpu_load": timing.load,
-        "kernel": timing.kernel,
-        "watchdog_s": design.watchdog_s,
+        **attributes(band, worst_overshoot="overshoot", worst_tail="tail"),
+        **attributes(timing, "kernel", cpu_load="load"),
         "output": {
             **asdict(stated.output),
             "max_v": design.limits_v[1] if stated.output.max_v is None else stated.output.max_v,
@@ -76,8 +60,7 @@ def design_as_json(design: Design, report: Report, band: StepBand | None = None)
         },
         "pins": asdict(design.pins),
         "usable": not report.serious_warnings,
-        "notes": [with_flags(advice)] if advice else [],
-        "warnings": list(map(with_flags, report.warnings)),
+        "notes": [advice] if advice else [],
     }
 
 
@@ -104,9 +87,7 @@ def print_stages(stages: Iterable[Stage], interval_s: float) -> None:
 
 def stage_as_json(stage: Stage, interval_s: float) -> dict[str, Any]:
     return {
-        "kind": stage.kind,
-        "tau_s": stage.tau_s,
-        "delay_samples": stage.delay_samples,
+        **attributes(stage, "kind", "tau_s", "delay_samples"),
         "delay_s": stage.delay_samples * interval_s,
         "ratio": stage.ratio(interval_s),
         "gamma": stage.gamma(interval_s),

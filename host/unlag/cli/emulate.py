@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from unlag.cli.common import Sensor, bench_for
+from unlag.cli.sensor import Sensor, bench_for
 
 
 def emulate(

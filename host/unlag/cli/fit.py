@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import unlag
+from unlag.atomic import require_distinct
 from unlag.cli import reading
-from unlag.cli.common import Json, plot_beside, print_json, print_table, print_warnings
+from unlag.cli.common import Json, attributes, plot_beside, print_json, print_table, print_warnings
 from unlag.cli.curves import CURVE_FLAGS, CurveFlags
 from unlag.cli.flags import option, output_option, with_flags
 from unlag.quantity import format_quantity, parse_quantity
 
 if TYPE_CHECKING:
     from unlag.jobs.fit import FitReport, FrequencyReport
-    from unlag.linear.plant import Plant
-    from unlag.recordings import ReadOptions
 
 _TERMS = "The plant's terms"
 _Row = tuple[str, str, str]  # a name, a value and its interval
@@ -44,7 +44,7 @@ def fit(
     plot: Annotated[
         Path | None, option("--plot", "FILE", "The plot to write. By default, a PNG beside the plant file.")
     ] = None,
-    options: "ReadOptions" = reading.READ_FLAGS,
+    options: "unlag.ReadOptions" = reading.READ_FLAGS,
     json: Json = False,
     curve: CurveFlags = CURVE_FLAGS,
     band: Annotated[
@@ -58,10 +58,7 @@ def fit(
         ),
     ] = None,
     two_probes: Annotated[
-        bool,
-        typer.Option(
-            "--two-probes", help="The input column is a lagging sensor too.", rich_help_panel=_TERMS
-        ),
+        bool, option("--two-probes", "", "The input column is a lagging sensor too.", _TERMS)
     ] = False,
 ) -> None:
     """Find a sensor's time constants from a step, a fast reference or a frequency response.
@@ -75,13 +72,11 @@ def fit(
       unlag fit dive.csv --column optode --input-column ctd
       unlag fit bode.csv --band 10 50k
     """
-    from unlag.atomic import require_distinct
     from unlag.jobs.fit import FrequencyReport
-    from unlag.jobs.fit import fit as fit_file
 
     plot = plot or plot_beside(output, "--plot")
     require_distinct({"--curve": curve.path, "-o": output, "--plot": plot})
-    report = fit_file(
+    report = unlag.fit(
         file,
         column=column,
         input_column=input_column,
@@ -102,11 +97,9 @@ def fit(
         fields, source, rows = _of_a_recording(report)
         closing = f"{_verdict(report)}\nWrote {output} and {plot}.\n{_advice(report, file, output, keep)}"
     if json:
-        shared = {key: getattr(report, key) for key in ("rows", "column", "input_column")}
-        shared |= {key: list(map(with_flags, getattr(report, key))) for key in ("warnings", "notes")}
-        shared |= {"residual_rms": report.fit.residual_rms, "misfit": report.fit.misfit}
-        files = {"plant_file": str(output), "plot_file": str(plot)}
-        print_json(asdict(report.plant) | shared | fields | files)
+        shared = attributes(report, "rows", "column", "input_column", "warnings", "notes")
+        shared |= attributes(report.fit, "residual_rms", "misfit")
+        print_json(asdict(report.plant) | shared | fields | {"plant_file": output, "plot_file": plot})
     else:
         print(source, *map(with_flags, report.notes), "", sep="\n")
         print_table([*_term_rows(report.plant), *rows], ("", "value", "95% interval"))
@@ -140,7 +133,7 @@ def _of_a_recording(report: "FitReport") -> tuple[dict[str, Any], str, list[_Row
         "sample_interval_s": report.sample_interval_s,
         "edges_s": found.edges_s,
         "steps": [asdict(step) for step in found.steps],
-        **{key: getattr(report.check, key) for key in ("error_before", "error_after", "overshoot")},
+        **attributes(report.check, "error_before", "error_after", "overshoot"),
         "reference_error": found.match and found.match.error_share,
         "reference_taus_s": found.reference_taus_s,
     }
@@ -192,7 +185,7 @@ def _advice(report: "FitReport", file: Path, output: Path, keep: list[int] | Non
     return advice
 
 
-def _term_rows(plant: "Plant") -> Iterator[_Row]:
+def _term_rows(plant: "unlag.Plant") -> Iterator[_Row]:
     widths = plant.uncertainty
     assert widths is not None
     for number, (tau_s, width_s) in enumerate(zip(plant.taus_s, widths.taus_s, strict=True), 1):

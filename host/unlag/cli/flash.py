@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import unlag
 from unlag.cli.common import Json, Port, print_json, print_table, progress_bar
 from unlag.cli.dialogue import Dialogue
 from unlag.cli.flags import FLAG_OF, option, with_flags
@@ -55,7 +56,6 @@ def flash(
       unlag flash --port /dev/ttyUSB0
       unlag flash --uf2 amplifier.uf2 --design design.toml
     """
-    from unlag.jobs import flash as job
     from unlag.jobs.micropython import write_uf2
 
     if uf2 and port:
@@ -69,7 +69,7 @@ def flash(
         _show_uf2(written, design, json)
         return
     with Dialogue(yes or None) as dialogue:
-        done = job.flash(
+        done = unlag.flash(
             port,
             board=board,
             image=image,
@@ -96,7 +96,7 @@ def _has_wifi(dialogue: Dialogue) -> bool | None:
 
 def _show_uf2(written: "SingleUf2", design: Path | None, json: bool) -> None:
     if json:
-        print_json(asdict(written) | {"path": str(written.path), "board": written.board.name})
+        print_json(asdict(written) | {"board": written.board.name})
         return
     print(
         f"Wrote {written.path}, {written.size_bytes // 1024} kB: MicroPython {written.micropython}, "
@@ -110,8 +110,7 @@ def _show(done: "Flashed", json: bool) -> None:
     changes, status = done.changes, done.status
     if json:
         board = {"port": done.port, "board": done.board.name, "micropython": done.micropython}
-        copies = [asdict(copy) | {"on_computer": str(copy.on_computer)} for copy in changes.copies]
-        files = {"compiled": done.compiled} | asdict(changes) | {"copies": copies}
+        files = {"compiled": done.compiled} | asdict(changes)
         print_json(board | files | {"running": status.running, "problem": status.problem})
         return
     form = "compiled" if done.compiled else "as source"

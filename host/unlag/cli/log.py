@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import unlag
 from unlag.cli.common import Json, Port, optional_quantity, print_json, print_warnings, progress_bar
 from unlag.cli.flags import option, output_option
 from unlag.cli.sensor import Sensor, bench_for
@@ -49,7 +50,6 @@ def log(
       unlag log --port sim -o log.csv --duration 0.5s
       unlag log --port sim --rate 10 --samples 5
     """
-    from unlag.jobs.log import log as log_samples
 
     piped = output in (None, "-")
     if piped and json:
@@ -67,7 +67,7 @@ def log(
             done = max(so_far.rows / (samples or float("inf")), elapsed_s / (duration_s or float("inf")))
             bar(f"{so_far.rows:,} rows, {so_far.gaps} gaps. Ctrl-C stops", done)
 
-        logged = log_samples(
+        logged = unlag.log(
             sys.stdout.buffer if piped else str(output),
             port,
             duration_s=duration_s,

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
-from unlag.cli.common import print_table
+from unlag.cli.common import attributes, print_table
 from unlag.design.closed_loop import LoopReport
 from unlag.loop import Controller
 from unlag.loop.analysis import Performance
@@ -17,7 +17,7 @@ _FIGURES = ("noise_v", "load_peak", "load_recovery_s", "overshoot")
 
 
 def loop_as_json(controller: Controller, report: LoopReport | None) -> dict[str, Any]:
-    values = {name: getattr(controller, name) for name in ("setpoint", *_GAINS)}
+    values = attributes(controller, "setpoint", *_GAINS)
     if report:
         values |= _as_json(report.recovered) | {"raw": report.raw and _as_json(report.raw)}
     return values
@@ -38,8 +38,7 @@ def print_loop(design: Design, controller: Controller, report: LoopReport | None
 def _as_json(figures: Performance) -> dict[str, Any]:
     margins = asdict(figures.margins)
     margins["phase_margin_deg"], margins["gain_margin_db"] = margins.pop("phase_deg"), margins.pop("gain_db")
-    gains = {name: getattr(figures.controller, name) for name in _GAINS}
-    return gains | margins | {name: getattr(figures, name) for name in _FIGURES}
+    return attributes(figures.controller, *_GAINS) | margins | attributes(figures, *_FIGURES)
 
 
 def _gains(controller: Controller) -> str:

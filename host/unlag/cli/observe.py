@@ -6,17 +6,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from unlag.cli.common import (
-    Json,
-    Port,
-    Sensor,
-    bench_for,
-    print_json,
-    print_table,
-    print_warnings,
-    progress_bar,
-)
-from unlag.cli.flags import option, output_option, with_flags
+import unlag
+from unlag.atomic import require_writable
+from unlag.cli.common import Json, Port, attributes, print_json, print_table, print_warnings, progress_bar
+from unlag.cli.flags import option, output_option
+from unlag.cli.sensor import Sensor, bench_for
 from unlag.quantity import format_quantity
 
 if TYPE_CHECKING:
@@ -38,12 +32,10 @@ def verify(
     Example:
       unlag verify --port sim
     """
-    from unlag.design.file import read_design
-    from unlag.jobs.verify import verify as verify_board
 
-    expected = read_design(design) if design else None
+    expected = unlag.read_design(design) if design else None
     with progress_bar() as progress:
-        verdict = verify_board(port, expected, progress)
+        verdict = unlag.verify(port, expected, progress)
     if json:
         print_json(verdict_as_json(verdict))
     else:
@@ -76,21 +68,16 @@ def capture(
       unlag capture --port sim -o capture.csv
       unlag capture --port sim --samples 1000 --average 16 -o step.npz
     """
-    from unlag.atomic import require_writable
-    from unlag.jobs.capture import capture as capture_samples
-    from unlag.jobs.connect import connect
     from unlag.recordings.writing import format_of
 
     format_of(output)
     require_writable(output)
-    with progress_bar() as progress, connect(port, bench=bench_for(sensor)) as device:
-        result = capture_samples(device, samples, average=average, progress=progress)
+    with progress_bar() as progress, unlag.connect(port, bench=bench_for(sensor)) as device:
+        result = unlag.capture(device, samples, average=average, progress=progress)
     result.save(output)
     rows, interval_s = len(result.time_s), float(result.time_s[1])
     if json:
-        print_json(
-            {"file": str(output), "rows": rows, "sample_interval_s": interval_s, "missed": result.missed}
-        )
+        print_json({"file": output, "rows": rows, "sample_interval_s": interval_s, "missed": result.missed})
     else:
         print(f"Wrote {rows} samples, {format_quantity(interval_s, 's')} apart, to {output}.")
     if result.missed:
@@ -98,14 +85,8 @@ def capture(
 
 
 def verdict_as_json(verdict: "Verdict") -> dict[str, Any]:
-    return {
-        "passed": verdict.passed,
-        "mismatches": verdict.mismatches,
-        "max_error_lsb": verdict.max_error_lsb,
-        "checks": [asdict(check) | {"passed": check.passed} for check in verdict.checks],
-        "problems": verdict.problems,
-        "warnings": [with_flags(warning) for warning in verdict.warnings],
-    }
+    values = attributes(verdict, "passed", "mismatches", "max_error_lsb", "problems", "warnings")
+    return values | {"checks": [asdict(check) | {"passed": check.passed} for check in verdict.checks]}
 
 
 def print_verdict(verdict: "Verdict") -> None:

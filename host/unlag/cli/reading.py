@@ -1,13 +1,11 @@
 """The options of every command that reads a recording."""
 
 from inspect import Parameter
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
+import unlag
 from unlag.cli.common import optional_quantity
 from unlag.cli.flags import flag_group, option
-
-if TYPE_CHECKING:
-    from unlag.recordings import ReadOptions
 
 FILE_HELP = "A recording: text, .xlsx, WAV, NumPy, MATLAB, TDMS or HDF5."
 
@@ -32,10 +30,9 @@ _FLAGS = (
 )
 
 
-def read_options(rate: str | None = None, **given: Any) -> "ReadOptions":
-    from unlag.recordings import ReadOptions
+def read_options(rate: str | None = None, **given: Any) -> "unlag.ReadOptions":
 
-    return ReadOptions(optional_quantity(rate, "Hz", "--rate"), **given)
+    return unlag.ReadOptions(optional_quantity(rate, "Hz", "--rate"), **given)
 
 
 READ_FLAGS = flag_group(read_options, _FLAGS)

@@ -6,8 +6,18 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import unlag
+from unlag.atomic import require_distinct
 from unlag.cli import reading
-from unlag.cli.common import Json, optional_quantity, print_json, print_table, print_warnings, progress_bar
+from unlag.cli.common import (
+    Json,
+    attributes,
+    optional_quantity,
+    print_json,
+    print_table,
+    print_warnings,
+    progress_bar,
+)
 from unlag.cli.curves import CURVE_FLAGS, CurveFlags
 from unlag.cli.design_options import Repeated, Text, quantities
 from unlag.cli.flags import option, output_option, with_flags
@@ -15,8 +25,6 @@ from unlag.errors import InputError
 from unlag.quantity import format_quantity
 
 if TYPE_CHECKING:
-    from unlag.linear.plant import Plant
-    from unlag.recordings import ReadOptions
     from unlag.recovery.methods import Figures
 
 
@@ -32,7 +40,7 @@ _COLUMN_HELP = "A name, or a position from 1. Default: the plant's, or the first
 Column = Annotated[Text, option("--column", "COLUMN", _COLUMN_HELP)]
 
 
-def given_plant(path: Path | None, taus: Repeated, tau_falling: Text) -> "Plant":
+def given_plant(path: Path | None, taus: Repeated, tau_falling: Text) -> "unlag.Plant":
     from unlag.plant_file import as_plant
 
     plant = as_plant(path or quantities(taus, "s", "--tau"))
@@ -58,8 +66,7 @@ def recover(
         Path | None, option("--design", "FILE", "A design, in place of a plant.", _STAGES)
     ] = None,
     as_board: Annotated[
-        bool,
-        typer.Option("--as-board", help="Apply its gain, offset and limits too.", rich_help_panel=_STAGES),
+        bool, option("--as-board", "", "Apply its gain, offset and limits too.", _STAGES)
     ] = False,
     ratio: Annotated[
         Repeated, option("--ratio", "T/TAU", "T/τ, for all stages or for each.", _STAGES)
@@ -71,7 +78,7 @@ def recover(
     averaging: Annotated[
         Text, option("--averaging", "TIME", "A moving average ahead of them.", _STAGES)
     ] = None,
-    options: "ReadOptions" = reading.READ_FLAGS,
+    options: "unlag.ReadOptions" = reading.READ_FLAGS,
     curve: CurveFlags = CURVE_FLAGS,
 ) -> None:
     """Take the lag out of a recording, looking only back in time, as a board does.
@@ -87,11 +94,7 @@ def recover(
       unlag recover log.csv --design design.toml -o recovered.csv
       unlag recover scope.csv --tau 100ns --ratio 0.2 --averaging 10ns --column CH2 -o recovered.npz
     """
-    from unlag.atomic import require_distinct
     from unlag.cli.design_report import print_stages, stage_as_json
-    from unlag.design.file import read_design
-    from unlag.design.specification import Specification
-    from unlag.jobs.recover import recover as recover_file
 
     if sum(map(bool, (design, plant, tau))) != 1:
         raise InputError("The lag to remove must be given once.", "Give one of --design, --plant and --tau.")
@@ -100,14 +103,14 @@ def recover(
     )
     if design and tau_falling:
         raise InputError("A design has its own speeds.", "Give --tau-falling with --plant or --tau.")
-    lag = read_design(design) if design else given_plant(plant, tau, tau_falling)
+    lag = unlag.read_design(design) if design else given_plant(plant, tau, tau_falling)
     with progress_bar() as progress:
-        done = recover_file(
+        done = unlag.recover(
             file,
             lag,
             output,
             column=column,
-            specification=Specification(
+            specification=unlag.Specification(
                 ratios=quantities(ratio, "", "--ratio"),
                 delays_s=quantities(delay, "s", "--delay"),
                 smoothing_s=optional_quantity(smoothing, "s", "--smoothing"),
@@ -123,28 +126,14 @@ def recover(
             curve=curve.read(),
         )
     assert done.figures is not None
-    notes = list(map(with_flags, done.notes))
     if json:
-        print_json(
-            {
-                "column": done.column,
-                "rows": done.rows_read,
-                "rows_written": done.rows_written,
-                "sample_interval_s": done.interval_s,
-                "resampled": done.resampled,
-                "stages": [stage_as_json(stage, done.interval_s) for stage in done.stages],
-                "moving_average": done.average,
-                "taps": done.taps,
-                "unit": done.unit,
-                **asdict(done.figures),
-                "advance_s": done.advance_s,
-                "notes": notes,
-                "warnings": list(map(with_flags, done.warnings)),
-                "output_file": str(output),
-                "plot_file": plot and str(plot),
-            }
-        )
+        values = attributes(done, "column", "unit", "rows_written", "resampled", "taps", "advance_s")
+        values |= attributes(done, rows="rows_read", sample_interval_s="interval_s", moving_average="average")
+        values |= attributes(done, "notes", "warnings") | asdict(done.figures)
+        stages = [stage_as_json(stage, done.interval_s) for stage in done.stages]
+        print_json(values | {"stages": stages, "output_file": output, "plot_file": plot})
     else:
+        notes = map(with_flags, done.notes)
         interval = format_quantity(done.interval_s, "s")
         print(f"Read {done.rows_read:,} rows of {done.column}, {interval} apart.", *notes, "", sep="\n")
         settles = f"It settles in {format_quantity(done.figures.settling_s, 's', 3)}.\n"

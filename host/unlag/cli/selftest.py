@@ -6,10 +6,13 @@ from typing import Annotated
 
 import typer
 
-from unlag.cli.common import Json, Port, bench_for, print_json
+import unlag
+from unlag.atomic import require_writable
+from unlag.cli.common import Json, Port, attributes, print_json
 from unlag.cli.design_options import parse_filter
 from unlag.cli.dialogue import Dialogue
 from unlag.cli.flags import option, output_option
+from unlag.cli.sensor import bench_for
 
 
 def selftest(
@@ -49,30 +52,18 @@ def selftest(
       unlag selftest --port sim
       unlag selftest --port sim --sensor loopback
     """
-    from unlag.atomic import require_writable
-    from unlag.jobs.connect import connect
-    from unlag.jobs.selftest import selftest as test_board
-
     require_writable(output)
     wired = parse_filter(filter) if filter else None
     if loopback is None and sensor:
         loopback = sensor.startswith("loopback")
-    with Dialogue(loopback) as dialogue, connect(port, board=board, bench=bench_for(sensor)) as device:
-        tested = test_board(
+    with Dialogue(loopback) as dialogue, unlag.connect(port, board=board, bench=bench_for(sensor)) as device:
+        tested = unlag.selftest(
             device, board=board, wired=wired, confirm=dialogue.confirm, progress=dialogue.progress
         )
     tested.save(output)
     if json:
-        print_json(
-            {
-                "passed": tested.passed,
-                "board": tested.board.name,
-                "micropython": tested.micropython,
-                "checks": [asdict(outcome) for outcome in tested.outcomes],
-                "duration_s": tested.duration_s,
-                "report_file": str(output),
-            }
-        )
+        values = attributes(tested, "passed", "micropython", "duration_s") | {"board": tested.board.name}
+        print_json(values | {"checks": [asdict(each) for each in tested.outcomes], "report_file": output})
     else:
         verdict = "passed" if tested.passed else "FAILED"
         print(f"{tested.table()}\n\nThe {tested.board.title} on {tested.port} {verdict}. Wrote {output}.")

@@ -3,14 +3,12 @@
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
+import unlag
 from unlag.cli.flags import option
 from unlag.errors import InputError
 from unlag.quantity import parse_quantity
-
-if TYPE_CHECKING:
-    from unlag.virtual.bench import Bench
 
 Sensor = Annotated[
     str | None,
@@ -30,7 +28,7 @@ _ADDITION = re.compile(
 )
 
 
-def bench_for(sensor: str | None) -> "Bench | None":
+def bench_for(sensor: str | None) -> "unlag.Bench | None":
     """Make the bench that `--sensor` describes."""
     if sensor is None:
         return None
@@ -46,22 +44,20 @@ def bench_for(sensor: str | None) -> "Bench | None":
     return bench
 
 
-def _named(name: str) -> "Bench":
+def _named(name: str) -> "unlag.Bench":
     """A plant file gives only the lag and the curve, so that the ADC does not clip."""
-    from unlag.linear.plant import Plant
-    from unlag.plant_file import read_plant
-    from unlag.virtual.bench import Bench, thermostat_bench
+    from unlag.virtual.bench import thermostat_bench
 
     if name == "default":
-        return Bench()
+        return unlag.Bench()
     if name == "thermostat":
         return thermostat_bench()
     if name.lower().endswith(".toml") or Path(name).is_file():
-        return Bench(replace(read_plant(name), gain=1.0, offset=0.0, uncertainty=None))
-    return Bench(Plant(tuple(parse_quantity(tau, "s", "--sensor") for tau in name.split(","))))
+        return unlag.Bench(replace(unlag.read_plant(name), gain=1.0, offset=0.0, uncertainty=None))
+    return unlag.Bench(unlag.Plant(tuple(parse_quantity(tau, "s", "--sensor") for tau in name.split(","))))
 
 
-def _changes(bench: "Bench", addition: str) -> dict[str, Any]:
+def _changes(bench: "unlag.Bench", addition: str) -> dict[str, Any]:
     word, value = re.split("[=@]", addition, maxsplit=1)
     flag = f"--sensor :{word}"
     if word == "process":

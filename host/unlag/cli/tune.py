@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from unlag.cli.common import Json, Port, optional_quantity, print_json
+import unlag
+from unlag.cli.common import Json, Port, attributes, optional_quantity, print_json
 from unlag.cli.flags import option, output_option
 from unlag.cli.sensor import Sensor, bench_for
 
@@ -45,9 +46,8 @@ def tune(
       unlag tune design.toml --port sim --sensor 2.5ms,300us
       unlag tune --trigger rising -o probe.toml
     """
-    from unlag.jobs.tune import tune as tune_design
 
-    tuned = tune_design(
+    tuned = unlag.tune(
         design,
         port,
         output=output,
@@ -56,16 +56,8 @@ def tune(
         bench=bench_for(sensor),
     )
     if json:
-        judgement = tuned.judgement
-        print_json(
-            {
-                "saved": tuned.saved is not None,
-                "file": str(output) if tuned.saved else None,
-                "verdict": judgement and judgement.verdict,
-                "error": judgement and judgement.error,
-                "noise_v": judgement and judgement.noise_v,
-            }
-        )
+        saved = {"saved": tuned.saved is not None, "file": output if tuned.saved else None}
+        print_json(saved | attributes(tuned.judgement, "verdict", "error", "noise_v"))
     elif tuned.saved:
         print(f"Saved to {output}, and stored on the board.")
     else:

@@ -125,10 +125,8 @@ def calibrate(
         raise InputError("`calibrate` measures a sensor, and not a loop.", "Use `calibrate_loop`.")
     require_valid_poles(poles)
     check_budgets(max_noise_v, settling_s)
-    if period_s is not None:
-        require_within("period_s", period_s, 1e-4, probing.LONGEST_PERIOD_S, "s")
-    if repeats is not None:
-        require_within("repeats", repeats, 1, 100_000)
+    require_within("period_s", period_s, 1e-4, probing.LONGEST_PERIOD_S, "s")
+    require_within("repeats", repeats, 1, 100_000)
     board = None if board is None else as_board(board)
     with connect(port, board=board) as device:
         asked = Recalibration(device, board, specification, curve, stated)
@@ -184,8 +182,7 @@ def calibrate_loop(
         raise InputError("The process is to be measured.", "Give a `setpoint`, and no `process`.")
     require_valid_poles(poles)
     check_budgets(max_noise_v, settling_s)
-    if period_s is not None:
-        require_within("period_s", period_s, stepping.SHORTEST_PERIOD_S, probing.LONGEST_PERIOD_S, "s")
+    require_within("period_s", period_s, stepping.SHORTEST_PERIOD_S, probing.LONGEST_PERIOD_S, "s")
     board = None if board is None else as_board(board)
     with connect(port, board=board) as device:
         asked = Recalibration(device, board, specification, curve, stated)

@@ -123,12 +123,9 @@ def log(
 
 
 def _check(duration_s: float | None, samples: int | None, rate_hz: float | None) -> None:
-    if duration_s is not None:
-        require_within("duration_s", duration_s, 1e-6, _LONGEST_S, "s")
-    if samples is not None:
-        require_within("samples", samples, 1, _MOST_ROWS)
-    if rate_hz is not None:
-        require_within("rate_hz", rate_hz, 1e-4, 1e9, "S/s")
+    require_within("duration_s", duration_s, 1e-6, _LONGEST_S, "s")
+    require_within("samples", samples, 1, _MOST_ROWS)
+    require_within("rate_hz", rate_hz, 1e-4, 1e9, "S/s")
 
 
 @contextmanager

@@ -165,10 +165,8 @@ class _Stages:
     def check(self, max_noise: float | str | None, settling_s: float | None) -> None:
         lag, given = self.lag, self.specification
         for name, value_s in (("averaging_s", self.averaging_s), ("smoothing_s", given.smoothing_s)):
-            if value_s is not None:
-                require_within(name, value_s, 0, 1e9, "s")
-        if settling_s is not None:
-            require_within("settling_s", settling_s, 1e-18, 1e12, "s")
+            require_within(name, value_s, 0, 1e9, "s")
+        require_within("settling_s", settling_s, 1e-18, 1e12, "s")
         if self.are_set and (max_noise is not None or settling_s is not None):
             raise InputError(
                 "`max_noise` and `settling_s` choose the filter, so it cannot also be set by hand.",

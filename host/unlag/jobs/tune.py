@@ -38,8 +38,7 @@ def tune(
     bench: Bench | None = None,
 ) -> Tuned:
     """Open the window on `design`, or on the board's own, and return when it is closed."""
-    if span_s is not None:
-        require_within("span_s", span_s, 1e-6, 100 * MAX_TAU_S, "s")
+    require_within("span_s", span_s, 1e-6, 100 * MAX_TAU_S, "s")
     require_design_path(output)
     design = None if design is None else as_design(design)
     if design:

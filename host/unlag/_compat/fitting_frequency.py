@@ -1,3 +1,0 @@
-"""Old names of `unlag.fitting.frequency`."""
-
-from unlag.fitting.thresholds import POOR_MISFIT  # noqa: F401

@@ -1,1 +1,0 @@
-from unlag.jobs.fit import FrequencyReport as FrequencyReport
