@@ -34,8 +34,9 @@ _DESCRIPTIONS: dict[object, str] = {
 def checked(target: _Checked) -> _Checked:
     """Decorate a function or a dataclass, so that an argument of the wrong type is an `InputError`.
 
-    What plainly stands for the annotated type is converted: 1e3 for an int, a timedelta for seconds, text
-    for a `Path`, and a list, an array or a lone item for a tuple. Arrays and `Any` are left to the function.
+    What plainly stands for the annotated type is converted: NumPy's numbers for Python's, 1e3 for an int, a
+    timedelta for seconds, text for a `Path`, and a list, an array or a lone item for a tuple. Arrays and
+    `Any` are left to the function.
     """
     if isinstance(target, type):
         target.__init__ = checked(target.__init__)  # type: ignore[misc]

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from unlag.plain import Plain
+from unlag.arguments import checked
 
 
+@checked
 @dataclass(frozen=True)
-class Pins(Plain):
+class Pins:
     """GPIO numbers. `led` may also be "LED", MicroPython's name for one that is not on a GPIO."""
 
     input: int

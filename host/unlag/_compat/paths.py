@@ -18,6 +18,7 @@ _MOVED = {
     "recordings.resampling": "recordings.clock",
     "recordings.split_clocks": "recordings.roles",
     "recordings.edges": "recovery.measures",
+    "virtual.lock": "virtual.session",
 }
 # The other modules kept their names, and only changed package.
 for _old, _new, _names in (

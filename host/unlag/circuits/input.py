@@ -19,7 +19,6 @@ from unlag.circuits.parts import RAIL_OHM, RESISTORS_OHM, SUPPLY_V, VoltageMap, 
 from unlag.errors import InputError
 from unlag.limits import MIN_TAU_S
 from unlag.linear.plant import Plant
-from unlag.plain import Plain
 from unlag.quantity import require_within
 
 SERIES_OHM = 330.0
@@ -33,7 +32,7 @@ _HEADROOM_V = 0.1  # at each end of the ADC's range, for the parts' tolerance
 
 @checked
 @dataclass(frozen=True)
-class InputCircuit(Plain):
+class InputCircuit:
     """The circuit above, for a signal within `volts`. A resistor of None, or a capacitor of 0, is left out.
 
     At rest, the pin is at `gain` × the signal + `offset_v`.
@@ -47,7 +46,6 @@ class InputCircuit(Plain):
     filter_f: float = LEAST_FILTER_F
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         check_range("input_volts", self.volts, MOST_INPUT_V)
         for name in ("top_ohm", "bias_ohm", "ground_ohm"):
             require_within(f"input_circuit.{name}", getattr(self, name), 100, 100e6, "Ω")

@@ -12,7 +12,6 @@ from unlag.arguments import checked
 from unlag.circuits.input import check_range
 from unlag.circuits.parts import RAIL_OHM, RESISTORS_OHM, SUPPLY_V, VoltageMap, conductance
 from unlag.errors import InputError
-from unlag.plain import Plain
 from unlag.quantity import require_within
 
 CABLE_OHM = 47.0  # after the op amp, which it keeps stable when it drives a cable
@@ -22,7 +21,7 @@ _SYMMETRY_WEIGHT = 20  # a 0 V that is 0.1% of the range off its place is as bad
 
 @checked
 @dataclass(frozen=True)
-class OutputCircuit(Plain):
+class OutputCircuit:
     """The circuit for an output within `volts`. It gives `gain` × the filter's voltage + `offset_v`."""
 
     volts: tuple[float, float]
@@ -31,7 +30,6 @@ class OutputCircuit(Plain):
     ground_ohm: float | None = None
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         check_range("output_volts", self.volts, MOST_SWING_V)
         for name in ("feedback_ohm", "bias_ohm", "ground_ohm"):
             require_within(f"output_circuit.{name}", getattr(self, name), 100, 100e6, "Ω")

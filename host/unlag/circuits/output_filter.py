@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 from unlag.arguments import checked
 from unlag.circuits.parts import nearest_capacitor_f
 from unlag.errors import InputError
-from unlag.plain import Plain
 from unlag.quantity import format_quantity, require_within
 
 if TYPE_CHECKING:
@@ -23,14 +22,13 @@ LOOPBACK_TAU_S = {"rp2": 100e-6, "esp32": 1e-3}  # 10 kΩ with 10 nF or 100 nF, 
 
 @checked
 @dataclass(frozen=True)
-class Section(Plain):
+class Section:
     """A resistor in series, then a capacitor to ground."""
 
     resistance_ohm: float
     capacitance_f: float
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         require_within("resistance_ohm", self.resistance_ohm, 1, 100e6, "Ω")
         require_within("capacitance_f", self.capacitance_f, 1e-12, 1, "F")
 
@@ -40,13 +38,12 @@ class Section(Plain):
 
 @checked
 @dataclass(frozen=True)
-class OutputFilter(Plain):
+class OutputFilter:
     """The `sections` in order from the pin, with no load after the last. With none, there is no filter."""
 
     sections: tuple[Section, ...] = ()
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         if len(self.sections) > MAX_SECTIONS:
             raise InputError(
                 f"The `output.filter` has {len(self.sections)} sections.", f"Give at most {MAX_SECTIONS}."

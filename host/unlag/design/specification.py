@@ -17,7 +17,6 @@ from unlag.loop import Controller
 from unlag.model import Design, Impossible, Output
 from unlag.model.options import BUDGETS, BY_FIELD, OPTIONS, PIN, check_options
 from unlag.model.output import Unstated
-from unlag.plain import Plain
 from unlag.plant_file import PlantLike, as_plant
 from unlag.quantity import format_quantity, require_within
 from unlag.resources import config_format
@@ -30,7 +29,7 @@ USUAL_RATIO = 0.1
 
 @checked
 @dataclass(frozen=True)
-class Specification(Plain, Brief):
+class Specification(Brief):
     """What the user has fixed. unlag chooses whatever is None.
 
     `ratios` (T/τ) and `delays_s` (T) hold one value for all stages, or one each. The order is the plant's
@@ -77,7 +76,6 @@ class Specification(Plain, Brief):
     def __post_init__(self) -> None:
         if self.process is not None:
             object.__setattr__(self, "process", as_plant(self.process, "process"))
-        super().__post_init__()
 
     @property
     def has_circuits(self) -> bool:

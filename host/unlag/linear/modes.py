@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from unlag.arguments import checked
-from unlag.plain import Plain
 from unlag.recording import Floats
 
 _NEIGHBOURS = 0.1  # poles closer than this share of their size are looked at together
@@ -16,7 +15,7 @@ _E_FOLDS_TO_NOTHING = 45
 
 @checked
 @dataclass(frozen=True)
-class Resonance(Plain):
+class Resonance:
     """A complex pole pair, 1 / (1 + 2ζ·s/ωn + (s/ωn)²), with ωn = 2π·`frequency_hz` and ζ = `damping` < 1."""
 
     frequency_hz: float

@@ -15,7 +15,6 @@ from unlag.linear import foreign
 from unlag.linear.modes import Modes
 from unlag.linear.modes import Resonance as Resonance
 from unlag.linear.response import Drive
-from unlag.plain import Plain
 from unlag.recording import Complexes, Floats
 from unlag.result import Plottable
 
@@ -27,7 +26,7 @@ _MOST_PASSES = 30  # to find where a response falls. A few are enough, unless it
 
 @checked
 @dataclass(frozen=True)
-class Uncertainty(Plain):
+class Uncertainty:
     """Half-widths of the 95% intervals of a plant's values, field for field.
 
     `correlations` is a square matrix, or empty if they are not known. Its rows are the time constants, the
@@ -46,7 +45,7 @@ class Uncertainty(Plain):
 
 @checked
 @dataclass(frozen=True)
-class Plant(Plain, Plottable):
+class Plant(Plottable):
     """A linear model of a sensor. `Plant(8.0)` has one time constant, of 8 s.
 
     output = offset + gain · exp(−s·dead_time) · Π(1 + s·zero) / Π(1 + s·τ) · Π resonance · input.
@@ -85,7 +84,6 @@ class Plant(Plain, Plottable):
     clock_offset_s: float = 0.0
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         if self.curve:
             object.__setattr__(self, "curve", self.curve.thinned())
         positive = [

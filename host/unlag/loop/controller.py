@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from unlag.arguments import checked
 from unlag.errors import InputError
 from unlag.linear.plant import Plant
-from unlag.plain import Plain
 from unlag.quantity import require_within
 from unlag.recording import Complexes
 from unlag.result import Brief
@@ -28,7 +27,7 @@ class Runaway(NamedTuple):
 
 @checked
 @dataclass(frozen=True)
-class Controller(Plain, Brief):
+class Controller(Brief):
     """Holds the recovered signal y at `setpoint`, by the drive
 
     u = kp·(b·r − y) + ki·∫(r − y)·dt − kd·dy/dt.
@@ -49,7 +48,6 @@ class Controller(Plain, Brief):
     process: Plant | None = None
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         gains = (self.kp, self.ki, self.kd)
         if not math.isfinite(self.setpoint):
             raise InputError(f"`setpoint` is {self.setpoint:g}.", "Give a finite number.")

@@ -19,7 +19,6 @@ from unlag.model.output import Output
 from unlag.model.pins import check_pins
 from unlag.model.scaling import Scaling, map_of
 from unlag.model.span import Span, checked_span, measurable, steepest
-from unlag.plain import Plain
 from unlag.quantity import require_within
 from unlag.recording import Floats
 from unlag.resources import config_format
@@ -37,7 +36,7 @@ class Impossible(InputError):
 
 @checked
 @dataclass(frozen=True)
-class Design(Plain, Plottable):
+class Design(Plottable):
     """Everything that a board is to do.
 
     output = clamp(`gain` · stages(moving average(mean of `oversample` conversions)) + `offset_v`).
@@ -83,7 +82,6 @@ class Design(Plain, Plottable):
     output_circuit: OutputCircuit | None = None
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         check_options(self, _OPTIONS)
         self._check_settings()
         self._check_board()

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from unlag.arguments import checked
 from unlag.circuits.output_filter import OutputFilter
 from unlag.model.options import CARRIERS_HZ
-from unlag.plain import Plain
 
 
 class Unstated(float):
@@ -14,7 +13,7 @@ class Unstated(float):
 
 @checked
 @dataclass(frozen=True)
-class Output(Plain):
+class Output:
     """The output. It stays within [`min_v`, `max_v`] while running, and parks at `safe_v`.
 
     By default the limits are the whole range. `fine_ratio` is the main pin's weight over the fine pin's.

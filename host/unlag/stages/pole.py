@@ -3,10 +3,12 @@
 import math
 from dataclasses import dataclass, replace
 
+from unlag.arguments import checked
 from unlag.linear.plant import Plant
 from unlag.stages.stage import Stage
 
 
+@checked
 @dataclass(frozen=True)
 class Pole(Stage):
     """Removes a real pole: y[t] = (x[t] − γ·x[t−m]) / (1 − γ), with γ = exp(−T/τ) and T = m·Ts."""

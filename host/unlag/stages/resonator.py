@@ -4,6 +4,7 @@ import cmath
 import math
 from dataclasses import dataclass, replace
 
+from unlag.arguments import checked
 from unlag.limits import MAX_TAU_S
 from unlag.linear.plant import Plant, Resonance
 from unlag.quantity import format_quantity, require_within
@@ -14,6 +15,7 @@ MIN_DAMPING = 0.001
 MAX_DAMPING = 0.999
 
 
+@checked
 @dataclass(frozen=True)
 class Resonator(Stage):
     """Removes a resonance, with taps 1, −2r·cos(ωd·T), r² at delays 0, m, 2m, scaled to sum to 1.

@@ -3,12 +3,14 @@
 import math
 from dataclasses import dataclass, replace
 
+from unlag.arguments import checked
 from unlag.linear.plant import Plant
 from unlag.stages.stage import Stage
 
 MAX_SMOOTHING_SAMPLES = 20_000
 
 
+@checked
 @dataclass(frozen=True)
 class Smoother(Stage):
     """Adds a real pole: y += (1 − s)·(x − y), with s = exp(−Ts/τ).

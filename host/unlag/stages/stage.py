@@ -8,11 +8,10 @@ import numpy as np
 
 from unlag.limits import MAX_TAU_S, MIN_SMOOTHING_S, MIN_TAU_S
 from unlag.linear.plant import Plant
-from unlag.plain import Plain
 from unlag.quantity import require_within
 
 
-class Stage(Plain):
+class Stage:
     """A linear filter, y[t] = Σ taps[k]·x[t − k·m] + feedback·y[t−1], where m is `delay_samples`.
 
     A stage that removes poles has an `order` above 0, and no feedback. One that adds a pole has one tap.

@@ -1,8 +1,10 @@
 """Powering up a virtual board for one command."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import replace
+
+import filelock
 
 from unlag.board import Board
 from unlag.config import Config
@@ -12,8 +14,7 @@ from unlag.link.device import Device
 from unlag.virtual import unix
 from unlag.virtual.bench import Bench
 from unlag.virtual.device import VirtualDevice
-from unlag.virtual.lock import exclusive
-from unlag.virtual.memory import Memory, keep, recall
+from unlag.virtual.memory import Memory, keep, made_state_dir, recall
 
 # A real board has been running for a while by the time it is asked. This much is cheap to simulate.
 _WARM_UP_SAMPLES = 100
@@ -46,6 +47,17 @@ def virtual_device(
         if not scratch:
             at_end.callback(_remember, device, memory)
         yield device
+
+
+def exclusive(name: str) -> AbstractContextManager[object]:
+    """Allow one command at a time. Each stores its own copy of the board, and would undo the other's work."""
+    try:
+        return filelock.FileLock(made_state_dir() / f"{name}.lock").acquire(blocking=False)
+    except filelock.Timeout as error:
+        raise BoardError(
+            f"{name} is in use by another command.",
+            "Let that one end, or set UNLAG_STATE_DIR to another folder for a second board.",
+        ) from error
 
 
 def _restore(device: Device, memory: Memory) -> None:
