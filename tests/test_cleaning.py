@@ -24,6 +24,9 @@ FAULTS = {
     "mixed": {(100, 105): 85, (105, 120): -127, (120, 122): 85},
     "large-and-small": {(100, 200): 65535, (900, 910): 0},
     "flicker": dict.fromkeys(range(850, 950, 2), 0),
+    "both-ends": {(0, 100): -40, (1100, 1200): -40},
+    "every-other": dict.fromkeys(range(0, 1200, 2), 0),
+    "mostly": dict.fromkeys(np.flatnonzero(NOISE[::-1] < 0.4).tolist(), -1),
     "close": {(500, 510): -1, (514, 530): -1},
 }
 

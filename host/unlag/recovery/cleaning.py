@@ -155,13 +155,23 @@ def _codes_among(runs: Floats, plant: Plant | None) -> Mask:
         # A signal that rests on one value has no small changes to show its resolution.
         usual = values[np.argmax(counts)]
         return np.asarray(np.abs(values - usual) > (abs(usual) / 2 or np.inf))
-    least = np.quantile(sizes, 0.25) * _LEAST_JUMP[bool(np.mean(counts == 1) > 0.75)]
+    least = _least_jump(runs)
+    # A code that comes every few rows leaves no calm, and its hops are the usual change.
+    levels, visits = np.unique(values, return_counts=True)
+    is_commonest = values == levels[visits.argmax()]
+    others = runs[:, ~is_commonest]
+    if np.ptp(others[_VALUE]) > (least_without := _least_jump(others)):
+        (between,) = np.nonzero(is_commonest[1:-1])
+        hops = np.minimum(sizes[between], sizes[between + 1])
+        is_lone = (hops > least_without) & (np.abs(values[between + 2] - values[between]) < _CALM * hops)
+        if is_lone.sum() > max(_TAIL_ROWS, len(between) / 2) and _is_too_sudden(plant, np.median(steps_s)):
+            least, codes[between[is_lone] + 1] = least_without, True
     for first, last in _excursions(values, sizes, least):
         around = [row for row in (first - 1, last + 1) if 0 <= row < len(values)]
         inside, jumps = slice(first, last + 1), [row - (row > last) for row in around]
         if (codes[around] | varying[around]).any():
             continue
-        if plant and not _is_too_sudden(plant, steps_s[jumps].min()):
+        if not _is_too_sudden(plant, steps_s[jumps].min()):
             continue
         shares = np.abs(values[inside] - values[inside].clip(*np.sort(values[around])[[0, -1]]))
         shares /= sizes[jumps].min()
@@ -179,6 +189,11 @@ def _codes_among(runs: Floats, plant: Plant | None) -> Mask:
     if not plant and np.ptp(values[~codes]) <= least:  # two levels and no lag: a square wave
         return np.zeros_like(codes)
     return np.asarray(codes | (varying & (counts[varying].sum() <= _MOST_VARYING * counts.sum())))
+
+
+def _least_jump(runs: Floats) -> float:
+    sizes, is_noisy = np.abs(np.diff(runs[_VALUE])), bool(np.mean(runs[_COUNT] == 1) > 0.75)
+    return float(np.quantile(sizes[sizes > 0], 0.25)) * _LEAST_JUMP[is_noisy] if sizes.any() else np.inf
 
 
 def _excursions(values: Floats, sizes: Floats, least: float) -> Iterator[tuple[int, int]]:
@@ -213,11 +228,15 @@ def _is_code_at_end(runs: Floats, inside: slice, far: Mask, least_tail: float | 
         onward = values[np.searchsorted(first_rows, first_rows[inside.stop] + _TAIL_ROWS) - 1] - rest[0]
         if onward * np.sign(rest[0] - own[0]) > _CALM * least_tail:
             return False
-    return bool(np.abs(rest - own[0]).min() > _CALM * np.abs(rest[[0, -1]] - own[0]).min())
+    # A signal may come back to a true level by degrees. The code itself may come again, by a jump.
+    distances, ends = (np.abs(each[each != own[0]] - own[0]) for each in (rest, rest[[0, -1]]))
+    return bool(distances.min() > _CALM * ends.min())
 
 
-def _is_too_sudden(plant: Plant, step_s: float) -> bool:
+def _is_too_sudden(plant: Plant | None, step_s: float) -> bool:
     """Whether a jump within `step_s` would have carried on into the next interval."""
+    if plant is None:
+        return True
     step_s = max(step_s * max(plant.falling_speed, 1), 1e-3 / np.abs(plant.poles).max(initial=1e-18))
     first, second = plant.modes().step_response(step_s * np.array([1.0, 2.0]))
     return bool(abs(second - first) > _LEAST_CARRY * abs(first))
