@@ -37,6 +37,8 @@ STAMPS = pd.date_range("2025-10-26 00:00", periods=4, freq="30min", tz="UTC").tz
         list(STAMPS.to_pydatetime()),
         STAMPS.tz_convert(None),
         STAMPS.tz_convert(None).to_numpy().astype("datetime64[m]"),
+        np.array(list(STAMPS.tz_convert(None).to_numpy().astype("datetime64[ns]")), object),
+        pd.DataFrame({"time": STAMPS}),
         pd.to_timedelta(SECONDS, "s"),
         [datetime.timedelta(seconds=each) for each in SECONDS],
     ],

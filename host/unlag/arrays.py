@@ -91,11 +91,14 @@ def as_numbers(values: Any, name: str) -> Floats:
         values = values.to_numpy("datetime64[ns]")
     try:
         array = np.asarray(values)
-        if array.dtype == object and array.size and isinstance(array.flat[0], date | timedelta):
-            if isinstance(array.flat[0], datetime) and array.flat[0].tzinfo:
-                # Python subtracts times of one zone by the wall clock, which jumps twice a year.
-                array = np.array([stamp.replace(tzinfo=None) - stamp.utcoffset() for stamp in array])
-            array = array.astype("timedelta64[us]" if isinstance(array.flat[0], timedelta) else "M8[us]")
+        first = array.flat[0] if array.dtype == object and array.size else None
+        if isinstance(first, datetime) and first.tzinfo:
+            # Python subtracts times of one zone by the wall clock, which jumps twice a year.
+            array = np.frompyfunc(lambda stamp: stamp.replace(tzinfo=None) - stamp.utcoffset(), 1, 1)(array)
+        if isinstance(first, date | timedelta):
+            array = array.astype("timedelta64[us]" if isinstance(first, timedelta) else "M8[us]")
+        elif isinstance(first, np.datetime64 | np.timedelta64):
+            array = np.array(array.tolist())
     except (TypeError, ValueError) as error:
         raise wrong_type(name, values, "numbers, or dates of one kind") from error
     if array.dtype.kind == "M":
