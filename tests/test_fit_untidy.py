@@ -236,3 +236,9 @@ def test_untidy_recordings_come_out_flat(tmp_path):
     assert sum(each.score > untidy.GOAL for each in possible) <= (4 if SOAK else 1)
     assert np.exp(np.mean([np.log(each.score) for each in outcomes])) < 0.012
     assert not [each for each in outcomes if each.score > max(each.raw, 1.1 * untidy.GOAL, 2 * each.best)]
+
+
+def test_a_guessed_input_is_named_if_the_plant_hardly_brings_the_response_closer(fit_columns):
+    other = Plant(5.0).respond(TIME_S, after(100)) + 0.6 * np.sin(TIME_S)
+    report = fit_columns({"probe": Plant(100.0).respond(TIME_S, other) + 10 * NOISE, "other": other})
+    assert said(report, "other was taken as the input")

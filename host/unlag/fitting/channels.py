@@ -77,7 +77,8 @@ def fit_recording(
             otherwise = remedy[0].lower() + remedy[1:]
             remedy = f"If it is not the input, give `input_column=none`. If it is, {otherwise}"
         raise InputError(cause, remedy) from None
-    if guessed is not None and (fit.is_poor or not channels.is_stimulus):
+    hardly_helps = fit.match is not None and fit.match.error_share > thresholds.MOST_OF
+    if guessed is not None and (fit.is_poor or hardly_helps or not channels.is_stimulus):
         advice = "If it is only another sensor, give `input_column=none`."
         guesses.append(f"{guessed} was taken as the input. {advice}")
     return replace(fit, warnings=(*guesses, *fit.warnings)), channels
