@@ -252,6 +252,7 @@ def test_a_noisy_input_gets_a_slower_design():
     [
         ("V", (-1.0, 1.0), "Shift or divide"),
         ("mV", (1000.0, 1050.0), "1.5% of the ADC's range.*gain of 46"),
+        ("MV", (1000.0, 1050.0), "1.5% of the ADC's range.*gain of 46"),
         ("", (0.0, 5.0), r"if it was in volts"),
         ("V", (0.5, 2.5), "^$"),
         ("°C", (20.0, 80.0), "^$"),
