@@ -46,7 +46,8 @@ def shared(ids, order):
 
 @pytest.mark.parametrize("order", ["same times", "turns", "blocks", "any order", "lost rows", "newest first"])
 @pytest.mark.parametrize(
-    "ids", [(1, 4, 9), (0, 1), (867530912345671, 867530912345672), ("28-03a1", "28-9fc2")]
+    "ids",
+    [(1, 4, 9), (0, 1), (867530912345671, 867530912345672), (10**19, 10**19 + 1), ("28-03a1", "28-9fc2")],
 )
 @pytest.mark.parametrize(("name", "form"), [("station", "{1},{0},{2}"), ("which", "{0},{2},{1}")])
 def test_sensors_that_share_a_column_are_named_and_one_can_be_chosen(save, name, form, ids, order):
@@ -183,6 +184,7 @@ DAMAGE = [
     "1.65;25",
     "1.65 25",
     "l.65,25",
+    "V1.65,25",
     "1.65,2S",
     "1..65,25",
     "#REF!,25",
@@ -349,3 +351,36 @@ def test_a_spreadsheet_s_whole_days_are_not_taken_as_seconds(save, form):
     with pytest.raises(InputError, match=r"a spreadsheet's days.*`time_unit`"):
         read_recording(path)
     assert np.diff(read_recording(path, ReadOptions(time_unit="d")).time_s).max() == 86_400
+
+
+@pytest.mark.parametrize("order", ["turns", "any order"])
+@pytest.mark.parametrize(("name", "ids"), [("depth", (0.5, 1.5, 3)), ("height (m)", (2, 10))])
+def test_a_few_quantities_may_be_ids(save, name, ids, order):
+    path = save(f"time_s,{name},temp", *("{},{},{}".format(*row) for row in shared(ids, order)))
+    with pytest.raises(InputError, match="several sensors"):
+        read_recording(path)
+
+
+@pytest.mark.parametrize("row", [0, 1])
+@pytest.mark.parametrize(("form", "damaged"), [("{},{}", "x{},{}"), ("t={} y={}", "t=O{} y={}")])
+def test_a_damaged_row_at_the_top_is_no_heading(save, form, damaged, row):
+    lines = ((damaged if n == row else form).format(t, y) for n, (t, y) in enumerate(np.c_[TIME_S, probe(0)]))
+    recording = read_recording(save(*lines))
+    assert recording.rows == ROWS - 1 and f"line {row + 1} " in " ".join(recording.notes)
+
+
+def test_a_heading_holds_when_the_first_row_is_made_a_remark(save):
+    assert read_curve(save("mV,T (°C)", "# 2900,-10", "2000,25", "500,50")).volts == (0.5, 2)
+
+
+def test_a_clock_may_change_to_a_longer_interval(save):
+    time_s = np.cumsum(np.where(TIME_S < 200, 0.125, 1.0))
+    recording = read_recording(save("y,laikas", *map("{},{}".format, probe(0), time_s)))
+    np.testing.assert_array_equal(recording.time_s, time_s)
+
+
+def test_a_second_clock_and_an_empty_column_are_left_out_with_a_note(save):
+    lines = (f"12:{t // 60:02.0f}:{t % 60:02.0f},{t},,{y}" for t, y in zip(TIME_S, probe(0), strict=True))
+    recording = read_recording(save("stamp,t,probe,y", *lines))
+    assert recording.names == ("y",)
+    assert "'t': it is another clock" in str(recording.notes) and "no values: 'probe'" in str(recording.notes)

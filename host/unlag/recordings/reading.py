@@ -20,7 +20,8 @@ from unlag.recordings.roles import Roles, assign_roles, join_split_clocks
 from unlag.recordings.selection import keep_main_run, keep_rows, without_missing
 from unlag.recordings.sensors import check_one_sensor
 from unlag.recordings.sweeps import frequency_column, frequency_response, unnamed_frequency_column
-from unlag.recordings.table import BLOCK_ROWS, Column, Table, split_range
+from unlag.recordings.table import BLOCK_ROWS, Column, StatedTiming, Table, split_range
+from unlag.recordings.text.metadata import stated_timing
 
 _NO_OPTIONS = ReadOptions()
 
@@ -30,6 +31,7 @@ class OpenRecording:
 
     `names`, `units` and `notes` are as in a `Recording`, and `rows` counts the rows that have a time.
     If the table is to be written back, that includes rows at either end that have no signal.
+    `factors` took each signal from the file's unit to the one in `units`.
     """
 
     def __init__(self, table: Table, options: ReadOptions) -> None:
@@ -44,7 +46,7 @@ class OpenRecording:
         self.clock = make_clock(table, roles, options)
         self.time_column = roles.clock if roles.clock is self.clock.column else None
         self.names = unique_names(each.label.name or f"signal {n}" for n, each in enumerate(roles.signals, 1))
-        self.units = tuple(signal.label.scale[0] for signal in roles.signals)
+        self.units, self.factors = zip(*(signal.label.scale for signal in roles.signals), strict=True)
         self._own_clocks = roles.own_clocks
         self._signals = without_missing(table, roles.signals, self.names, options)
         self._span = range(table.columns[0].rows) if table.is_written_back else self._rows_with_data()
@@ -217,7 +219,12 @@ def _roles_in_main_run(table: Table, options: ReadOptions) -> Roles:
 
 
 def _drop_empty_columns(table: Table) -> None:
-    for column in [column for column in table.columns if not column.count]:
+    empty = [column for column in table.columns if not column.count]
+    for column in empty:
         table.discard(column)
+    names = [column.label.name for column in empty if column.label.name and not column.is_stamps]
+    # A heading such as `Increment` has its value above the table.
+    if names := [repr(name) for name in names if stated_timing([f"{name}\t1"], ".") == StatedTiming()]:
+        table.notes.append(f"Left out for having no values: {listed(names)}.")
     if not any(column.count > 1 for column in table.columns):
         raise InputError("it holds fewer than two samples.", "Record or export it again.")

@@ -38,7 +38,7 @@ def assign_roles(table: Table, options: ReadOptions) -> Roles:
             channel_clock = None
         elif clock and _is_channel_clock(column, clock, table):
             channel_clock = None if _are_equal(column, clock) else column
-        elif column.is_stamps or (clock and _is_spare_clock(column)):
+        elif column.is_stamps or (clock and _is_spare_clock(column, clock)):
             table.notes.append(f"Left out {table.name_of(column)!r}: it is another clock.")
         else:
             signals.append(column)
@@ -161,7 +161,7 @@ def _rises_steadily(column: Column) -> bool:
         return False
     steps = np.diff(column.head())
     paces = [np.quantile(part, 0.75) for part in np.array_split(steps, 3) if len(part)]
-    return column.label.hints_time or bool(paces and 3 * min(paces) > max(paces))
+    return column.label.hints_time or bool(paces and 3 * paces[-1] > max(paces))
 
 
 def _finest(clocks: list[Column], table: Table) -> Column:
@@ -190,9 +190,10 @@ def _is_channel_clock(column: Column, clock: Column, table: Table) -> bool:
     return same_kind and same_unit and (column.label.says_time or _is_even(column))
 
 
-def _is_spare_clock(column: Column) -> bool:
-    label = column.label
-    return column.is_monotonic and (label.says_time or (bool(label.seconds_per_unit) and _is_even(column)))
+def _is_spare_clock(column: Column, clock: Column) -> bool:
+    label, keeps_pace = column.label, abs(column.span - clock.span) < clock.span / clock.count
+    is_timed = bool(label.seconds_per_unit) or (label.hints_time and clock.is_stamps and keeps_pace)
+    return column.is_monotonic and (label.says_time or (is_timed and _is_even(column)))
 
 
 def _mostly_advances(column: Column) -> bool:

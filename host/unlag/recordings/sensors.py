@@ -24,11 +24,11 @@ def check_one_sensor(table: Table, clock: Column | None, signals: list[Column], 
     """Refuse sensors that share a column, which would read as one wild signal."""
     if any(value == ANY_VALUE for _, value in options.conditions):
         return
-    # If the time always advances, it is no evidence, and a column with a unit is a signal.
+    # If the time always advances, it is no evidence.
     if clock and clock.moves >= clock.count - 1:
         clock = None
-    suspects = [*table.tags, *(column for column in signals if clock or not column.label.scale[0])]
-    suspects.sort(key=lambda column: not column.label.hints_sensor)
+    suspects = [*table.tags, *signals]
+    suspects.sort(key=lambda column: (not column.label.hints_sensor, bool(column.label.scale[0])))
     for column in islice(filter(_repeats, suspects), _MAX_COMPARED):
         others = [signal for signal in signals if signal is not column][:_MAX_COMPARED]
         if others and _are_ids(column, clock, others):
@@ -67,16 +67,17 @@ def _are_ids(column: Column, clock: Column | None, signals: Sequence[Column]) ->
     shares_times = 10 * own_stalls < stalls and 3 * stalls > switches
     is_plain = column.is_whole and not column.label.scale[0]
     # A noisy signal is more often at some values than at others.
-    if not (is_text or ((is_plain or shares_times) and 3 * np.quantile(counts, 0.25) > counts.max())):
-        return is_labelled and shares_times and _smoothing(column, signals).max() > _FAR_SMOOTHER
-    smoothing = _smoothing(column, signals)
+    is_even = 3 * np.quantile(counts, 0.25) > counts.max()
+    smoothing, least = _smoothing(column, signals), _ROUGHER if is_labelled else _SMOOTHER
+    is_clear = 6 * switches > column.count and smoothing.max() > _FAR_SMOOTHER and smoothing.min() > least
+    if not (is_text or ((is_plain or shares_times) and is_even)):
+        # A few quantities, such as the depths of a chain of probes, may serve as ids.
+        is_place = is_even and is_clear and len(counts) <= _MAX_COMPARED
+        return is_place or (is_labelled and shares_times and smoothing.max() > _FAR_SMOOTHER)
     comes_round = np.mean(head[len(counts) :] == head[: -len(counts)])
     if comes_round > 0.8 and switches > 0.8 * column.count:  # They take turns.
-        return is_text or smoothing.max() > (_ROUGHER if is_labelled else _SMOOTHER)
-    if shares_times:
-        return is_text or smoothing.max() > _FAR_SMOOTHER
-    least = _ROUGHER if is_labelled else _SMOOTHER
-    return bool(6 * switches > column.count and smoothing.max() > _FAR_SMOOTHER and smoothing.min() > least)
+        return is_text or smoothing.max() > least
+    return bool((is_text or smoothing.max() > _FAR_SMOOTHER) if shares_times else is_clear)
 
 
 def _is_spread(ids: Column) -> bool:

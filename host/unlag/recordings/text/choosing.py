@@ -21,6 +21,7 @@ from unlag.recordings.text.layout import HEAD_LINES, Layout, find_layout, looks_
 
 # Runs of lines, each with the numbers of those lines.
 Body = Iterator[tuple[LineNumbers, list[str]]]
+_LEAST_ROUNDED = 2**53  # From here on, different serial numbers may be the same float.
 
 
 def chosen_rows(
@@ -39,7 +40,7 @@ def chosen_rows(
             if text and len(found) < MAX_SENSORS:
                 found[text] = None
             number = as_number(number_part(text).replace(",", "."))
-            return value in (text, tag_in(text) or text) or number == as_number(value)
+            return value in (text, tag_in(text) or text) or as_number(value) == number < _LEAST_ROUNDED
 
         is_found = False
         for numbers, lines in body:

@@ -10,6 +10,7 @@ from unlag.recordings.text.dialect import ONE_COLUMN, WHITESPACE, Dialect
 
 _MAX_HEADER_LINES = 4
 _COMMENT_MARK = re.compile(r"^\s*(#+|//|%|!|;(?= ))\s*(?![\s,;\"])")
+_COMMENTED_ROW = re.compile(r"\s*(#|//|%|!)[-+#\d\s.,;:eE]*")
 _RULE = re.compile(r"[-=_*+|#\s,;\"]*")
 # A word, with any unit that follows it: `Time (s)`, `U / mV`.
 _HEADING = re.compile(r"\S+(?: +[(\[][^)\]]*[)\]]| / \S+)?")
@@ -31,6 +32,8 @@ def find_labels(
         return [Label(printable(name), "d" if "timeJ" in name else printable(unit)) for name, unit in listed]
     rows: list[list[str]] = []  # Nearest to the data first.
     above = [line for line in _rejoin_quoted(lines) if not _RULE.fullmatch(line)]
+    while above and _COMMENTED_ROW.fullmatch(above[-1]):
+        above.pop()
     for line in reversed(above[-_MAX_HEADER_LINES:]):
         cells = _split_heading(line, dialect, pattern, width)
         spans_table = len(cells) > max(pattern) and any(cells[position] for position in pattern)

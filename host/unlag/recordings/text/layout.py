@@ -1,6 +1,7 @@
 """Where the table is among a file's first lines, and what its columns are."""
 
 import re
+import sys
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -85,11 +86,13 @@ def find_layout(lines: Sequence[str], dialect: Dialect) -> Layout:
         _check_commas_are_separators(data, labels, pattern)
     labels += [Label()] * (max(map(len, data)) - len(labels))
 
+    codes = [at for at, label in enumerate(labels) if not label.says_time and _are_codes(_column(data, at))]
+    key_position = min(pattern.keys() - codes or pattern)
     fields, samples, tags = [], {}, []
     for position, label in enumerate(labels):
         cells = _column(data, position)
         kind = pattern.get(position) or _sparse_kind(data, position, label)
-        if kind and not (position != min(pattern) and (_are_captions(cells) or _are_codes(cells))):
+        if kind and not (position != key_position and (_are_captions(cells) or position in codes)):
             fields.append(_describe(data, position, kind, label))
             samples[position] = cells
             if kind is Kind.QUANTITY and len({tag_in(cell) for cell in cells if kind_of(cell) is kind}) > 1:
@@ -103,7 +106,7 @@ def find_layout(lines: Sequence[str], dialect: Dialect) -> Layout:
     if any(_is_data_row(row, pattern) and Kind.TEXT not in map(kind_of, row) for row in rows[:top]):
         notes.append(f"Took line {start + 1} as the first of the data, although there are numbers above it.")
     width = max(usual_width, fields[-1].position + 1)
-    key_position = min(pattern) if any(_column(data[:SIDE_ROWS], 0)) else 0
+    key_position = key_position if any(_column(data[:SIDE_ROWS], 0)) else 0
     return Layout(start, width, key_position, max(pattern), fields, samples, notes, labels, tags, damaged)
 
 
@@ -120,8 +123,12 @@ def _are_captions(cells: Sequence[str]) -> bool:
 
 
 def _are_codes(cells: Sequence[str]) -> bool:
-    """Return whether a few words repeat, of which only some read as numbers: `12`, `1A` and `1b`."""
-    codes = sum(kind_of(cell) is Kind.TEXT and cell.isalnum() and not cell.isalpha() for cell in cells)
+    """Return whether a few words repeat, of which only some read as numbers: `12`, `1A` and `1b`.
+
+    A serial number that a float would round is such a word too.
+    """
+    words = (cell for cell in cells if cell.isalnum() and not cell.isalpha())
+    codes = sum(kind_of(word) is Kind.TEXT or len(word) > sys.float_info.dig for word in words)
     return len(set(cells)) < len(cells) / 10 < codes
 
 
@@ -157,6 +164,10 @@ def _is_damaged_row(row: Row, pattern: _Pattern, model: Row) -> bool:
         return False
     if kind_of(model[0]) is Kind.TEXT and row[0] == model[0]:
         return _has_value(row)
+    keys = {tag_in(cell) for cell in model if kind_of(cell) is Kind.QUANTITY} - {""}
+    are_numerals = all(sum(map(str.isdigit, cell)) > sum(map(str.isalpha, cell)) for cell in filled)
+    if _has_value(row) and (are_numerals or keys & set(map(tag_in, row))):
+        return True
     are_names = all(kind_of(cell) is Kind.TEXT and sum(map(str.isalpha, cell)) > 1 for cell in filled)
     # A word may stand before a number, as in `about 2.5,10`.
     last_words = [kind_of(_column([row], position)[0].rpartition(" ")[2]) for position in pattern]
