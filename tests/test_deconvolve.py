@@ -337,3 +337,13 @@ def test_many_files_share_one_smoothing_and_a_bad_one_stops_nothing(tmp_path, mo
     first, second = unlag_json("deconvolve", *files[::2], "--tau", "30s", "--column", "probe")["files"]
     assert first["smoothing_s"] == second["smoothing_s"] and first["band"] < second["band"]
     assert "given as both" in unlag("deconvolve", "bad.csv", "--tau", "1s", "-o", ".", status=2).stderr
+
+
+def test_results_are_in_the_unit_of_the_cells_beside_them(tmp_path):
+    reading_mv = 500 + SENSOR.respond(TIME_S, np.sin(TIME_S / 200))
+    pd.DataFrame({"time_s": TIME_S, "probe (mV)": reading_mv}).to_csv(tmp_path / "log.csv", index=False)
+    for suffix in ("csv", "npz"):
+        deconvolve(tmp_path / "log.csv", SENSOR, tmp_path / f"out.{suffix}")
+    rows, arrays = pd.read_csv(tmp_path / "out.csv"), np.load(tmp_path / "out.npz")
+    np.testing.assert_allclose(rows[["recovered", "low", "high"]].T, [reading_mv] * 3, rtol=0.01)
+    np.testing.assert_allclose(arrays["recovered"], arrays["probe"], rtol=0.01)

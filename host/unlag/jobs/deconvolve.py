@@ -4,9 +4,10 @@ import math
 import os
 import statistics
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -149,6 +150,8 @@ class _Job:
         progress("Reading", 0.0)
         with self.opened(path) as (deconvolver, source):
             with writing_back(source, output) if output else nullcontext() as write:
+                if write and output and format_of(output) == ".csv":
+                    write = partial(_in_own_unit, write, source, deconvolver.signal)
                 done = deconvolver.run(self.smoothing, write, progress)
                 if plot is not None:
                     done.plot(plot)
@@ -162,6 +165,13 @@ class _Job:
             signal = Input(source.blocks, self.plant, self.column, self.tau_column)
             with Deconvolver(signal) as deconvolver:
                 yield deconvolver, source
+
+
+def _in_own_unit(write: Callable[..., None], source: Any, signal: Input, columns: dict[str, Any]) -> None:
+    """Write results in mV beside cells in mV, unless a curve has made them another quantity."""
+    index = source.names.index(signal.name)
+    factor = source.factors[index] if source.units[index] == signal.unit else 1.0
+    write({name: values if name == "missing" else values / factor for name, values in columns.items()})
 
 
 def _sensor(plant: Any, curve: Curve | None) -> Plant:

@@ -77,7 +77,7 @@ class Deconvolver(ExitStack):
         plant = signal.plant
         if not 0 < plant.order <= _MOST_POLES:
             raise InputError(f"The plant has {plant.order} poles to remove.", f"Give 1 to {_MOST_POLES}.")
-        self._signal, self._grid = signal, find_grid(signal.readings, 0.0)
+        self.signal, self._grid = signal, find_grid(signal.readings, 0.0)
         if self._grid.rows - self._grid.repeats < _FEWEST_READINGS:
             raise InputError(
                 f"The signal has fewer than {_FEWEST_READINGS} readings at different times.",
@@ -112,7 +112,7 @@ class Deconvolver(ExitStack):
         """Deconvolve every row. `write` gets the new columns in pieces, or else the result keeps them."""
         if not isinstance(smoothing, Smoothing):
             smoothing = self.smoothing(smoothing)
-        smoothing, signal = self._possible(smoothing), self._signal
+        smoothing, signal = self._possible(smoothing), self.signal
         rows, missing, kept, sketches = 0, 0, [], []
         for time_s, values, _ in signal.rows():
             banded = self._banded(smoothing, time_s)
@@ -171,7 +171,7 @@ class Deconvolver(ExitStack):
         recovered, variance = self.estimate(self._own, time_s)
         if smoothing != self._own:
             own, recovered = recovered, self.estimate(smoothing, time_s)[0]
-            reach = 0 if self._signal.is_held else int(math.pi * smoothing.time_s / self._interval_s)
+            reach = 0 if self.signal.is_held else int(math.pi * smoothing.time_s / self._interval_s)
             variance += _moving_mean((recovered - own) ** 2, reach)
         half = NORMAL_95 * self._plant.band_scale * np.sqrt(variance)
         return recovered, recovered - half, recovered + half
