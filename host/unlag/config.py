@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from unlag.resources import config_format
 
 Ints = NDArray[np.int64]
-Mask = NDArray[np.bool_]
 Row = tuple[int, int, int, int, int, int]  # a stage: (kind, m, a, b, c, shift)
 
 if TYPE_CHECKING:

@@ -12,13 +12,13 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from unlag.arguments import checked
 from unlag.errors import InputError
 from unlag.labels import base_unit
 from unlag.quantity import require_within
-from unlag.recording import Floats
+from unlag.recording import Floats, Mask
 from unlag.result import Plottable
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ class Curve(Plottable):
         """The least and the greatest voltage for which the curve is known."""
         return (self.volts[0], self.volts[-1]) if self.bounded else (-math.inf, math.inf)
 
-    def beyond(self, volts: ArrayLike) -> NDArray[np.bool_]:
+    def beyond(self, volts: ArrayLike) -> Mask:
         """Return True for each voltage that lies outside the curve's ends."""
         least_v, greatest_v = self.ends_v
         return np.less(volts, least_v) | np.greater(volts, greatest_v)

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
 
 
 @checked

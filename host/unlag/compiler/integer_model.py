@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unlag.config import Config, Ints, Mask
+from unlag.config import Config, Ints
+from unlag.recording import Mask
 from unlag.resources import config_format
 
 WIDE_CODES = np.array([512, 1536, 2560, 3584])  # as a version 1 config takes them to be

@@ -8,9 +8,8 @@ from itertools import accumulate
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unlag.config import Mask
 from unlag.model import Design
-from unlag.recording import Floats
+from unlag.recording import Floats, Mask
 from unlag.stages import Stage, reach_samples
 
 _TIE_V = 1e-12  # a reading on a limit is valid, however the floats round

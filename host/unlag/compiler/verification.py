@@ -8,9 +8,9 @@ from unlag.compiler import integer_model, reference, vectors
 from unlag.compiler.fixed_point import Arithmetic, quantise
 from unlag.compiler.inputs import sample_scale, stage_scale
 from unlag.compiler.integer_model import Snapshot
-from unlag.config import Config, Ints, Mask
+from unlag.config import Config, Ints
 from unlag.model import Design
-from unlag.recording import Floats
+from unlag.recording import Floats, Mask
 from unlag.result import Brief
 
 

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from unlag.fitting import thresholds
-from unlag.recording import Floats
-from unlag.recovery.measures import Mask, quantum, white_noise
+from unlag.recording import Floats, Mask
+from unlag.recovery.measures import quantum, white_noise
 
 
 def find_clipping(values: Floats) -> Mask:

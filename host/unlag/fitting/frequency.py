@@ -19,8 +19,7 @@ from unlag.fitting.remarks import hertz, terms_of
 from unlag.fitting.search import search
 from unlag.fitting.sweep import Sweep
 from unlag.linear.plant import Plant
-from unlag.recording import Complexes, Floats
-from unlag.recovery.measures import Mask
+from unlag.recording import Complexes, Floats, Mask
 from unlag.result import Plottable
 
 _UNITS_REMEDY = "Check the columns and their units. To fit only a part of the sweep, give `band_hz`."

@@ -9,8 +9,8 @@ from scipy import fft, ndimage
 
 from unlag.fitting import thresholds
 from unlag.fitting.signals import Outline
-from unlag.recording import Floats
-from unlag.recovery.measures import Indices, white_noise
+from unlag.recording import Floats, Indices
+from unlag.recovery.measures import white_noise
 
 
 @dataclass(frozen=True, eq=False)

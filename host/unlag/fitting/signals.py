@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from unlag.fitting import thresholds
-from unlag.recording import Floats
-from unlag.recovery.measures import Indices, block_means, white_noise
+from unlag.recording import Floats, Indices
+from unlag.recovery.measures import block_means, white_noise
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,7 @@ from unlag.fitting.model import MAX_REAL_POLES, Model
 from unlag.fitting.samples import Samples
 from unlag.fitting.stimulus import Stimulus
 from unlag.linear.plant import Plant
-from unlag.recording import Complexes, Floats
-from unlag.recovery.measures import Mask
+from unlag.recording import Complexes, Floats, Mask
 
 
 class Sweep(Stimulus):

@@ -16,9 +16,8 @@ from unlag.frequency_response import FrequencyResponse
 from unlag.linear.plant import Plant
 from unlag.plant_file import require_plant_path, write_plant
 from unlag.quantity import format_quantity
-from unlag.recording import Floats, Recording
+from unlag.recording import Floats, Mask, Recording
 from unlag.recordings import ReadOptions, read_measurement, select_column
-from unlag.recovery.measures import Mask
 from unlag.result import Plottable
 
 NO_INPUT = "none"

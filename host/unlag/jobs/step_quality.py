@@ -6,7 +6,6 @@ Clipping and noise happen at the board's pins, so the voltages here are the pins
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from unlag.errors import BoardError
 from unlag.fitting import Fit
@@ -14,7 +13,7 @@ from unlag.fitting.clipping import find_clipping
 from unlag.jobs.capture import Capture
 from unlag.linear.plant import Plant
 from unlag.model import Design
-from unlag.recording import Floats
+from unlag.recording import Floats, Mask
 from unlag.recovery.measures import rise_time_s
 
 _RAIL_CODES = 1.0  # a mean code this near the end of the range has lost some of its conversions
@@ -32,7 +31,7 @@ def block_means(values: Floats, blocks: int) -> Floats:
     return np.array([block.mean() for block in np.array_split(values, min(blocks, len(values)))])
 
 
-def clipped_rows(design: Design, captured: Capture) -> NDArray[np.bool_]:
+def clipped_rows(design: Design, captured: Capture) -> Mask:
     """Return the rows in which the input was at an end of the ADC's range, or stuck at some other level."""
     top = design.board.adc.codes - 1
     at_rail = (captured.input_code < _RAIL_CODES) | (captured.input_code > top - _RAIL_CODES)

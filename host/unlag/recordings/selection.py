@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from itertools import chain, pairwise, starmap
 
 import numpy as np
-from numpy.typing import NDArray
 
 from unlag.errors import InputError
 from unlag.labels import find_column, listed
-from unlag.recording import Floats
+from unlag.recording import Floats, Mask
 from unlag.recordings.options import ANY_VALUE, ReadOptions
 from unlag.recordings.table import MAX_NAMED, Column, Table, split_range
 
@@ -81,7 +80,7 @@ def as_number(text: str) -> float:
         return math.nan
 
 
-def _is_among(values: Floats, texts: Sequence[str]) -> NDArray[np.bool_]:
+def _is_among(values: Floats, texts: Sequence[str]) -> Mask:
     """Return where `values` are one of the numbers in `texts`, even if the file held them in 32 bits."""
     numbers = np.array(list(map(as_number, texts)))
     with np.errstate(over="ignore"):

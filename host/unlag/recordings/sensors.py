@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from itertools import islice
 
 import numpy as np
-from numpy.typing import NDArray
 
 from unlag.errors import InputError
 from unlag.labels import listed
-from unlag.recording import Floats
+from unlag.recording import Floats, Indices
 from unlag.recordings.options import ANY_VALUE, ReadOptions
 from unlag.recordings.selection import MAIN_RUN_SHARE
 from unlag.recordings.table import BLOCK_ROWS, MAX_NAMED, MAX_SENSORS, Column, Table
@@ -118,7 +117,7 @@ def _smoothing(ids: Column, signals: Sequence[Column]) -> Floats:
     return np.array(ratios or [1.0])
 
 
-def _successive(ids: Floats) -> NDArray[np.intp]:
+def _successive(ids: Floats) -> Indices:
     """Return the rows whose id comes again, and the rows at which it next does."""
     order = np.argsort(ids, kind="stable")
     return np.stack([order[:-1], order[1:]])[:, np.diff(ids[order]) == 0]

@@ -11,10 +11,9 @@ from dataclasses import dataclass, field
 from tempfile import SpooledTemporaryFile, TemporaryFile
 
 import numpy as np
-from numpy.typing import NDArray
 
 from unlag.labels import Label, listed
-from unlag.recording import Floats
+from unlag.recording import Floats, Mask
 
 BLOCK_ROWS = 65_536
 MAX_NAMED = 20
@@ -207,7 +206,7 @@ class Table:
     def name_of(self, column: Column) -> str:
         return column.label.name or f"column {self.columns.index(column) + 1}"
 
-    def keep(self, wanted: Iterable[NDArray[np.bool_]]) -> None:
+    def keep(self, wanted: Iterable[Mask]) -> None:
         """Keep the rows that are true in `wanted`, which has an array for each block."""
         masks = list(map(np.packbits, wanted))
         for column in filter(None, [*self.columns, self.lines]):
@@ -216,7 +215,7 @@ class Table:
                 for values, mask in zip(column.blocks(), masks, strict=True)
             )
 
-    def lines_of(self, chosen: NDArray[np.bool_]) -> str:
+    def lines_of(self, chosen: Mask) -> str:
         """Name the rows that are true in `chosen`, by their lines if the file is text."""
         numbers = self.lines.all()[chosen] if self.lines else np.flatnonzero(chosen) + 1
         noun, plural = "line" if self.lines else "row", "s" if len(numbers) > 1 else ""

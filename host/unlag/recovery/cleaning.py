@@ -10,8 +10,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from unlag.linear.plant import Plant
-from unlag.recording import Floats
-from unlag.recovery.measures import WIDEST_SPIKE, Indices, Mask, find_spikes, quantum
+from unlag.recording import Floats, Indices, Mask
+from unlag.recovery.measures import WIDEST_SPIKE, find_spikes, quantum
 from unlag.recovery.regridding import Block, Blocks
 
 HELD_NOTE = "The log has a row only where the value changed, so each value was held until the next."

@@ -6,13 +6,9 @@ These use NumPy alone, since importing SciPy would double the memory that `recov
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from unlag.arrays import as_floats, as_numbers
-from unlag.recording import Floats
-
-Mask = NDArray[np.bool_]
-Indices = NDArray[np.intp]
+from unlag.recording import Floats, Indices, Mask
 
 # The rms of the central 95% of a normal distribution, in standard deviations.
 _TRIMMED_RMS = 0.871

@@ -6,8 +6,7 @@ from tempfile import SpooledTemporaryFile
 import numpy as np
 
 from unlag.errors import InputError
-from unlag.recording import Floats
-from unlag.recovery.measures import Indices
+from unlag.recording import Floats, Indices
 from unlag.recovery.regridding import Block
 from unlag.recovery.smoother import Points
 

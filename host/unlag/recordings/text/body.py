@@ -8,11 +8,10 @@ from dataclasses import dataclass, field
 from itertools import chain, count, zip_longest
 
 import numpy as np
-from numpy.typing import NDArray
 
 from unlag.errors import InputError
 from unlag.labels import printable
-from unlag.recording import Floats
+from unlag.recording import Floats, Indices
 from unlag.recordings.table import MAX_NAMED, MAX_SENSORS
 from unlag.recordings.text.cells import (
     AFTER_A_NUMBER,
@@ -34,7 +33,7 @@ _SHORT_RUN = 256
 _MAX_TAGS = 8
 _MOSTLY_DIGITS = re.compile(r"\W*\d.*")
 
-LineNumbers = NDArray[np.intp]
+LineNumbers = Indices
 _Columns = list[Sequence[str]]
 
 
