@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from unlag.linear.plant import Plant, Resonance
-from unlag.recovery.cleaning import Cleaner, find_unreachable, held_rows
+from unlag.recovery.cleaning import Cleaner
 
 TIME_S = np.arange(1200.0)
 SENSOR = Plant(20.0)
@@ -29,6 +29,16 @@ FAULTS = {
     "mostly": dict.fromkeys(np.flatnonzero(NOISE[::-1] < 0.4).tolist(), -1),
     "close": {(500, 510): -1, (514, 530): -1},
 }
+
+
+def find_unreachable(time_s, values, plant=None):
+    ((_, kept),) = Cleaner(lambda: [(time_s, values)], plant).rows()
+    return np.isfinite(values) & np.isnan(kept)
+
+
+def held_rows(time_s, values):
+    ((held_s, _, rows),) = Cleaner(lambda: [(time_s, values, np.arange(len(values)))], None).filled()
+    return rows, held_s
 
 
 @pytest.mark.parametrize("plant", [SENSOR, None], ids=["plant", "no-plant"])

@@ -15,7 +15,7 @@ from unlag.fitting.signals import Outline, whitening_width
 from unlag.fitting.stimulus import is_steps
 from unlag.fitting.verdict import no_step
 from unlag.recording import Floats
-from unlag.recovery.cleaning import HELD_NOTE, find_unreachable, held_rows, unreachable_note
+from unlag.recovery.cleaning import Cleaner
 from unlag.recovery.measures import block_means, find_spikes, quantum
 
 
@@ -74,23 +74,19 @@ def present(time_s: Floats, values: Floats, name: str) -> tuple[Floats, Floats]:
 def cleaned(time_s: Floats, response: Floats, drive: Floats | None) -> tuple[Signals, list[str]]:
     """Blank the codes for no reading, restore the flat stretches of a log of changes, and say so."""
     present(time_s, response, "response")
-    wrong, notes = find_unreachable(time_s, response), []
-    codes = response[wrong]
+    notes = []
     if drive is not None:
         present(time_s, drive, "input")
-        odd = find_unreachable(time_s, drive)
+        cleaner = Cleaner(lambda: [(time_s, drive)], None)
+        _, kept = next(cleaner.rows())
         # The levels of a stimulus look like such codes, but leave no signal when they are gone.
-        rest = drive[np.isfinite(drive) & ~odd]
-        leaves_enough = odd.any() and len(rest) > thresholds.FEWEST_SAMPLES
+        rest = kept[np.isfinite(kept)]
+        leaves_enough = thresholds.FEWEST_SAMPLES < len(rest) < np.isfinite(drive).sum()
         if leaves_enough and not (Outline.of(rest).is_only_noise or is_steps(rest)):
-            drive, codes = np.where(odd, np.nan, drive), np.append(codes, drive[odd])
-    if codes.size:
-        notes.append(unreachable_note(codes))
-    response = np.where(wrong, np.nan, response)
-    rows, held_s = held_rows(time_s, response)
-    if len(rows) > len(time_s):
-        notes.append(HELD_NOTE)
-    return Signals(held_s, response[rows], None if drive is None else drive[rows]), notes
+            drive, notes = kept, cleaner.notes[:1]
+    columns = tuple(column for column in (time_s, response, drive) if column is not None)
+    cleaner = Cleaner(lambda: [columns], None)
+    return Signals(*next(cleaner.filled())), [*cleaner.notes, *notes]
 
 
 def prepare(time_s: Floats, response: Floats, *, driven: bool) -> Prepared:

@@ -16,7 +16,7 @@ class Signals:
 
     time_s: Floats
     response: Floats
-    drive: Floats | None
+    drive: Floats | None = None
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,7 @@ from unlag.recording import Floats, Indices, Mask
 from unlag.recovery.measures import WIDEST_SPIKE, find_spikes, quantum
 from unlag.recovery.regridding import Block, Blocks
 
-HELD_NOTE = "The log has a row only where the value changed, so each value was held until the next."
-
+_HELD_NOTE = "The log has a row only where the value changed, so each value was held until the next."
 _CALM = 0.2  # the change beside a jump, as a share of it
 _LEAST_CARRY = 0.3  # the same share in the plant's own step response, above which no jump is real
 # In lower quartiles of the changes: of a coarse signal, and of a noisy one, where it is 13 times the rms.
@@ -33,7 +32,10 @@ _VALUE, _FIRST_ROW, _LAST_ROW, _COUNT, _FIRST_S, _LAST_S = range(6)
 
 
 class Cleaner:
-    """Goes through a signal's `count` rows as often as is needed. Further columns are carried along."""
+    """Goes through a signal's `count` rows as often as is needed. The `plant` may be unknown.
+
+    Further columns are carried along.
+    """
 
     def __init__(self, blocks: Blocks, plant: Plant | None) -> None:
         self._blocks = blocks
@@ -42,11 +44,9 @@ class Cleaner:
         self.count = sum(len(block[0]) for block in blocks())
         self._poll_s = _poll_s(*next(self.rows())[:2])
         self.is_held = bool(self._poll_s)
-        self.notes = []
-        if unreachable := int(self._codes[_COUNT].sum()):
-            self.notes.append(unreachable_note(self._codes[_VALUE], unreachable))
+        self.notes = [_unreachable_note(self._codes)] if self._codes.size else []
         if self.is_held:
-            self.notes.append(HELD_NOTE)
+            self.notes.append(_HELD_NOTE)
 
     def rows(self) -> Iterator[Block]:
         """Yield every row, with NaN where it has no reading."""
@@ -58,8 +58,8 @@ class Cleaner:
                 wrong |= np.searchsorted(firsts, rows, "right") > np.searchsorted(lasts, rows)
             yield time_s, np.where(wrong, np.nan, values), *others
 
-    def readings(self) -> Iterator[Block]:
-        """Yield the rows that have a reading, and those that a log of changes left out."""
+    def filled(self) -> Iterator[Block]:
+        """Yield the `rows`, and those that a log of changes left out. A row with no reading ends a hold."""
         last: Block = ()
         for block in self.rows():
             if self._poll_s:
@@ -67,6 +67,11 @@ class Cleaner:
                 rows, time_s = _held(joined[0], joined[1], self._poll_s)
                 block = tuple(each[bool(last) :] for each in (time_s, *(x[rows] for x in joined[1:])))
                 last = tuple(column[-1:] for column in joined)
+            yield block
+
+    def readings(self) -> Iterator[Block]:
+        """Yield those of the `filled` rows that have a reading."""
+        for block in self.filled():
             if (known := np.isfinite(block[1])).any():
                 yield block if known.all() else tuple(column[known] for column in block)
 
@@ -89,31 +94,6 @@ class SpikeFilter:
         return values
 
 
-def find_unreachable(time_s: Floats, values: Floats, plant: Plant | None = None) -> Mask:
-    """Find the values that the sensor cannot have reached in the time. The `plant` may be unknown."""
-    ((_, kept),) = Cleaner(lambda: [(time_s, values)], plant).rows()
-    return np.isfinite(values) & np.isnan(kept)
-
-
-def unreachable_note(values: Floats, rows: int | None = None) -> str:
-    codes = np.unique(values)
-    shown = [f"{code:g}" for code in codes]
-    listed = ", ".join(shown) if len(codes) <= _MOST_CODES else f"{shown[0]} to {shown[-1]}"
-    return (
-        f"Values that the sensor cannot have reached in the time ({listed}), "
-        f"taken as missing: {len(values) if rows is None else rows:,}."
-    )
-
-
-def held_rows(time_s: Floats, values: Floats) -> tuple[Indices, Floats]:
-    """Return `rows`, and the times at which `values[rows]` is a log of changes with its flat stretches back.
-
-    Any other log keeps its own rows. A row with no value ends a hold.
-    """
-    poll_s = _poll_s(time_s, values)
-    return _held(time_s, values, poll_s) if poll_s else (np.arange(len(time_s)), time_s)
-
-
 def without_stairs(values: Floats) -> Floats:
     """Return held values as the slopes that they came from. A change of one code is a crossing of half-way.
 
@@ -125,6 +105,13 @@ def without_stairs(values: Floats) -> Floats:
     places = np.union1d([0, *middles], [*ends[stairs] + 0.5, *ends[~stairs], *ends[~stairs] + 1])
     rows = np.arange(len(values))
     return np.asarray(np.interp(rows, places, np.interp(places, rows, values)))
+
+
+def _unreachable_note(runs: Floats) -> str:
+    shown = [f"{code:g}" for code in np.unique(runs[_VALUE])]
+    listed = ", ".join(shown) if len(shown) <= _MOST_CODES else f"{shown[0]} to {shown[-1]}"
+    rows = int(runs[_COUNT].sum())
+    return f"Values that the sensor cannot have reached in the time ({listed}), taken as missing: {rows:,}."
 
 
 def _runs(blocks: Iterable[Block]) -> Iterator[Floats]:
