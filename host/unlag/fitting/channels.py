@@ -17,11 +17,12 @@ from unlag.errors import InputError
 from unlag.fitting import thresholds
 from unlag.fitting.check import accepted
 from unlag.fitting.fit import best_fit
-from unlag.fitting.prepare import cleaned, prepare
+from unlag.fitting.prepare import cleaned, usable_record
 from unlag.fitting.result import Fit
 from unlag.fitting.signals import Outline
 from unlag.fitting.verdict import clarity
 from unlag.fitting.windows import Windows
+from unlag.labels import listed
 from unlag.recording import Recording
 from unlag.recovery.measures import find_spikes
 from unlag.recovery.settling import lag_s
@@ -63,8 +64,8 @@ def fit_recording(
     others = [name for index, name in enumerate(names) if index not in (channels.response, channels.drive)]
     guesses = []
     if fit and response is None and others:
-        listed = ", ".join(others if len(others) <= _MOST_NAMES else [*others[:_MOST_NAMES], "…"])
-        guesses.append(f"{names[channels.response]} was taken as the response. For {listed}, give `column`.")
+        taken, rest = names[channels.response], listed(others, _MOST_NAMES)
+        guesses.append(f"{taken} was taken as the response. For {rest}, give `column`.")
     guessed = names[channels.drive] if drive == "auto" and channels.drive is not None else None
     try:
         if fit is None:
@@ -181,9 +182,8 @@ class _Chooser:
     def _clarity(self, index: int) -> float:
         """Return the best step's height over the rms that a quick fit leaves, or 0 if there is none."""
         with suppress(InputError):
-            signals, _ = cleaned(self.recording.time_s, self.recording.signals[index], None)
-            prepared = prepare(signals.time_s - signals.time_s[0], signals.response, driven=False)
-            windows = Windows(prepared.record)
+            signals = cleaned(self.recording.time_s, self.recording.signals[index], None)
+            windows = Windows(usable_record(signals))
             for window in windows.parts()[:2]:
                 if (fit := windows.fit(window)).is_clean:
                     return clarity(fit.solution)

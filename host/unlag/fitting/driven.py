@@ -26,7 +26,7 @@ def fit_driven(
 ) -> tuple[Solution, ReferenceMatch | None]:
     """Fit `record` to the input of `signals`. Against a reference, also return how well the plant does."""
     assert signals.drive is not None
-    time_s, drive = present(signals.time_s - signals.time_s[0], signals.drive, "input")
+    time_s, drive = present(signals.elapsed_s, signals.drive, "input")
     # Some of the input from around the samples allows for a shift in time, and spares a starting transient.
     used = time_s <= record.time_s[-1] + np.ptp(record.time_s) / 2
     is_reference = two_probes or not is_steps(present(time_s[used], drive[used], "input")[1])

@@ -13,7 +13,7 @@ from unlag.fitting.check import accepted
 from unlag.fitting.driven import fit_driven
 from unlag.fitting.estimate import estimate, with_terms
 from unlag.fitting.model import MAX_REAL_POLES
-from unlag.fitting.prepare import cleaned, prepare
+from unlag.fitting.prepare import cleaned, usable_record
 from unlag.fitting.remarks import notes_for, plant_summary, warnings_for
 from unlag.fitting.result import Fit
 from unlag.fitting.unrecorded import Selection, fit_unrecorded
@@ -62,30 +62,28 @@ def best_fit(
     require_valid_poles(poles)
     if two_probes and drive is None:
         raise InputError("`two_probes` needs the second probe's signal.", "Give it as the input.")
-    signals, notes = cleaned(time_s, response, drive)
-    # Small steps on a clock that counts from 1970 would drown in rounding.
-    origin_s = float(signals.time_s[0])
-    prepared, match = prepare(signals.time_s - origin_s, signals.response, driven=drive is not None), None
+    signals = cleaned(time_s, response, drive)
+    record, origin_s, match = usable_record(signals), float(signals.time_s[0]), None
     if drive is None:
-        found = fit_unrecorded(prepared.record, poles)
+        found = fit_unrecorded(record, poles)
     else:
-        solution, match = fit_driven(signals, prepared.record, poles, two_probes)
+        solution, match = fit_driven(signals, record, poles, two_probes)
         found = Selection(solution, solution)
-    solution, values = found.solution, prepared.record.values
-    samples, steps = solution.samples, tuple(step.later_by(origin_s) for step in found.steps)
+    solution, samples = found.solution, found.solution.samples
+    steps = tuple(step.later_by(origin_s) for step in found.steps)
     found = replace(found, steps=steps)
     plant = match.plant if match else _plant(found)
     own = with_terms(plant, range(len(plant.taus_s)), ()) if two_probes else plant
     return Fit(
-        plant=replace(own, signal_range=(float(values.min()), float(values.max()))),
+        plant=replace(own, signal_range=(float(record.values.min()), float(record.values.max()))),
         time_s=samples.time_s + origin_s,
         measured=samples.values,
         fitted=solution.fitted,
         edges_s=tuple(sorted(step.edge_s for step in steps if step.used and not found.is_ring_down)),
         residual_rms=float(np.sqrt(np.average(solution.error**2, weights=samples.counts))),
         misfit=solution.misfit,
-        warnings=(*prepared.warnings, *warnings_for(found, plant)),
-        notes=(*notes, *prepared.notes, *notes_for(found, own)),
+        warnings=(*record.warnings, *warnings_for(found, plant)),
+        notes=(*record.notes, *notes_for(found, own)),
         steps=steps,
         ramp_s=solution.model.ramp_s,
         match=match,

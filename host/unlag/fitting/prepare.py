@@ -1,6 +1,6 @@
 """From raw arrays to the samples worth fitting, with a word on everything that was left out."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -21,10 +21,12 @@ from unlag.recovery.measures import block_means, find_spikes, quantum
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """The raw samples that can be trusted."""
+    """The raw samples that can be trusted. `warnings` and `notes` tell of those that were left out."""
 
     time_s: Floats
     values: Floats
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @cached_property
     def interval_s(self) -> float:
@@ -53,16 +55,6 @@ class Record:
         return slice(np.searchsorted(self.time_s, start_s), np.searchsorted(self.time_s, end_s, "right"))
 
 
-@dataclass(frozen=True, eq=False)
-class Prepared:
-    """`samples` is `record`, binned."""
-
-    samples: Samples
-    warnings: tuple[str, ...]
-    notes: tuple[str, ...]
-    record: Record = field(default_factory=lambda: Record(np.empty(0), np.empty(0)))
-
-
 def present(time_s: Floats, values: Floats, name: str) -> tuple[Floats, Floats]:
     """Return the samples that have a value. `name` is for the error when there are too few."""
     known = np.abs(values) < thresholds.LARGEST_READING
@@ -71,28 +63,27 @@ def present(time_s: Floats, values: Floats, name: str) -> tuple[Floats, Floats]:
     return time_s, values
 
 
-def cleaned(time_s: Floats, response: Floats, drive: Floats | None) -> tuple[Signals, list[str]]:
+def cleaned(time_s: Floats, response: Floats, drive: Floats | None) -> Signals:
     """Blank the codes for no reading, restore the flat stretches of a log of changes, and say so."""
     present(time_s, response, "response")
     notes = []
     if drive is not None:
         present(time_s, drive, "input")
-        cleaner = Cleaner(lambda: [(time_s, drive)], None)
+        cleaner = _cleaner_of(time_s, drive)
         _, kept = next(cleaner.rows())
         # The levels of a stimulus look like such codes, but leave no signal when they are gone.
         rest = kept[np.isfinite(kept)]
         leaves_enough = thresholds.FEWEST_SAMPLES < len(rest) < np.isfinite(drive).sum()
         if leaves_enough and not (Outline.of(rest).is_only_noise or is_steps(rest)):
             drive, notes = kept, cleaner.notes[:1]
-    columns = tuple(column for column in (time_s, response, drive) if column is not None)
-    cleaner = Cleaner(lambda: [columns], None)
-    return Signals(*next(cleaner.filled())), [*cleaner.notes, *notes]
+    cleaner = _cleaner_of(time_s, response) if drive is None else _cleaner_of(time_s, response, drive)
+    return Signals(*next(cleaner.filled()), notes=(*cleaner.notes, *notes))
 
 
-def prepare(time_s: Floats, response: Floats, *, driven: bool) -> Prepared:
-    """Drop missing, spiking and clipped samples, average smooth noise, cut a long train of edges, and bin."""
-    warnings, notes = [], []
-    time_s, response = present(time_s, response, "response")
+def usable_record(signals: Signals) -> Record:
+    """Drop missing, spiking and clipped samples, average smooth noise, and cut a long train of edges."""
+    warnings, notes, driven = [], list(signals.notes), signals.drive is not None
+    time_s, response = present(signals.elapsed_s, signals.response, "response")
 
     spikes = find_spikes(response)
     if spikes.any():
@@ -126,8 +117,11 @@ def prepare(time_s: Floats, response: Floats, *, driven: bool) -> Prepared:
         notes.append(f"The response swings {len(passages):,} times; only the start of it was fitted.")
 
     _require_enough(time_s[kept], "Without its spikes and clipping, the response has")
-    record = Record(time_s[kept], response[kept])
-    return Prepared(record.samples(), tuple(warnings), tuple(notes), record)
+    return Record(time_s[kept], response[kept], tuple(warnings), tuple(notes))
+
+
+def _cleaner_of(*columns: Floats) -> Cleaner:
+    return Cleaner(lambda: [columns], None)
 
 
 def _require_enough(time_s: Floats, subject: str) -> None:

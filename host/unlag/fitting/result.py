@@ -17,6 +17,12 @@ class Signals:
     time_s: Floats
     response: Floats
     drive: Floats | None = None
+    notes: tuple[str, ...] = field(default=(), kw_only=True)
+
+    @property
+    def elapsed_s(self) -> Floats:
+        """The times that are fitted. Small steps on a clock that counts from 1970 would drown in rounding."""
+        return self.time_s - float(self.time_s[0])
 
 
 @dataclass(frozen=True)
