@@ -14,13 +14,13 @@ from unlag.fitting.result import Check, Fit, Step
 from unlag.recording import Floats
 from unlag.recovery.methods import Method, least_noise_method
 from unlag.recovery.regridding import Piece, find_grid, regrid
-from unlag.recovery.settling import JUDGED_LAGS, lag_s, slower
+from unlag.recovery.settling import JUDGED_LAGS, lag_s
 
 
 def accepted(fit: Fit, poles: int | None) -> Fit:
     """Return `fit` with its check. Refuse a plant that does not help, or only warn if `poles` were given."""
     assert fit.signals is not None
-    plant, signals, lag = fit.plant, fit.signals, lag_s(slower(fit.plant))
+    plant, signals, lag = fit.plant, fit.signals, lag_s(fit.plant.slower)
     known = [present(signals.time_s, signals.response, "response")]
     grid = find_grid(lambda: known, JUDGED_LAGS[1] * lag)
     pieces = list(regrid(known, grid))
@@ -51,7 +51,7 @@ def accepted(fit: Fit, poles: int | None) -> Fit:
 
 def _of_each_step(fit: Fit, method: Method, pieces: list[Piece], rows: int) -> list[Check]:
     """Check each step that is seen for long enough. Recover more slowly if that is much flatter."""
-    usual_s, interval_s, lag = method.figures.settling_s, method.interval_s, lag_s(slower(fit.plant))
+    usual_s, interval_s, lag = method.figures.settling_s, method.interval_s, lag_s(fit.plant.slower)
 
     def is_seen(step: Step) -> bool:
         return bool(fit.time_s[0] < step.edge_s < step.end_s - fit.ramp_s - max(2 * usual_s, step.tau_s))

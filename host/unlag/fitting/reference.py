@@ -9,7 +9,7 @@ from unlag.linear.plant import Plant
 from unlag.recording import Floats
 from unlag.recovery.deconvolution import Deconvolution, Deconvolver
 from unlag.recovery.inputs import Input, recordings_of
-from unlag.recovery.settling import lag_s, slower
+from unlag.recovery.settling import lag_s
 from unlag.recovery.smoothing import FINEST, Smoothing, least_of
 
 NOT_HELPING = (
@@ -42,7 +42,7 @@ class ReferenceMatch:
 
 def match_reference(time_s: Floats, values: Floats, reference: Floats, plant: Plant) -> ReferenceMatch:
     """Deconvolve `values`, which are in the plant's own unit, and compare. Either signal may have NaN."""
-    bare, lag = replace(plant, curve=None, band_scale=1.0), lag_s(slower(plant))
+    bare, lag = replace(plant, curve=None, band_scale=1.0), lag_s(plant.slower)
     interval_s = float(np.ptp(time_s)) / len(time_s)
     late_s = time_s + plant.dead_time_s + plant.clock_offset_s
     judged = np.isfinite(values + reference) & (late_s >= time_s[0]) & (late_s <= time_s[-1])

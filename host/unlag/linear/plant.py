@@ -143,6 +143,11 @@ class Plant(Plottable):
         """How many times faster the plant is while its output falls. It is 1 for a plant with one speed."""
         return max(self.taus_s) / self.tau_falling_s if self.tau_falling_s else 1.0
 
+    @property
+    def slower(self) -> "Plant":
+        """The plant with one speed that this is in its slower direction, which is the noisier to recover."""
+        return self.at_speed(min(self.falling_speed, 1))
+
     def at_speed(self, speed: float) -> "Plant":
         """Return a plant with one speed, whose poles and zeros are `speed` times as fast as on a rise."""
         return replace(

@@ -61,8 +61,7 @@ class Recovery(Plottable):
 
 def grid_for(signal: Input) -> Grid:
     """Return the even times at which to recover `signal`. They leave out any gap that the sensor forgets."""
-    slowest_s = 1 / np.abs(signal.plant.poles).min(initial=np.inf) / min(signal.plant.falling_speed, 1)
-    return find_grid(signal.readings, MEMORY_TAUS * slowest_s)
+    return find_grid(signal.readings, MEMORY_TAUS / np.abs(signal.plant.slower.poles).min(initial=np.inf))
 
 
 def recover_signal(

@@ -13,7 +13,7 @@ from unlag.recording import Floats
 from unlag.recovery.cleaning import SpikeFilter
 from unlag.recovery.recoverer import PIECE, Recoverer
 from unlag.recovery.regridding import Piece
-from unlag.recovery.settling import choose_filter, lag_s, noise_after, slower
+from unlag.recovery.settling import choose_filter, lag_s, noise_after
 from unlag.recovery.survey import Survey, survey
 from unlag.stages import Stage, reach_samples, stages_of
 
@@ -81,7 +81,7 @@ def least_noise_method(
     settling_s: float | None = None,
 ) -> Method:
     """Choose the least-noise filter for `pieces`. `max_noise` is an rms in `unit`, or text such as "2%"."""
-    spikes, slow = SpikeFilter(plant, interval_s), slower(plant)
+    spikes, slow = SpikeFilter(plant, interval_s), plant.slower
     found = survey((spikes(values) for _, values, _ in pieces), rows, slow, interval_s, lag_s(slow))
     limit = None if max_noise is None else _noise_limit(str(max_noise).strip(), unit, found.swing)
     chosen = choose_filter(slow, interval_s, found, limit, settling_s)
@@ -123,7 +123,7 @@ def staged_method(
     average: int,
 ) -> Method:
     """Return the board's own arithmetic, with the noise and the delay that it gives on `pieces`."""
-    slow, noisier = slower(plant), [stage.slower for stage in stages]
+    slow, noisier = plant.slower, [stage.slower for stage in stages]
     recoverer = Recoverer(noisier, interval_s, average)
     found = survey((x for _, x, _ in pieces), rows, slow, interval_s, lag_s(slow) if plant.order else 0)
     reach = average - 1 + sum(map(reach_samples, stages))

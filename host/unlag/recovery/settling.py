@@ -18,11 +18,6 @@ JUDGED_LAGS = (0.75, 4.0)
 _PULSES_RMS = 0.2
 
 
-def slower(plant: Plant) -> Plant:
-    """Return the plant in its slower direction, which is the noisier one to recover."""
-    return plant.at_speed(min(plant.falling_speed, 1))
-
-
 def lag_s(plant: Plant) -> float:
     """Return how long the sensor takes to stay within 1/e of a step: τ, for one pole.
 

@@ -14,7 +14,6 @@ import numpy as np
 from unlag.linear.plant import Plant, Resonance
 from unlag.recording import Floats
 from unlag.recovery import kalman
-from unlag.recovery.settling import slower
 
 _SLOPE_MEMORY = 20  # smoothing times, so that a slope is not carried across a long gap
 # What shapes the slope of a rough input (a random walk), of a smooth one, and of one made of slow waves.
@@ -56,7 +55,7 @@ class Smoother:
         self._walk[n:, n + 1 :] = np.vstack([c / smoothing_s, a])
         driven = np.concatenate([[d], b * smoothing_s])
         # With two speeds, the smoothing is that of the slower. A resonance's peak is left out of the gain.
-        slow = slower(plant)
+        slow = plant.slower
         loss = np.prod(1 + np.abs(slow.poles * smoothing_s) ** -2)
         loss /= np.prod(1 + (np.array(slow.zeros_s) / smoothing_s) ** 2)
         power = loss / np.abs(SLOPES[shape].frequency_response(1 / math.tau)) ** 2

@@ -13,7 +13,6 @@ import numpy as np
 
 from unlag.linear.plant import Plant
 from unlag.recording import Floats
-from unlag.recovery.settling import slower
 from unlag.recovery.smoother import SLOPES, Points, Smoother
 from unlag.recovery.spectrum import FEWEST_VALUES, Spectrum
 from unlag.recovery.spool import Spool
@@ -48,7 +47,7 @@ class Evidence:
         around = spool.read(start, max(start, 0) + _SPECTRUM)
         time_s = np.cumsum(np.diff(around.time_s, prepend=around.time_s[0]).clip(max=_WIDEST * interval_s))
         even = np.interp(np.arange(0, time_s[-1], interval_s)[: 4 * _SPECTRUM], time_s, around.values)
-        self.spectrum = Spectrum(even, slower(plant), interval_s) if len(even) >= FEWEST_VALUES else None
+        self.spectrum = Spectrum(even, plant.slower, interval_s) if len(even) >= FEWEST_VALUES else None
         floor, self.finest_s = self.spectrum.noise_limits() if self.spectrum else (0.0, 0.0)
         self._floor = max(floor, least, (1e-9 * moves.max()) ** 2, 1e-200)
         spread = _EXCERPT * np.linspace(0, len(moves), 2 * _EXCERPTS - 1)[1::2].astype(int)
