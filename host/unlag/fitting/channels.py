@@ -24,7 +24,7 @@ from unlag.fitting.verdict import clarity
 from unlag.fitting.windows import Windows
 from unlag.labels import listed
 from unlag.recording import Recording
-from unlag.recovery.measures import find_spikes
+from unlag.recovery.measures import find_spikes, passages
 from unlag.recovery.settling import lag_s
 
 _MOST_NAMES = 8
@@ -175,7 +175,7 @@ class _Chooser:
                 continue
             kept = kept[~find_spikes(signal[kept])]
             if not (outline := Outline.of(signal[kept])).is_only_noise:
-                first_s, last_s = (self.recording.time_s[kept[rows]] for rows in outline.crossings())
+                first_s, last_s = self.recording.time_s[kept].take(passages(outline.values, thresholds.MINOR))
                 paces_s[index] = max(float(np.median(last_s - first_s)), np.finfo(float).eps ** 2)
         return paces_s
 

@@ -12,6 +12,7 @@ from unlag.fitting.reference import NOT_HELPING
 from unlag.fitting.remarks import on_the_worst_edge, plant_summary
 from unlag.fitting.result import Check, Fit, Step
 from unlag.recording import Floats
+from unlag.recovery.measures import detrended
 from unlag.recovery.methods import Method, least_noise_method
 from unlag.recovery.regridding import Piece, find_grid, regrid
 from unlag.recovery.settling import JUDGED_LAGS, lag_s
@@ -127,8 +128,7 @@ def _against_the_input(
     def error(values: Floats, delay_s: float) -> float:
         expected = fit.plant.gain * np.interp(time_s - delay_s - fit.plant.clock_offset_s, drive_s, drive)
         swing = max(np.ptp(expected), np.ptp(fit.measured) / 2)
-        off, line = (values - expected)[first:], np.linspace(-1, 1, len(time_s) - first)
-        return float(np.std(off - line * (line @ off) / (line @ line)) / swing)
+        return float(np.std(detrended((values - expected)[first:], 1)) / swing)
 
     before, now = error(measured, figures.delay_before_s), error(recovered, figures.delay_after_s)
     return Check(time_s, measured, recovered, float(time_s[first]), float(time_s[-1]), before, now, figures)

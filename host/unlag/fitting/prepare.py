@@ -16,7 +16,7 @@ from unlag.fitting.stimulus import is_steps
 from unlag.fitting.verdict import no_step
 from unlag.recording import Floats
 from unlag.recovery.cleaning import Cleaner
-from unlag.recovery.measures import block_means, find_spikes, quantum
+from unlag.recovery.measures import block_means, find_spikes, passages, quantum
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,11 +110,11 @@ def usable_record(signals: Signals) -> Record:
         time_s, response = block_means(time_s, width), block_means(response, width)
         kept, outline = block_means(kept.astype(float), width) == 1, Outline.of(response)
 
-    passages, _ = outline.crossings()
+    swings, _ = passages(outline.values, thresholds.MINOR)
     points = thresholds.MOST_POINTS if driven else thresholds.OVERVIEW_POINTS
-    if len(passages) > (most := points // thresholds.POINTS_IN_A_SWING) and len(response) > 2 * points:
-        kept[max((passages[most - 1] + passages[most]) // 2, 2 * points) :] = False
-        notes.append(f"The response swings {len(passages):,} times; only the start of it was fitted.")
+    if len(swings) > (most := points // thresholds.POINTS_IN_A_SWING) and len(response) > 2 * points:
+        kept[max((swings[most - 1] + swings[most]) // 2, 2 * points) :] = False
+        notes.append(f"The response swings {len(swings):,} times; only the start of it was fitted.")
 
     _require_enough(time_s[kept], "Without its spikes and clipping, the response has")
     return Record(time_s[kept], response[kept], tuple(warnings), tuple(notes))

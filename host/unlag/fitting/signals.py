@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from unlag.fitting import thresholds
-from unlag.recording import Floats, Indices
+from unlag.recording import Floats
 from unlag.recovery.measures import block_means, white_noise
 
 
@@ -34,13 +34,6 @@ class Outline:
     @property
     def is_only_noise(self) -> bool:
         return self.swing <= thresholds.NOISE_SPAN * self.noise
-
-    def crossings(self) -> tuple[Indices, Indices]:
-        """Find the first and last sample of each passage through the middle 40% of the swing."""
-        share = (self.values - self.values.min()) / self.swing
-        outside = np.flatnonzero(np.abs(share - 1 / 2) > thresholds.MINOR)
-        turns = np.flatnonzero(np.diff(share[outside] > 1 / 2))
-        return outside[turns], outside[turns + 1]
 
 
 def whitening_width(values: Floats) -> int:

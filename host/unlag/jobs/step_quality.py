@@ -14,7 +14,7 @@ from unlag.jobs.capture import Capture
 from unlag.linear.plant import Plant
 from unlag.model import Design
 from unlag.recording import Floats, Mask
-from unlag.recovery.measures import rise_time_s
+from unlag.recovery.measures import detrended, rise_time_s
 
 _RAIL_CODES = 1.0  # a mean code this near the end of the range has lost some of its conversions
 _HARMLESS_EXCESS = 0.02  # of the step
@@ -135,9 +135,7 @@ def conversion_noise_v(design: Design, captured: Capture) -> float:
     differences_v = []
     for half_v in np.array_split(design.input_map.to_pin(captured.input_v), 2):
         end_v = half_v[-round(_SETTLED_SHARE * len(half_v)) :]
-        rows = np.linspace(-1, 1, len(end_v))
-        tail_v = np.polyval(np.polyfit(rows, end_v, 3), rows)
-        differences_v.append(np.convolve(end_v - tail_v, kernel / np.linalg.norm(kernel), "valid"))
+        differences_v.append(np.convolve(detrended(end_v, 3), kernel / np.linalg.norm(kernel), "valid"))
     power = np.mean(np.concatenate(differences_v) ** 2) * design.oversample * captured.repeats
     return float(f"{math.sqrt(max(power, design.board.adc.lsb_v**2 / 12)):.2g}")
 

@@ -44,6 +44,20 @@ def block_means(values: Floats, width: int) -> Floats:
     return means
 
 
+def detrended(values: Floats, degree: int) -> Floats:
+    """Return even samples less the polynomial of `degree` that fits them best."""
+    rows = np.linspace(-1, 1, len(values))
+    return values - np.polyval(np.polyfit(rows, values, degree), rows)
+
+
+def passages(values: Floats, margin: float) -> tuple[Indices, Indices]:
+    """Find the first and last sample of each passage through half-way ± `margin` of the swing."""
+    above_middle = values - (values.min() + values.max()) / 2
+    outside = np.flatnonzero(np.abs(above_middle) > margin * np.ptp(values))
+    turns = np.flatnonzero(np.diff(above_middle[outside] > 0))
+    return outside[turns], outside[turns + 1]
+
+
 def quantum(values: Floats) -> float:
     """Return the smallest change between samples: one step of the converter, if the signal is quantised."""
     changes = np.abs(np.diff(values))

@@ -66,17 +66,14 @@ def survey(blocks: Iterable[Floats], rows: int, plant: Plant, interval_s: float,
 
 def _excerpts(blocks: Iterable[Floats], stride: int) -> Iterator[Floats]:
     """Yield the means of each `stride` samples, in pieces of at least `_EXCERPT`, except for the last."""
-    means, total, count = np.empty(0), 0.0, 0
+    means = rest = np.empty(0)
     for block in blocks:
-        bins = (count + np.arange(len(block))) // stride
-        sums = np.bincount(bins, block)
-        sums[0] += total
-        whole, count = divmod(count + len(block), stride)
-        means, total = np.append(means, sums[:whole] / stride), float(sums[whole:].sum())
+        rest = np.append(rest, block)
+        means, rest = np.append(means, block_means(rest, stride)), rest[len(rest) // stride * stride :]
         if len(means) >= _EXCERPT:
             yield means
             means = means[-1:]
-    yield np.append(means, total / count) if count else means
+    yield np.append(means, rest.mean()) if len(rest) else means
 
 
 def _densities(values: Floats, plant: Plant, interval_s: float, lag_s: float) -> tuple[Floats, Floats]:

@@ -21,6 +21,7 @@ from unlag.compiler.reference import impulse_response
 from unlag.design.report import settling_s
 from unlag.model import Design
 from unlag.recording import Floats
+from unlag.recovery.measures import detrended
 from unlag.result import Brief
 
 Verdict = Literal["flat", "under-compensated", "over-compensated", "clipped", "no edge"]
@@ -101,6 +102,4 @@ def settling_rows(design: Design) -> int:
 
 def scatter_v(values_v: Floats) -> float:
     """Return the rms about a parabola, so that the end of a tail is not taken for noise."""
-    rows = np.linspace(-1, 1, len(values_v))
-    residual_v = values_v - np.polyval(np.polyfit(rows, values_v, 2), rows)
-    return math.sqrt(float(residual_v @ residual_v) / (len(values_v) - 3))
+    return float(np.std(detrended(values_v, 2), ddof=3))

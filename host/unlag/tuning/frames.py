@@ -11,6 +11,7 @@ from unlag.config import Ints
 from unlag.design.output_choice import filtered
 from unlag.model import Design
 from unlag.recording import Floats
+from unlag.recovery.measures import passages
 from unlag.tuning.compensation import FEWEST_SETTLED_ROWS, Judgement, judge, scatter_v, settling_rows
 
 LEAD = 0.1  # the share of a frame that comes before its edge
@@ -145,8 +146,6 @@ def _without_overshoot_v(design: Design, pin_v: Floats) -> Floats:
 def _crossings(values: Floats, smoothing_rows: int) -> tuple[Ints, Ints]:
     """Find the rows at which `values` rises, and falls, through half its range, with hysteresis."""
     smoothed = reference.moving_average(values, smoothing_rows)
-    above_middle = smoothed - (smoothed.min() + smoothed.max()) / 2
-    decided = np.flatnonzero(abs(above_middle) > np.ptp(smoothed) / 10)
-    changes = np.diff(np.sign(above_middle[decided]))
-    rows = decided[:-1] - (smoothing_rows - 1) // 2
-    return rows[changes > 0], rows[changes < 0]
+    before, after = passages(smoothed, 0.1)
+    rows, rises = before - (smoothing_rows - 1) // 2, smoothed[after] > smoothed[before]
+    return rows[rises], rows[~rises]
