@@ -8,13 +8,12 @@ from numpy.typing import ArrayLike
 from unlag.arguments import checked
 from unlag.arrays import as_floats, as_signal, is_labelled
 from unlag.errors import InputError
-from unlag.fitting.advice import advising_for_arrays
 from unlag.fitting.check import accepted
 from unlag.fitting.driven import fit_driven
 from unlag.fitting.estimate import estimate, with_terms
 from unlag.fitting.model import MAX_REAL_POLES
 from unlag.fitting.prepare import cleaned, usable_record
-from unlag.fitting.remarks import notes_for, plant_summary, warnings_for
+from unlag.fitting.remarks import advising_for_arrays, notes_for, plant_summary, warnings_for
 from unlag.fitting.result import Fit
 from unlag.fitting.unrecorded import Selection, fit_unrecorded
 from unlag.linear.plant import Plant

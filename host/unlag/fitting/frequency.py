@@ -12,10 +12,9 @@ from unlag.arguments import checked
 from unlag.arrays import as_floats
 from unlag.errors import InputError
 from unlag.fitting import thresholds
-from unlag.fitting.advice import advising_for_arrays
 from unlag.fitting.estimate import estimate
 from unlag.fitting.fit import require_valid_poles
-from unlag.fitting.remarks import hertz, terms_of
+from unlag.fitting.remarks import advising_for_arrays, hertz, terms_of
 from unlag.fitting.search import search
 from unlag.fitting.sweep import Sweep
 from unlag.linear.plant import Plant

@@ -1,10 +1,14 @@
 """What the user is told about a finished fit. Advice comes with numbers that can be typed as they stand."""
 
 import math
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
+from unlag.errors import InputError
 from unlag.fitting import thresholds
 from unlag.fitting.result import Check, Step
 from unlag.fitting.sensor import followed_s, sensor_of, slow_pair
@@ -12,6 +16,17 @@ from unlag.fitting.stimulus import InferredEdges
 from unlag.fitting.unrecorded import Selection
 from unlag.linear.plant import Plant
 from unlag.quantity import format_quantity
+
+_Fit = TypeVar("_Fit", bound=Any)  # of a recording or of a sweep
+# Advice names the arguments of `unlag.fit`. These are the words for a caller who has arrays.
+_FOR_ARRAYS = {
+    r"`window_s=(\S+) (\S+)`": r"only the samples from \1 s to \2 s",
+    "`window_s`": "part of the record",
+    "`band_hz`": "only those frequencies",
+    "`column`": "signal",
+    "`input_column`": "`drive`",
+    "`input_column=none`": "no `drive`",
+}
 
 
 def warnings_for(found: Selection, plant: Plant) -> Iterator[str]:
@@ -82,6 +97,21 @@ def plant_summary(plant: Plant) -> str:
     if plant.tau_falling_s:
         terms.append(f"falling τ = {_seconds(plant.tau_falling_s)}")
     return "; ".join(terms)
+
+
+def advising_for_arrays(make_fit: Callable[[], _Fit]) -> _Fit:
+    """Make a fit. Its warnings, or its refusal, then name no argument that only a file has."""
+    try:
+        fit = make_fit()
+    except InputError as error:
+        raise InputError(error.cause, _reworded(error.remedy)) from None
+    return replace(fit, warnings=tuple(map(_reworded, fit.warnings)))
+
+
+def _reworded(advice: str) -> str:
+    for argument, words in _FOR_ARRAYS.items():
+        advice = re.sub(argument, words, advice)
+    return advice
 
 
 def _window(step: Step) -> str:
