@@ -19,6 +19,7 @@ _MOVED = {
     "recordings.split_clocks": "recordings.roles",
     "recordings.edges": "recovery.measures",
     "virtual.lock": "virtual.session",
+    "recordings.sketch": "recovery.regridding",
 }
 # The other modules kept their names, and only changed package.
 for _old, _new, _names in (
@@ -37,7 +38,7 @@ for _old, _new, _names in (
     ("recordings.", "", "labels"),
     ("fitting.", "linear.", "modes response"),
     ("recordings.", "recovery.", "least_noise measures methods recoverer regridding"),
-    ("recordings.", "recovery.", "settling sketch spool survey"),
+    ("recordings.", "recovery.", "settling spool survey"),
 ):
     _MOVED |= {_old + name: _new + name for name in _names.split()}
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 from scipy import special
@@ -178,10 +179,7 @@ def _levels(solution: Solution, influence: Floats) -> tuple[list[float], Floats]
 
 def _held_apart(taus_s: tuple[float, ...]) -> tuple[float, ...]:
     """Return `taus_s`, which are longest first, with any that are nearly equal moved apart."""
-    apart_s = list(taus_s[:1])
-    for tau_s in taus_s[1:]:
-        apart_s.append(min(tau_s, apart_s[-1] / thresholds.LEAST_POLE_RATIO))
-    return tuple(apart_s)
+    return tuple(accumulate(taus_s, lambda longer, tau_s: min(tau_s, longer / thresholds.LEAST_POLE_RATIO)))
 
 
 def _allow_for_close_poles(log_widths: Floats, taus_s: tuple[float, ...]) -> list[float]:

@@ -11,7 +11,7 @@ from unlag.fitting.result import Check, Fit
 from unlag.plots.figure import ACCENT, LAGGED, RECOVERED, SOURCE, broken_at_gaps, new_figure, time_unit
 from unlag.plots.recovery import draw_recovery
 from unlag.recording import Floats
-from unlag.recovery.sketch import sketch
+from unlag.recovery.regridding import sketch
 
 _MOST_POINTS = 20_000
 

@@ -18,9 +18,8 @@ from unlag.recovery.cleaning import SpikeFilter, without_stairs
 from unlag.recovery.inputs import Input
 from unlag.recovery.measures import resting_code
 from unlag.recovery.methods import too_fast
-from unlag.recovery.regridding import find_grid, merged
+from unlag.recovery.regridding import find_grid, merged, sketch
 from unlag.recovery.settling import lag_s
-from unlag.recovery.sketch import sketch
 from unlag.recovery.smoother import Points
 from unlag.recovery.smoothing import FINEST, ROUGH, Evidence, Smoothing
 from unlag.recovery.spool import STRIDE, Spool

@@ -17,8 +17,7 @@ from unlag.linear.plant import Plant
 from unlag.recording import Floats, Recording
 from unlag.recovery.cleaning import Cleaner
 from unlag.recovery.recoverer import PIECE
-from unlag.recovery.regridding import Block
-from unlag.recovery.sketch import sketch
+from unlag.recovery.regridding import Block, sketch
 
 Recordings = Callable[[], Iterable[Recording]]  # each call starts again from the first row
 

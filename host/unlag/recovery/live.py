@@ -13,8 +13,7 @@ from unlag.quantity import format_quantity
 from unlag.recording import Floats
 from unlag.recovery.inputs import Input
 from unlag.recovery.methods import Figures, Method, too_fast
-from unlag.recovery.regridding import Grid, find_grid, regrid
-from unlag.recovery.sketch import sketch
+from unlag.recovery.regridding import Grid, find_grid, regrid, sketch
 from unlag.result import Plottable
 from unlag.stages import Stage
 

@@ -1,4 +1,4 @@
-"""From samples at any times to evenly spaced ones, in flat memory."""
+"""From samples at any times to evenly spaced ones, or to fewer, in flat memory."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +13,7 @@ EVEN = 0.02  # of an interval: rows that are all this near an even grid are take
 MOST_ROWS_MADE = 20  # for each row given, past the first million
 GAP_INTERVALS = 100
 _ROWS = 65536
+_SKETCH_RUNS = 3000
 
 Block = tuple[Floats, ...]  # times that never decrease, their values, and any further columns
 Piece = tuple[Floats, Floats, bool]  # even times, their values, and whether they are the first after a gap
@@ -109,3 +110,18 @@ def merged(blocks: Iterable[Block], key: Callable[[Floats], Floats] | None = Non
             yield *(table[1:-1, :-1] / table[-1, :-1]), table[-1, :-1]
     if held is not None:
         yield *(held[1:-1] / held[-1]), held[-1]
+
+
+def sketch(rows: int, time_s: Floats, *signals: Floats) -> Floats:
+    """Cut `signals`, which are some or all of a record's `rows`, down to a table for a plot, times first.
+
+    It keeps the lowest and highest value of each run of rows, so that no peak is lost.
+    """
+    table, run = np.stack([time_s, *signals]), rows // _SKETCH_RUNS
+    if run > 2:
+        # Evenly spaced rows stay so, and a gap stays one long step.
+        halves = np.linspace(0, len(time_s), 2 * math.ceil(len(time_s) / run), endpoint=False).astype(int)
+        extremes = [extreme.reduceat(table, halves[::2], axis=1) for extreme in (np.fmin, np.fmax)]
+        table = np.stack(extremes, axis=-1).reshape(len(table), -1)
+        table[0] = time_s[halves]
+    return table
