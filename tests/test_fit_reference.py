@@ -51,6 +51,34 @@ def test_a_plant_that_helps_is_kept_though_the_sensors_differ():
     assert fit.plant.taus_s == pytest.approx([30], rel=0.25)
 
 
+def test_two_instruments_that_share_no_row():
+    slow, fast = sensed([1], [30, 1]), WEATHER.copy()
+    slow[::2] = fast[1::2] = np.nan
+    fit = fitted(slow, fast)
+    assert fit.plant.taus_s == pytest.approx([30], rel=0.02)
+    assert fit.match.error_share < 0.3
+
+
+@pytest.mark.parametrize("mishap", ["gap", "burst", "drift"])
+def test_what_only_one_sensor_saw_stays_out_of_the_plant(mishap):
+    slow, fast = sensed([1], [30, 1]), WEATHER.copy()
+    if mishap == "gap":
+        fast[700:900] = np.nan
+    elif mishap == "burst":
+        fast[800:840] += 4 * np.hanning(40)
+    else:
+        slow += TIME_S / 1000
+    fit = fitted(slow, fast)
+    assert (*fit.plant.taus_s, *fit.plant.zeros_s) == pytest.approx([30], rel=0.02)
+    assert ("drifts" if mishap == "drift" else "left out") in " ".join(fit.notes + fit.warnings)
+
+
+@pytest.mark.parametrize("quicker", [WEATHER + noise(0.005, 3), sensed([1], [8, 1], seed=3)])
+def test_swapped_signals_are_refused(quicker):
+    with pytest.raises(InputError, match="input is slower"):
+        fitted(quicker, sensed([1], [30, 1]))
+
+
 def test_a_reference_that_is_no_faster_is_refused():
     with pytest.raises(InputError, match="closer to the reference"):
         fitted(WEATHER + noise(0.02, 5), WEATHER + noise(0.02, 6))

@@ -1,9 +1,9 @@
 """Fitting a response to an input that was recorded: a stimulus of steps, or a reference of any shape."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 from scipy.linalg import solve_toeplitz
 
 from unlag.errors import InputError
@@ -17,8 +17,12 @@ from unlag.fitting.search import search
 from unlag.fitting.sensor import is_only_a_droop
 from unlag.fitting.solver import Solution, evaluate, regress, solve
 from unlag.fitting.stimulus import RecordedInput, is_steps
-from unlag.fitting.verdict import follows_its_input, refusal, require_a_step
+from unlag.fitting.verdict import follows_its_input, require_a_step
 from unlag.recovery.measures import white_noise
+
+Rival = tuple[
+    Solution, float
+]  # another fit to a reference, and the share of the error that it must get under
 
 
 def fit_driven(
@@ -49,25 +53,40 @@ def fit_driven(
     lag_swing = max(lag_swing, thresholds.SLIGHT_EFFECT * samples.swing)
     plain = _search(stimulus.for_samples(replace(samples, swing=lag_swing)), poles)
 
-    if two_probes and sum(plain.model.zeros_s) > sum(plain.model.taus_s):
-        plain = _by_way_of_the_slower(plain, Record(time_s, drive), record)
+    def unscaled(solution: Solution) -> Solution:
+        rescaled = replace(solution.samples, swing=samples.swing)
+        return replace(solution, stimulus=stimulus.for_samples(rescaled))
 
-    def judged(solution: Solution) -> tuple[Solution, ReferenceMatch]:
-        unscaled = stimulus.for_samples(replace(solution.samples, swing=samples.swing))
-        solution = replace(solution, stimulus=unscaled)
+    def judged(solution: Solution) -> ReferenceMatch:
         assert signals.drive is not None
-        return solution, match_reference(signals.time_s, signals.response, signals.drive, estimate(solution))
+        return match_reference(signals.time_s, signals.response, signals.drive, estimate(unscaled(solution)))
 
+    if plain.model.zeros_s and sum(plain.model.zeros_s) > sum(plain.model.taus_s):
+        # Fitting the quicker signal to the slower one magnifies the noise, so try the other way.
+        slower = _evenly_binned(Record(time_s, drive))
+        reverse = search(RecordedInput(record.time_s, record.values, slower, two_probes), None)
+        if two_probes:
+            plain = _inverted(reverse, plain)
+        elif poles is None and _is_a_plain_lag(reverse, unscaled(plain)):
+            raise InputError(
+                "The input is slower than the response.", "Swap the two, or give `two_probes` if both lag."
+            )
     if is_only_a_droop(plain) or not follows_its_input(plain):
         require_a_step(plain)
-    best, match = judged(plain)
-    error = refusal(best)
-    for rival, share in _rivals(plain, stimulus, poles):
-        if not is_only_a_droop(rival) and (other := judged(rival))[1].error_share < share * match.error_share:
-            best, match = other
-    if error and not match.helps:
-        raise error
-    return best, match
+    best, match = plain, judged(plain)
+    for propose in () if two_probes else (_whitened, _unusual, _without_mishaps):
+        if best.noise.is_white and best.samples.whitening is None:
+            break
+        rival, share = propose(best if propose is _without_mishaps else plain, poles)
+        if share and not is_only_a_droop(rival):
+            other = judged(rival)
+            if other.error_share < min(
+                share * match.error_share, max(match.error_share, thresholds.ANY_CLOSER)
+            ):
+                best, match = rival, other
+    if not match.helps:
+        require_a_step(unscaled(plain))
+    return unscaled(best), match
 
 
 def _search(stimulus: RecordedInput, poles: int | None) -> Solution:
@@ -81,10 +100,15 @@ def _search(stimulus: RecordedInput, poles: int | None) -> Solution:
     return best
 
 
-def _by_way_of_the_slower(solution: Solution, slower: Record, quicker: Record) -> Solution:
-    """Fit the slower of two probes to the quicker, and invert that. The other way magnifies the noise."""
-    stimulus = RecordedInput(quicker.time_s, quicker.values, _evenly_binned(slower), is_a_probe=True)
-    model = search(stimulus, None).model
+def _is_a_plain_lag(reverse: Solution, forward: Solution) -> bool:
+    """Return whether the fit with the two signals swapped is clearly a lag, and about as close."""
+    lags = sum(reverse.model.taus_s) > thresholds.LEAK * sum(reverse.model.zeros_s)
+    return lags and reverse.misfit < forward.misfit + thresholds.TIDY_MISFIT
+
+
+def _inverted(reverse: Solution, solution: Solution) -> Solution:
+    """Return the inverse of `reverse` in place of `solution`, if it has one."""
+    model = reverse.model
     if len(model.zeros_s) != model.order:
         return solution
     inverse = replace(
@@ -93,22 +117,43 @@ def _by_way_of_the_slower(solution: Solution, slower: Record, quicker: Record) -
     return evaluate(replace(inverse, early=not model.prompt and not model.early), solution.stimulus)
 
 
-def _rivals(plain: Solution, stimulus: RecordedInput, poles: int | None) -> Iterator[tuple[Solution, float]]:
-    """Yield other fits to a reference, each with the share of the error that it must get under.
+def _whitened(plain: Solution, poles: int | None) -> Rival:
+    """Fit again with the residual filtered until it is white.
 
     Two real sensors never see quite the same signal. That slow difference can decide a plain fit, while it
-    is the quick changes that show the lag. So one rival's residual is filtered until it is white.
+    is the quick changes that show the lag.
     """
-    if plain.noise.is_white or stimulus.is_a_probe:
-        return
+    assert isinstance(plain.stimulus, RecordedInput)
     error = plain.residual
     products = [error[lag:] @ error[: len(error) - lag] for lag in range(thresholds.WHITENING_ORDER + 1)]
     samples = replace(plain.samples, whitening=np.append(1.0, -solve_toeplitz(products[:-1], products[1:])))
-    whitened = search(stimulus.for_samples(samples), poles, plain)
-    is_simpler = whitened.model.complexity < plain.model.complexity
-    yield whitened, 1 / thresholds.CLEARLY_CLOSER if is_simpler else thresholds.CLEARLY_CLOSER
-    if (both := search(stimulus.for_samples(plain.samples, unusual=True), poles, plain)).model.quick_way:
-        yield both, thresholds.NEARLY
+    rival = search(plain.stimulus.for_samples(samples), poles, plain)
+    is_simpler = rival.model.complexity < plain.model.complexity
+    return rival, 1 / thresholds.CLEARLY_CLOSER if is_simpler else thresholds.CLEARLY_CLOSER
+
+
+def _unusual(plain: Solution, poles: int | None) -> Rival:
+    """Allow two speeds, and a drift. One that explains most of the misfit would mislead the match too."""
+    assert isinstance(plain.stimulus, RecordedInput)
+    rival = search(plain.stimulus.for_samples(plain.samples, unusual=True), poles)
+    if rival.model.drifting and rival.misfit < thresholds.SMALL * plain.misfit:
+        return rival, np.inf
+    return rival, thresholds.NEARLY if rival.model.quick_way else 0.0
+
+
+def _without_mishaps(whole: Solution, poles: int | None) -> Rival:
+    """Leave out what misses by far more than the rest, as after a gap or where one sensor was knocked."""
+    assert isinstance(whole.stimulus, RecordedInput)
+    rest = whole
+    for _ in range(thresholds.FEW_SAMPLES):
+        error = whole.samples.values - whole.stimulus.equations(rest.model)[0] @ rest.coefficients
+        size = ndimage.maximum_filter1d(np.abs(error - np.median(error)), thresholds.FEW_SAMPLES)
+        kept = size <= thresholds.SIGNIFICANT * np.median(size)
+        samples = replace(whole.samples, whitening=None).only(kept)
+        rest = solve(rest.model, whole.stimulus.for_samples(samples))
+    if rest.misfit >= thresholds.SMALL * whole.misfit or len(samples) < thresholds.FEWEST_SAMPLES:
+        return whole, 0.0
+    return search(rest.stimulus, poles, rest), 1 / thresholds.CLEARLY_CLOSER
 
 
 def _evenly_binned(record: Record) -> Samples:

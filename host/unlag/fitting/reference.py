@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from unlag.arrays import as_signal
+from unlag.errors import InputError
+from unlag.fitting import thresholds
 from unlag.linear.plant import Plant
 from unlag.recording import Floats
 from unlag.recovery.deconvolution import Deconvolution, Deconvolver
@@ -16,11 +18,6 @@ NOT_HELPING = (
     "No plant brings the signal closer to the reference than it already is.",
     "Record a stretch in which the signal moves faster than the sensor can follow, or check `input_column`.",
 )
-
-_HELPS = 0.99  # the most error after deconvolution, as a share of that before
-_COVERED = 0.97  # more than 95%, since the plant and the smoothing were chosen to suit this very record
-_SEARCHED_LAGS = (1e-3, 3.0)  # the range of the smoothing
-_PART_ROWS, _PART_LAGS = 20_000, 30  # the smoothing is sought on a part that has both
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +34,7 @@ class ReferenceMatch:
 
     @property
     def helps(self) -> bool:
-        return self.error_share < _HELPS
+        return self.error_share < thresholds.ANY_CLOSER
 
 
 def match_reference(time_s: Floats, values: Floats, reference: Floats, plant: Plant) -> ReferenceMatch:
@@ -45,8 +42,11 @@ def match_reference(time_s: Floats, values: Floats, reference: Floats, plant: Pl
     bare, lag = replace(plant, curve=None, band_scale=1.0), lag_s(plant.slower)
     interval_s = float(np.ptp(time_s)) / len(time_s)
     late_s = time_s + plant.dead_time_s + plant.clock_offset_s
-    judged = np.isfinite(values + reference) & (late_s >= time_s[0]) & (late_s <= time_s[-1])
-    rows = max(_PART_ROWS, int(_PART_LAGS * lag / interval_s))
+    raw = _between_readings(time_s, values)
+    judged = np.isfinite(raw + reference) & (late_s >= time_s[0]) & (late_s <= time_s[-1])
+    if judged.sum() < thresholds.FEWEST_SAMPLES:
+        raise InputError("The response and the input hardly overlap in time.", "Record the two together.")
+    rows = max(thresholds.SMOOTHING_ROWS, int(thresholds.REACH * lag / interval_s))
     part = _liveliest(np.where(judged, reference, np.nan), rows)
 
     with _deconvolver(time_s[part], values[part], replace(bare, uncertainty=None)) as deconvolver:
@@ -55,18 +55,27 @@ def match_reference(time_s: Floats, values: Floats, reference: Floats, plant: Pl
             recovered = deconvolver.estimate(Smoothing(smoothing_s), time_s[part])[0]
             return float(_misses(recovered[judged[part]], reference[part][judged[part]])[0].std())
 
-        least, most = _SEARCHED_LAGS
+        least, most = thresholds.SMOOTHING_LAGS
         best_s = least_of(error, max(FINEST * interval_s, least * lag), most * max(lag, interval_s))
     with _deconvolver(time_s, values, replace(bare, smoothing_s=best_s)) as deconvolver:
         done = deconvolver.run(None)
     misses, gain = _misses(done.recovered[judged], reference[judged])
     half = done.high - done.recovered
-    scale = float(f"{np.quantile(np.abs(misses) / (gain * half[judged]), _COVERED):.3g}") or 1.0
+    scale = float(f"{np.quantile(np.abs(misses) / (gain * half[judged]), thresholds.COVERED):.3g}") or 1.0
     return ReferenceMatch(
         replace(plant, smoothing_s=float(f"{done.smoothing_s:.3g}"), band_scale=scale),
-        float(misses.std() / _misses(values[judged], reference[judged])[0].std()),
+        float(misses.std() / _misses(raw[judged], reference[judged])[0].std()),
         replace(done, low=done.recovered - scale * half, high=done.recovered + scale * half),
     )
+
+
+def _between_readings(time_s: Floats, values: Floats) -> Floats:
+    """Fill in the rows near a reading, since two instruments need not share any row. Gaps stay NaN."""
+    known = np.isfinite(values)
+    read_s = np.unique(time_s[known])
+    usual_s = np.median(np.diff(read_s))
+    is_near = np.searchsorted(read_s, time_s - usual_s, "right") < np.searchsorted(read_s, time_s + usual_s)
+    return np.where(is_near & ~known, np.interp(time_s, time_s[known], values[known]), values)
 
 
 def _deconvolver(time_s: Floats, values: Floats, plant: Plant) -> Deconvolver:

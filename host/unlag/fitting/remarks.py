@@ -73,6 +73,8 @@ def notes_for(found: Selection, plant: Plant) -> Iterator[str]:
         yield f"Only the clean step{'s were' if len(used) > 1 else ' was'} fitted: {spans}."
     if ramp_s := found.solution.model.ramp_s:
         yield f"The input took about {_seconds(ramp_s, 2)} to change. That ramp is not part of the plant."
+    if found.solution.stimulus.is_a_reference and (share := found.solution.samples.left_out):
+        yield f"Samples left out, since the input does not explain them: {share:.1%}."
     if plant.zeros_s and found.solution.stimulus.is_a_reference:
         yield (
             f"The zero of {_seconds(plant.zeros_s[0])} was taken for a slow tail of the sensor. If the input "

@@ -9,7 +9,7 @@ from scipy import fft, ndimage
 
 from unlag.fitting import thresholds
 from unlag.fitting.signals import Outline
-from unlag.recording import Floats, Indices
+from unlag.recording import Floats, Indices, Mask
 from unlag.recovery.measures import white_noise
 
 
@@ -20,7 +20,7 @@ class Samples:
     `noise` is a raw sample's white noise, `swing` the signal's range without that noise, and `interval_s`
     the raw time step where the record is densest. If these are several windows of a record, `windows` has a
     column for each, which is 1 inside it and 0 elsewhere. `whitening` holds the taps of a filter for
-    the residual.
+    the residual. `left_out` is the share of the points that `only` has dropped.
     """
 
     time_s: Floats
@@ -31,6 +31,7 @@ class Samples:
     interval_s: float
     windows: Floats | None = None
     whitening: Floats | None = None
+    left_out: float = 0.0
 
     @classmethod
     def binned(cls, time_s: Floats, values: Floats, starts: Indices) -> "Samples":
@@ -63,8 +64,11 @@ class Samples:
         return len(self.values)
 
     def between(self, start_s: float, end_s: float) -> "Samples":
-        kept = (self.time_s >= start_s) & (self.time_s <= end_s)
-        return replace(self, time_s=self.time_s[kept], values=self.values[kept], counts=self.counts[kept])
+        return self.only((self.time_s >= start_s) & (self.time_s <= end_s))
+
+    def only(self, kept: Mask) -> "Samples":
+        part = replace(self, time_s=self.time_s[kept], values=self.values[kept], counts=self.counts[kept])
+        return replace(part, left_out=1 - (1 - self.left_out) * float(kept.mean()))
 
     @cached_property
     def weights(self) -> Floats:

@@ -89,6 +89,9 @@ def is_plausible(solution: Solution) -> bool:
         return False
     if stimulus.is_a_probe and (model.resonances or not model.zeros_s):
         return False
+    # A tail that outlasts a record of two sensors is the drift between them.
+    if stimulus.is_a_reference and sensor.zeros_s and sensor.slowest_s > stimulus.samples.duration_s:
+        return False
     # A second zero must be a slow tail.
     shortest_s, longest_s = min(model.time_scales_s) / 2, stimulus.samples.duration_s
     if not all(shortest_s <= zero_s <= longest_s for zero_s in sorted(model.zeros_s)[:-1]):

@@ -134,6 +134,8 @@ class RecordedInput(InTime):
         flat = values if self.is_a_reference else _flattened(values)
         self.removed_noise = float(np.std(values - flat))
         self._turns_back = not is_a_probe and _turns_back(flat)
+        # A drift between two sensors is much like a slow tail, and only the tail could be removed.
+        self._may_drift = not self.is_a_reference
         self.goes_both_ways = self._turns_back and not self.is_a_reference
         if self.is_a_reference and (width := int(samples.counts[0])) > 1:
             # The response is a mean over even bins, and so is the response to the same mean of the input.
@@ -150,12 +152,12 @@ class RecordedInput(InTime):
     def for_samples(self, samples: Samples, *, unusual: bool = False) -> "RecordedInput":
         """Return the same input for other `samples`.
 
-        It is `unusual` for a response to lead its steps, or to follow a reference at two speeds.
+        It is `unusual` for a response to lead its steps, or to follow a reference with two speeds or a drift.
         """
         other = copy(self)
         other.samples = samples
         if unusual:
-            other.goes_both_ways, other._may_lead = self._turns_back, True
+            other.goes_both_ways, other._may_lead, other._may_drift = self._turns_back, True, True
         return other
 
     def at(self, time_s: Floats) -> Floats:
@@ -187,8 +189,7 @@ class RecordedInput(InTime):
         return [Model(np.array([lag_s]), unsettled=flag, early=lag_s < 0) for lag_s, flag in starts]
 
     def variants(self, model: Model, error: Floats) -> Iterator[Model]:
-        # A drift between two sensors is much like a slow tail, and only the tail could be removed.
-        yield from (m for m in super().variants(model, error) if not (m.drifting and self.is_a_reference))
+        yield from (each for each in super().variants(model, error) if self._may_drift or not each.drifting)
         yield replace(model, prompt=not model.prompt, early=False)
         if self._may_lead:
             yield replace(model, prompt=False, early=not model.early)

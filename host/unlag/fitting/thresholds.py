@@ -83,6 +83,12 @@ BEYOND_THE_SWEEP = 3  # a corner this far above the last frequency still bends t
 # A reference.
 WHITENING_ORDER = 4  # enough for a wander and one bump in the spectrum
 CLEARLY_CLOSER = 0.98  # the whitened fit must beat the plain one by this share, since noise biases it more
+ANY_CLOSER = 0.99  # the most error after deconvolution, as a share of that before
+COVERED = (
+    0.97  # by the band. More than 95%, since the plant and the smoothing were chosen to suit this record
+)
+SMOOTHING_LAGS = (1e-3, 3.0)  # the range in which the smoothing is sought
+SMOOTHING_ROWS = 20_000  # enough to find it, if they also span `REACH` lags
 
 # The check.
 HELPS = 0.9  # the most error after recovery, as a share of that before
