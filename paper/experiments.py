@@ -13,7 +13,7 @@ import numpy as np
 
 import unlag
 from unlag import Bench, Design, Plant, Wishes
-from unlag.design.report import noise_gain, ratio, settling_s
+from unlag.design.computed import noise_gain, settling_s
 from unlag.link.device import Device
 from unlag.recording import Floats
 from unlag.virtual.bench import Wave
@@ -79,7 +79,7 @@ class Noise:
 
     @property
     def ratio(self) -> float:
-        return ratio(self.design, self.design.stages[0])
+        return self.design.stages[0].ratio(self.design.interval_s)
 
 
 def waveforms() -> dict[tuple[str, str], Run]:

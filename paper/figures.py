@@ -5,7 +5,7 @@ from experiments import COMPENSATIONS, MIDDLE_V, WAVES, Noise, Run
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from unlag.design.report import ADVISED_RATIOS
+from unlag.design.advice import ADVISED_RATIOS
 from unlag.plots.figure import ACCENT, LAGGED, RECOVERED, SOURCE, new_figure
 from unlag.recording import Floats
 

@@ -14,7 +14,7 @@ import numpy as np
 from experiments import Noise, Run
 
 from unlag import Design
-from unlag.design.report import adc_noise_v, settling_s
+from unlag.design.computed import adc_noise_v, settling_s
 from unlag.plots.figure import save_figure
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from helpers import design_for
 from unlag.compiler import reference
-from unlag.design import report
+from unlag.design import computed
 from unlag.linear.plant import Plant, Resonance
 from unlag.linear.response import respond
 from unlag.stages import Pole, Resonator, Smoother
@@ -29,8 +29,8 @@ def two_poles():
 def test_one_stage(two_poles, samples, gamma, noise_gain, delay_in_t):
     design = replace(two_poles, stages=(Pole(1e-3, samples),))
     assert design.stages[0].gamma(1e-5) == pytest.approx(gamma, abs=5e-7)
-    assert report.noise_gain(design) == pytest.approx(noise_gain, abs=5e-4)
-    assert report.delay_s(design) / (samples * 1e-5) == pytest.approx(delay_in_t, abs=5e-5)
+    assert computed.noise_gain(design) == pytest.approx(noise_gain, abs=5e-4)
+    assert computed.delay_s(design) / (samples * 1e-5) == pytest.approx(delay_in_t, abs=5e-5)
 
 
 @pytest.mark.parametrize(
@@ -38,7 +38,7 @@ def test_one_stage(two_poles, samples, gamma, noise_gain, delay_in_t):
 )
 def test_equal_delays_are_noisier_than_the_product_of_the_stages(two_poles, count, true, product):
     def noise_gain(stages):
-        return report.noise_gain(replace(two_poles, stages=(Pole(1e-3, 10),) * stages))
+        return computed.noise_gain(replace(two_poles, stages=(Pole(1e-3, 10),) * stages))
 
     assert float(f"{noise_gain(count):.5g}") == true
     assert float(f"{noise_gain(1) ** count:.5g}") == product
@@ -46,8 +46,8 @@ def test_equal_delays_are_noisier_than_the_product_of_the_stages(two_poles, coun
 
 def test_two_poles_are_exact_from_sample_13(two_poles):
     assert [stage.delay_samples for stage in two_poles.stages] == [10, 3]
-    assert report.noise_gain(two_poles) == pytest.approx(200.83, abs=5e-3)
-    assert report.settling_s(two_poles) == pytest.approx(130e-6)
+    assert computed.noise_gain(two_poles) == pytest.approx(200.83, abs=5e-3)
+    assert computed.settling_s(two_poles) == pytest.approx(130e-6)
     error = reference.recover(two_poles, respond(two_poles.plant, TIME_S, STEP))[5:] - 1
     assert abs(error[12]) > 0.01
     assert np.abs(error[13:]).max() < 1e-11
@@ -55,8 +55,10 @@ def test_two_poles_are_exact_from_sample_13(two_poles):
 
 def test_averaging_gains_the_root_of_its_count_once(two_poles):
     averaged = replace(two_poles, oversample=16)
-    assert report.noise_gain(averaged) == pytest.approx(50.21, abs=5e-3)
-    assert report.noise_gain(two_poles) / math.sqrt(16) ** 2 == pytest.approx(12.55, abs=5e-3)  # once a stage
+    assert computed.noise_gain(averaged) == pytest.approx(50.21, abs=5e-3)
+    assert computed.noise_gain(two_poles) / math.sqrt(16) ** 2 == pytest.approx(
+        12.55, abs=5e-3
+    )  # once a stage
     samples = np.random.default_rng(0).normal(size=(100_000, 16)).mean(axis=1)
     assert reference.recover(averaged, samples).std() == pytest.approx(50.21, rel=0.01)
 
@@ -86,6 +88,6 @@ def test_the_stated_delay_and_settling_time_are_those_of_the_recovered_step():
         1e-3, resonances=(Resonance(900, 0.1),), rate_hz=100e3, oversample=1, average=4, smoothing_s=5e-5
     )
     shortfall = 1 - reference.recover(design, respond(design.plant, TIME_S, STEP))[5:]
-    assert (shortfall.sum() - 0.5) * 1e-5 == pytest.approx(report.delay_s(design), rel=1e-3)
+    assert (shortfall.sum() - 0.5) * 1e-5 == pytest.approx(computed.delay_s(design), rel=1e-3)
     settled_s = 1e-5 * (np.flatnonzero(np.abs(shortfall) > 0.01)[-1] + 1)
-    assert 0.7 * report.settling_s(design) < settled_s <= report.settling_s(design)
+    assert 0.7 * computed.settling_s(design) < settled_s <= computed.settling_s(design)

@@ -9,7 +9,7 @@ from unlag.board_file import board_names, load_board
 from unlag.compiler.build import compile_design
 from unlag.design import Impossible, Output
 from unlag.design.planning import plan
-from unlag.design.report import assess, ratio
+from unlag.design.report import assess
 from unlag.design.specification import Specification
 from unlag.errors import InputError
 from unlag.linear.plant import Plant, Resonance
@@ -61,7 +61,7 @@ def test_time_constants_alone_always_give_a_design_that_compiles(name):
 def test_the_default_spends_every_conversion_and_needs_no_warning(tau_s):
     design = design_for(tau_s)
     assert design.rate_hz * design.oversample == pytest.approx(PICO.adc.max_rate_hz)
-    assert ratio(design, design.stages[0]) == pytest.approx(0.1, rel=0.2)
+    assert design.stages[0].ratio(design.interval_s) == pytest.approx(0.1, rel=0.2)
     assert assess(design).warnings == ()
 
 

@@ -9,7 +9,7 @@ from helpers import PICO, SOAK, design_for
 from unlag.board_file import board_names, load_board
 from unlag.compiler import reference
 from unlag.compiler.build import compile_design
-from unlag.design import Impossible, analog, report
+from unlag.design import Impossible, analog, computed
 from unlag.design.optimiser import optimise, trade_off
 from unlag.design.output_choice import Goal, choose_output
 from unlag.design.report import assess
@@ -48,15 +48,17 @@ def every_design(plant, period_us, most_samples, smoothings=(0, 1.5, 4)):
 )
 def test_both_budgets_come_out_as_well_as_by_brute_force(plant, samples):
     specification, limit_s = Specification(rate_hz=50e3), samples * 20e-6
-    designs = sorted(every_design(plant, 20, samples), key=report.adc_noise_v)
+    designs = sorted(every_design(plant, 20, samples), key=computed.adc_noise_v)
     quietest = optimise(plant, PICO, specification, settling_s=limit_s)
     found = assess(quietest)
     assert max(found.settling_s, found.analog.settling_s) <= limit_s
-    as_quick = next(design for design in designs if report.settling_s(design) <= found.settling_s * 1.000001)
-    assert report.adc_noise_v(quietest) <= 1.02 * report.adc_noise_v(as_quick)
+    as_quick = next(
+        design for design in designs if computed.settling_s(design) <= found.settling_s * 1.000001
+    )
+    assert computed.adc_noise_v(quietest) <= 1.02 * computed.adc_noise_v(as_quick)
 
     # Every way of dividing the time between the stages and the filter.
-    by_length = {math.ceil(report.settling_s(design) / 20e-6): design for design in reversed(designs)}
+    by_length = {math.ceil(computed.settling_s(design) / 20e-6): design for design in reversed(designs)}
     assert found.analog.noise_v <= 1.1 * least_behind_v(by_length.values(), limit_s)
 
     fastest = assess(optimise(plant, PICO, specification, max_noise_v=found.noise_v))
@@ -73,7 +75,7 @@ def test_a_free_rate_does_as_well_as_brute_force_over_rates():
     designs = (d for p in (24, 30, 40, 50, 60, 100) for d in every_design(TWO_POLES, p, 300 // p, (0,)))
     found = assess(optimise(TWO_POLES, PICO, settling_s=300e-6))
     assert found.analog.settling_s <= 300e-6
-    assert found.analog.noise_v <= 1.03 * least_behind_v(sorted(designs, key=report.adc_noise_v)[:40], 300e-6)
+    assert found.analog.noise_v <= 1.03 * least_behind_v(sorted(designs, key=computed.adc_noise_v)[:40], 300e-6)
 
 
 def test_the_noise_that_was_promised_is_the_noise_that_comes_out():
@@ -94,7 +96,7 @@ def test_the_noise_that_was_promised_is_the_noise_that_comes_out():
         (Specification(smoothing_s=20e-6), lambda d: d.stages[2:] == (Smoother(20e-6),)),
         (
             Specification(ratios=(0.1, 0.2)),
-            lambda d: [round(report.ratio(d, s), 2) for s in d.stages[:2]] == [0.1, 0.2],
+            lambda d: [round(s.ratio(d.interval_s), 2) for s in d.stages[:2]] == [0.1, 0.2],
         ),
         (
             Specification(ratios=(0.1,), average=1),
@@ -181,14 +183,14 @@ def test_the_band_is_what_a_sensor_at_the_ends_of_its_intervals_gives():
     )
     band = step_band(design, plant)
     assert band.overshoot == pytest.approx(steps.max() - 1, rel=0.1)
-    assert band.tail == pytest.approx(1 - steps[:, time_s >= report.settling_s(design)].min(), rel=0.1)
+    assert band.tail == pytest.approx(1 - steps[:, time_s >= computed.settling_s(design)].min(), rel=0.1)
 
 
 def test_an_exact_plant_has_no_band_even_with_eight_equal_poles():
     design = design_for(*[1e-3] * 7, output_tau_s=1e-3, ratios=(0.7,))
     band = step_band(design, design.plant)
     assert (band.overshoot, band.tail) == (0, 0)
-    assert np.abs(band.recovered[band.time_s >= report.settling_s(design)] - 1).max() < 1e-6
+    assert np.abs(band.recovered[band.time_s >= computed.settling_s(design)] - 1).max() < 1e-6
 
 
 def test_a_value_that_the_fit_could_not_pin_down_gives_a_wide_but_finite_band():

@@ -18,7 +18,6 @@ from unlag.compiler import reference
 from unlag.design import clocks
 from unlag.design.file import write_design
 from unlag.design.planning import plan
-from unlag.design.report import ratio
 from unlag.jobs.control import config_for
 from unlag.jobs.tuner import tuning
 from unlag.model import Output
@@ -82,7 +81,9 @@ def test_only_a_delay_under_one_sample_changes_the_rate():
         assert trimmed(DESIGN, setting(DESIGN, **factors)).period_us == DESIGN.period_us
     faster = trimmed(DESIGN, setting(DESIGN, ratio=0.5))
     assert faster.period_us < DESIGN.period_us
-    assert [ratio(faster, stage) for stage in faster.stages] == pytest.approx([0.05, 0.05], rel=0.15)
+    assert [stage.ratio(faster.interval_s) for stage in faster.stages] == pytest.approx(
+        [0.05, 0.05], rel=0.15
+    )
 
 
 @pytest.mark.parametrize("mains_hz", [50, 60])

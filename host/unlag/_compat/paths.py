@@ -55,6 +55,8 @@ _MOVED_NAMES = (
     ("design.optimiser", "design.frontier", "Point"),
     ("design.optimiser", "design.optimiser", "curve=trade_off"),
     ("design.optimiser", "design.search", "LONGEST_IN_LAGS SLOWEST_FOR_CLEAN STRETCHES usual_delay_s"),
+    ("design.report", "design.advice", "ADVISED_RATIOS COARSE SHORT_FILTER SWAMPED too_fast"),
+    ("design.report", "design.computed", "SETTLING_TAUS"),
     ("fitting.frequency", "fitting.thresholds", "POOR_MISFIT"),
     ("fitting.guesses", "fitting.samples", "on_even_grid"),
     ("fitting.signals", "recovery.measures", "find_spikes quantum"),

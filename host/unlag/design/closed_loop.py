@@ -9,6 +9,7 @@ import numpy as np
 from unlag.compiler.fixed_point import quantise
 from unlag.compiler.timing import schedule
 from unlag.design import analog, chain, computed, export
+from unlag.design.advice import Serious
 from unlag.design.output_choice import filter_of
 from unlag.design.specification import Specification, as_typed
 from unlag.linear.plant import Plant
@@ -74,16 +75,17 @@ def assess_loop(design: Design) -> LoopReport | None:
     return LoopReport(own, analyse(raw_loop, with_best_weight(raw_loop, found[0])) if found else None)
 
 
-def instability(design: Design) -> str:
-    """Return a warning if the design's loop would be unstable, or else ""."""
+def instability(design: Design) -> list[Serious]:
+    """Return one warning if the design's loop would be unstable, or else none."""
     if not (design.controller and design.controller.process):
-        return ""
+        return []
     loop = loop_of(design)
     if loop.margins(loop.control(design.controller)).stable:
-        return ""
+        return []
     wrong_sign = design.controller.direction * loop.process.gain < 0
     cause = "their sign is not that of the process's gain" if wrong_sign else "it would oscillate"
-    return f"The loop is unstable with these gains: {cause}. Leave out `pid`, and unlag will choose them."
+    remedy = "Leave out `pid`, and unlag will choose them."
+    return [Serious(f"The loop is unstable with these gains: {cause}.", remedy)]
 
 
 def warnings_about(design: Design, report: LoopReport | None) -> Iterator[str]:

@@ -9,31 +9,15 @@ import numpy as np
 from unlag.compiler.fixed_point import quantise
 from unlag.compiler.timing import Timing, schedule
 from unlag.design import analog, closed_loop, export
-from unlag.design.advice import (
-    ADVISED_RATIOS,
-    COARSE,
-    SHORT_FILTER,
-    SWAMPED,
-    Serious,
-    too_fast,
-    warnings_about,
-)
+from unlag.design.advice import Serious, warnings_about
 from unlag.design.analog import Analog
-from unlag.design.computed import SETTLING_TAUS, adc_noise_v, delay_s, noise_gain, settling_s
+from unlag.design.computed import adc_noise_v, delay_s, noise_gain, settling_s
 from unlag.design.file import as_design
 from unlag.design.output_choice import filter_of
 from unlag.design.two_speeds import MOST_OVERSHOOT, TwoSpeeds, assess_speeds
 from unlag.linear.plant import Plant
 from unlag.model import Design
 from unlag.result import Brief
-from unlag.stages import Stage
-
-# fmt: off
-__all__ = [
-    "ADVISED_RATIOS", "COARSE", "SETTLING_TAUS", "SHORT_FILTER", "SWAMPED", "Report", "adc_noise_v", "assess",
-    "delay_s", "noise_gain", "ratio", "settling_s", "too_fast",
-]
-# fmt: on
 
 MAINS_HZ = (50, 60)
 
@@ -70,7 +54,7 @@ def assess(design: Design | str | Path) -> Report:
     design = as_design(design)
     report = assess_stages(design)
     speeds, loop = assess_speeds(design), closed_loop.assess_loop(design)
-    warnings = (*_instability(design), *report.warnings, *closed_loop.warnings_about(design, loop))
+    warnings = (*closed_loop.instability(design), *report.warnings, *closed_loop.warnings_about(design, loop))
     if speeds and design.sensor.resonances and any(stage.smoothing_s for stage in design.stages):
         warnings += ("A resonance cannot follow two speeds, so the design is slowed down to stop overshoot.",)
     if speeds and speeds.overshoot > 2 * MOST_OVERSHOOT:
@@ -105,11 +89,7 @@ def assess_stages(design: Design) -> Report:
 
 def serious_warnings(design: Design) -> tuple[str, ...]:
     """Return the warnings that make `design` unusable as it is, for `upload` and `verify` to repeat."""
-    return (*_instability(design), *assess_stages(design).serious_warnings)
-
-
-def _instability(design: Design) -> list[Serious]:
-    return [Serious(warning)] if (warning := closed_loop.instability(design)) else []
+    return (*closed_loop.instability(design), *assess_stages(design).serious_warnings)
 
 
 def computed_errors_v(design: Design) -> tuple[float, float]:
@@ -117,8 +97,3 @@ def computed_errors_v(design: Design) -> tuple[float, float]:
     arithmetic = quantise(design, schedule(design).levels)
     noise_v = math.hypot(adc_noise_v(design), arithmetic.rounding_noise_v)
     return noise_v, arithmetic.error_bound_v(2 * design.board.output.full_scale_v)
-
-
-def ratio(design: Design, stage: Stage) -> float:
-    """Return the stage's T/τ."""
-    return stage.ratio(design.interval_s)

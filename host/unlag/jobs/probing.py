@@ -8,8 +8,8 @@ import numpy as np
 from unlag.board import Board
 from unlag.circuits.input import InputCircuit
 from unlag.curve import Conversion, Curve
+from unlag.design.advice import too_fast
 from unlag.design.planning import plan
-from unlag.design.report import too_fast
 from unlag.design.specification import Specification, hardware_of
 from unlag.errors import BoardError, InputError
 from unlag.fitting import Fit, fit_plant

@@ -12,7 +12,6 @@ from matplotlib.text import Text
 from matplotlib.widgets import Button, Slider
 
 from unlag.design.advice import format_change
-from unlag.design.report import ratio
 from unlag.plots.figure import ACCENT, LAGGED, RECOVERED, SOURCE, time_unit
 from unlag.quantity import format_quantity
 from unlag.recording import Floats
@@ -103,7 +102,7 @@ class Panel:
             size=size,
             color=_GOOD if judgement.verdict == "flat" else ACCENT,
         )
-        ratios = ", ".join(f"{value:.2g}" for stage in design.stages if (value := ratio(design, stage)))
+        ratios = ", ".join(f"{stage.ratio(design.interval_s):.2g}" for stage in design.stages if stage.order)
         self.details.set_text(
             f"noise {format_change(design, frame.shown_noise_v)} rms     {_clipping(frame)}     "
             f"{format_quantity(design.rate_hz, 'S/s', 3)}, Ns = {design.oversample}     T/τ = {ratios}"

@@ -18,7 +18,7 @@ from typing import Literal
 import numpy as np
 
 from unlag.compiler.reference import impulse_response
-from unlag.design.report import settling_s
+from unlag.design.computed import settling_s
 from unlag.model import Design
 from unlag.recording import Floats
 from unlag.recovery.measures import detrended

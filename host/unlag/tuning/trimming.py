@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from unlag.design.advice import too_fast
 from unlag.design.planning import plan
-from unlag.design.report import ratio, too_fast
 from unlag.design.specification import hardware_of
 from unlag.linear.plant import Plant
 from unlag.model import Design, Impossible
@@ -65,7 +65,7 @@ def trimmed(design: Design, setting: Sequence[float]) -> Design:
             stage = before.changed(tau_s=(circuit.taus_s if before.order else circuit.zeros_s)[0])
         else:
             stage = before.changed(**{field: next(values) for field, *_ in before.knobs()})
-        delay_us = 1e6 * stretch * ratio(design, before) * stage.tau_s
+        delay_us = 1e6 * stretch * before.ratio(design.interval_s) * stage.tau_s
         stages.append(stage.with_delay(max(1, round(delay_us / period_us))))
     return replace(
         design,
@@ -79,7 +79,7 @@ def trimmed(design: Design, setting: Sequence[float]) -> Design:
 
 
 def _first_ratio(design: Design) -> float:
-    return next(ratio(design, stage) for stage in design.stages if stage.order)
+    return next(stage.ratio(design.interval_s) for stage in design.stages if stage.order)
 
 
 def _clock(design: Design, stretch: float) -> Design:
