@@ -97,7 +97,7 @@ def test_a_sensor_that_is_open_shorted_or_off_its_block_parks_the_output(name, r
     with holding(design, release) as device:
         assert pin_v(device, design.pins.output) > 1
         device.set_fault(fault)
-        window_s = design.controller.runaway(*design.limits_v).window_s
+        window_s = device.config().runaway_ms / 1000
         on_board(device, f"clock.sleep({3 * window_s if fault == 'detached' else 0.015})")
         assert pin_v(device, design.pins.output) == SAFE_V and said in status(device).problem
 

@@ -7,7 +7,7 @@ the largest P − D. The unit of the drive is then chosen so that the sum of all
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from unlag.compiler.inputs import Scale
@@ -21,6 +21,8 @@ BIG = config_format.BIG
 READING_COUNTS = range(256, 1 << 19)  # the most leaves 10 bits for each gain
 _LEAST_DRIVE_COUNTS = 4096
 _MAX_GAIN_ERROR = 0.02
+_LEAST_RUNAWAY_WINDOW_S = 1.0  # ten looks of the board's monitor
+_RUNAWAY_SHARE = 0.05  # of the movement that the process should make, which leaves room for a heavy load
 
 
 class _Gain:
@@ -124,15 +126,22 @@ def safeguard_fields(design: Design, scale: Scale) -> dict[str, Any]:
 
 
 def _runaway_fields(design: Design, scale: Scale) -> dict[str, int]:
-    """The board watches the reading ahead of the stages, which is quiet, but has the sensor's lag too."""
+    """Return how far the reading must move, and within what time, while the drive is at a limit.
+
+    The board watches the reading ahead of the stages, which is quiet, but has the sensor's lag too.
+    """
     controller = design.controller
     if not (controller and controller.process):
         return {}
     process = controller.process.then(plant_of(stage.slower for stage in design.stages))
-    runaway = replace(controller, process=process).runaway(*map(design.output_map.from_pin, design.limits_v))
-    assert runaway
-    window_s = max(runaway.window_s, (settle_samples(design) + 3) * design.interval_s)
-    move = controller.direction * runaway.least_change / design.reading_per_v / scale.step_v
+    # The window is long enough for the process to turn round, and to make a part of its full swing.
+    slowest_s = -1 / process.poles.real.max(initial=-math.inf)
+    turning_s = max(process.mean_delay_s - slowest_s, process.dead_time_s)
+    window_s = max(slowest_s / 4 + 4 * turning_s, _LEAST_RUNAWAY_WINDOW_S)
+    low_v, high_v = design.stated_limits_v
+    swing = abs(float(process.step(window_s))) * (high_v - low_v)
+    move = controller.direction * _RUNAWAY_SHARE * swing / design.reading_per_v / scale.step_v
+    window_s = max(window_s, (settle_samples(design) + 3) * design.interval_s)
     return {
         "runaway_ms": min(math.ceil(1000 * window_s), BIG),
         "runaway_move": int(math.copysign(min(math.ceil(abs(move)), BIG), move)),

@@ -55,7 +55,7 @@ def best_of(designs: Iterable[Design], asked: Controller, max_noise_v: float | N
         return _fastest_within(designs, asked, max_noise_v)
     best, least_error, floor_v = None, math.inf, math.inf
     for design in designs:
-        loop, (low_v, high_v) = loop_of(design), _drive_range_v(design)
+        loop, (low_v, high_v) = loop_of(design), design.stated_limits_v
         budget_v, floor_v = max_noise_v or USUAL_NOISE * (high_v - low_v), min(floor_v, loop.floor_v)
         if found := best_gains(loop, asked, budget_v):
             if found[1] >= least_error:
@@ -104,7 +104,7 @@ def warnings_about(design: Design, report: LoopReport | None) -> Iterator[str]:
             f"The loop has only {abs(found.phase_deg):.0f}° and {abs(found.gain_db):.1f} dB of margin, so it "
             "will ring, and may oscillate. Lower the gains, or leave out `pid`."
         )
-    low_v, high_v = _drive_range_v(design)
+    low_v, high_v = design.stated_limits_v
     if noise_v > 5 * USUAL_NOISE * (high_v - low_v):
         yield f"The drive has {format_quantity(noise_v, 'V', 3)} rms of noise. Give a smaller `max_noise_v`."
     if carrier_hz := not filter_of(design).sections and schedule(design).carrier_hz:
@@ -187,8 +187,3 @@ def _with_derivative_filter(controller: Controller, interval_s: float) -> Contro
         return controller
     tau_s = controller.kd / controller.kp / _DERIVATIVE_GAIN if controller.kp else interval_s
     return replace(controller, derivative_tau_s=float(f"{tau_s:.3g}"))
-
-
-def _drive_range_v(design: Design) -> tuple[float, float]:
-    low_v, high_v = sorted(map(design.output_map.from_pin, design.limits_v))
-    return low_v, high_v

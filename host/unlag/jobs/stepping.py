@@ -58,7 +58,7 @@ class Stepper:
         """Say what `measure` will do to the output."""
         design = replace(self._widest(1.0), valid=self.spec.valid)
         assert design.valid
-        low, high = (format_quantity(design.output_map.from_pin(limit_v), "V") for limit_v in design.limits_v)
+        low, high = (format_quantity(limit_v, "V") for limit_v in design.stated_limits_v)
         return (
             f"The output on GPIO {design.pins.output} will be stepped within {low} to {high}, until the "
             f"reading reaches {self.spec.setpoint:g} {design.unit}. The process may go past that. The output "
@@ -236,7 +236,7 @@ def _settling_s(design: Design, report: Report, start: float) -> float:
     """Return ample time for the loop to settle from the reading `start`. Raise if it never would."""
     assert design.controller and design.controller.process and report.loop
     process, setpoint, figures = design.controller.process, design.controller.setpoint, report.loop.recovered
-    low, high = sorted(process.offset + process.gain * design.output_map.from_pin(v) for v in design.limits_v)
+    low, high = sorted(process.offset + process.gain * limit_v for limit_v in design.stated_limits_v)
     lag, reach = format_quantity(process.mean_delay_s, "s", 3), _format_range(design, low, high)
     found = f"The process lags by {lag}, and reaches {reach}."
     if not low < setpoint < high:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,16 +12,6 @@ from unlag.linear.plant import Plant
 from unlag.quantity import require_within
 from unlag.recording import Complexes
 from unlag.result import Brief
-
-_LEAST_RUNAWAY_WINDOW_S = 1.0  # ten looks of the board's monitor
-_RUNAWAY_SHARE = 0.05  # of the movement that the process should make, which leaves room for a heavy load
-
-
-class Runaway(NamedTuple):
-    """While the drive is at a limit, the reading must move by `least_change` in each `window_s`."""
-
-    window_s: float
-    least_change: float
 
 
 @checked
@@ -82,19 +71,6 @@ class Controller(Brief):
     def setpoint_response(self, frequencies_hz: ArrayLike, interval_s: float) -> Complexes:
         """Return the drive for each unit by which the set point rises."""
         return np.asarray(self.kp * self.setpoint_weight + self.ki / _difference(frequencies_hz, interval_s))
-
-    def runaway(self, low_v: float, high_v: float) -> Runaway | None:
-        """Return the test for a drive that is stuck at `low_v` or `high_v`, or None with no `process`.
-
-        The window is long enough for the process to turn round, and to make a part of its full swing.
-        """
-        if self.process is None:
-            return None
-        slowest_s = -1 / self.process.poles.real.max(initial=-math.inf)
-        turning_s = max(self.process.mean_delay_s - slowest_s, self.process.dead_time_s)
-        window_s = max(slowest_s / 4 + 4 * turning_s, _LEAST_RUNAWAY_WINDOW_S)
-        swing = abs(float(self.process.step(window_s))) * (high_v - low_v)
-        return Runaway(window_s, _RUNAWAY_SHARE * swing)
 
 
 def _difference(frequencies_hz: ArrayLike, interval_s: float) -> Complexes:

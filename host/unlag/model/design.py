@@ -109,6 +109,12 @@ class Design(Plottable):
         return self.output.min_v, top_v
 
     @property
+    def stated_limits_v(self) -> tuple[float, float]:
+        """The output's limits in the user's own volts."""
+        low_v, high_v = map(self.output_map.from_pin, self.limits_v)
+        return low_v, high_v
+
+    @property
     def lsb_v(self) -> float:
         return self.board.output.lsb_v
 
