@@ -54,8 +54,5 @@ def delay_s(design: Design) -> float:
 
 def _stage_delay_s(stage: Stage, interval_s: float) -> float:
     """Return the centroid of the joint response of a stage and the part of the sensor that it removes."""
-    if not stage.order:
-        decay = stage.feedback(interval_s)
-        return interval_s * decay / (1 - decay) - (stage.tau_s - stage.smoothing_s)
-    moment = sum(k * tap for k, tap in enumerate(stage.taps(interval_s)))
-    return stage.plant.mean_delay_s + stage.delay_samples * interval_s * moment
+    own_s = stage.plant.mean_delay_s if stage.order else stage.smoothing_s - stage.tau_s
+    return own_s + stage.added_delay_s(interval_s)

@@ -15,7 +15,6 @@ from unlag.design.computed import adc_noise_v, delay_s, noise_gain, settling_s
 from unlag.design.file import as_design
 from unlag.design.output_choice import filter_of
 from unlag.design.two_speeds import MOST_OVERSHOOT, TwoSpeeds, assess_speeds
-from unlag.linear.plant import Plant
 from unlag.model import Design
 from unlag.result import Brief
 
@@ -70,7 +69,7 @@ def assess_stages(design: Design) -> Report:
     behind = analog.predict(design, timing, ladder, stage_rounding_v=math.sqrt(max(others, 0)))
     hum = export.frequency_response(design, MAINS_HZ) * ladder.response(MAINS_HZ) * design.input_gain * scale
     if circuit := design.input_circuit:
-        hum *= Plant(circuit.taus_s, (), circuit.zeros_s, circuit.gain).frequency_response(MAINS_HZ)
+        hum *= replace(circuit.plant, gain=circuit.gain).frequency_response(MAINS_HZ)
     stage_error_v = error_bound_v - analog.step_v(design, timing.levels)
     return Report(
         timing=timing,

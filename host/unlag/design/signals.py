@@ -13,7 +13,7 @@ from unlag.design.computed import noise_gain
 from unlag.design.specification import Specification
 from unlag.errors import InputError
 from unlag.limits import MIN_TAU_S
-from unlag.linear.plant import Plant
+from unlag.linear.plant import Plant, step_peak
 from unlag.loop import Controller
 from unlag.model.design import MAX_POLES, Design
 from unlag.model.output import Unstated
@@ -129,13 +129,6 @@ def _sped_up(plain: InputCircuit, plant: Plant, spec: Specification) -> InputCir
         # What is left of the lag, counting a zero that falls short of the pole.
         left_s = tau_s - sum(circuit.zeros_s) + sum(circuit.taus_s)
         behind = plant.then(circuit.plant)
-        if tau_s > LEAST_SPEED_UP * left_s and _peak(behind) <= _peak(plant) + _MOST_OVERSHOOT:
+        if tau_s > LEAST_SPEED_UP * left_s and step_peak(behind) <= step_peak(plant) + _MOST_OVERSHOOT:
             return circuit
     return plain
-
-
-def _peak(plant: Plant) -> float:
-    """Return the highest value of the step response, over its final one."""
-    scales_s = 1 / np.abs(plant.poles)
-    times_s = np.geomspace(scales_s.min() / 10, scales_s.max() * 20, 2000)
-    return float(plant.modes().step_response(times_s).max())

@@ -11,7 +11,7 @@ from unlag.errors import BoardError
 from unlag.fitting import Fit
 from unlag.fitting.clipping import find_clipping
 from unlag.jobs.capture import Capture
-from unlag.linear.plant import Plant
+from unlag.linear.plant import Plant, step_peak
 from unlag.model import Design
 from unlag.recording import Floats, Mask
 from unlag.recovery.measures import detrended, rise_time_s
@@ -142,10 +142,8 @@ def conversion_noise_v(design: Design, captured: Capture) -> float:
 
 def _extremes_v(design: Design, plant: Plant) -> tuple[float, float]:
     """Return the lowest and the highest input that the stimulus causes, overshoot included."""
-    scales_s = 1 / abs(plant.poles)
-    peak = plant.modes().step_response(np.geomspace(scales_s.min() / 10, 20 * scales_s.max(), 2000)).max()
     low_v, high_v = sorted(_levels_v(design, plant))
-    overshoot_v = max(float(peak) - 1, 0.0) * (high_v - low_v)
+    overshoot_v = max(step_peak(plant) - 1, 0.0) * (high_v - low_v)
     return low_v - overshoot_v, high_v + overshoot_v
 
 

@@ -247,3 +247,10 @@ class Plant(Plottable):
         poles = self.poles if self.resonances else self.poles.real
         factor = self.gain * math.prod(self.zeros_s) * np.prod(-poles).real
         return lti([-1 / zero_s for zero_s in self.zeros_s], poles, factor)
+
+
+def step_peak(plant: Plant) -> float:
+    """Return the highest value of the step response, over its final one."""
+    scales_s = 1 / np.abs(plant.poles)
+    times_s = np.geomspace(scales_s.min() / 10, scales_s.max() * 20, 2000)
+    return float(plant.modes().step_response(times_s).max())

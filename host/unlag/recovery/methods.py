@@ -145,15 +145,8 @@ def _added_delay_s(
     stages: Iterable[Stage], interval_s: float, average: int, taps: Sequence[float] = ()
 ) -> float:
     """Return the mean delay of a `Recoverer` alone. It is negative, by nearly the sensor's."""
-    samples = (average - 1) / 2 + average * _centroid(taps)
-    for stage in stages:
-        decay = stage.feedback(interval_s)
-        samples += stage.delay_samples * _centroid(stage.taps(interval_s)) + decay / max(1 - decay, 1e-16)
-    return samples * interval_s
-
-
-def _centroid(taps: Sequence[float]) -> float:
-    return sum(index * tap for index, tap in enumerate(taps))
+    samples = (average - 1) / 2 + average * sum(index * tap for index, tap in enumerate(taps))
+    return samples * interval_s + sum(stage.added_delay_s(interval_s) for stage in stages)
 
 
 def _noise_gain(recoverer: Recoverer, length: int) -> float:

@@ -100,6 +100,12 @@ class Stage:
         """Return T/τ."""
         return self.delay_samples * interval_s / self.tau_s
 
+    def added_delay_s(self, interval_s: float) -> float:
+        """Return the mean delay of the stage alone. It is negative if the stage removes a lag."""
+        moment = sum(k * tap for k, tap in enumerate(self.taps(interval_s)))
+        decay = self.feedback(interval_s)
+        return self.delay_samples * interval_s * moment + interval_s * decay / max(1 - decay, 1e-16)
+
     def feedback(self, interval_s: float) -> float:
         return 0.0
 

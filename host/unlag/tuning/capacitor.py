@@ -89,7 +89,7 @@ class _Step:
     def regress(self, values: Floats) -> tuple[Floats, Floats]:
         """Return the errors, and the levels that make them least: the step's height, and where it starts."""
         (sensor, circuit), time_s, measured = self.parts(values), self.fit.time_s, self.fit.measured
-        both = sensor.then(Plant(circuit.taus_s, zeros_s=circuit.zeros_s))
+        both = sensor.then(circuit.plant)
         shape = both.step(time_s - self.edges_s[1]) + 1 - both.step(time_s - self.edges_s[0])
         basis = np.column_stack([shape, np.ones(len(shape))])
         levels = np.linalg.lstsq(basis, measured, rcond=None)[0]

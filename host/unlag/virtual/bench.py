@@ -149,7 +149,7 @@ def fitted(spec: Spec, design: Design | None) -> Spec:
         if circuit.speed_up_f in (0, *CAPACITORS_F):
             spec["speed_up_f"] = circuit.speed_up_f * spec["speed_up_scale"]
         circuit = replace(circuit, speed_up_f=spec["speed_up_f"] or circuit.speed_up_f)
-        spec["input_circuit"] = _lag(Plant(circuit.taus_s, zeros_s=circuit.zeros_s))
+        spec["input_circuit"] = _lag(circuit.plant)
         if not spec["open_levels"]:  # the usual levels are those at the pin
             spec["input_scale"] = [circuit.gain, circuit.offset_v]
     return spec
