@@ -75,7 +75,9 @@ def test_a_free_rate_does_as_well_as_brute_force_over_rates():
     designs = (d for p in (24, 30, 40, 50, 60, 100) for d in every_design(TWO_POLES, p, 300 // p, (0,)))
     found = assess(optimise(TWO_POLES, PICO, settling_s=300e-6))
     assert found.analog.settling_s <= 300e-6
-    assert found.analog.noise_v <= 1.03 * least_behind_v(sorted(designs, key=computed.adc_noise_v)[:40], 300e-6)
+    assert found.analog.noise_v <= 1.03 * least_behind_v(
+        sorted(designs, key=computed.adc_noise_v)[:40], 300e-6
+    )
 
 
 def test_the_noise_that_was_promised_is_the_noise_that_comes_out():

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from unlag.arguments import checked
 from unlag.errors import InputError
 from unlag.labels import base_unit
-from unlag.quantity import require_within
+from unlag.quantity import require_within, to_digits
 from unlag.recording import Floats, Mask
 from unlag.result import Plottable
 
@@ -91,7 +91,7 @@ class Curve(Plottable):
         degc = np.arange(coldest, hottest + 1, _THERMISTOR_STEP_DEGC)
         ohm = r25_ohm * np.exp(beta_k * (1 / (degc + _ZERO_CELSIUS_K) - 1 / (25 + _ZERO_CELSIUS_K)))
         volts = supply_v * (fixed_ohm if high_side else ohm) / (ohm + fixed_ohm)
-        return cls(tuple(float(f"{v:.10g}") for v in volts), tuple(degc), "°C")
+        return cls(tuple(to_digits(v, 10) for v in volts), tuple(degc), "°C")
 
     @property
     def ends_v(self) -> tuple[float, float]:

@@ -53,9 +53,14 @@ def parse_quantity(text: str | float, unit: str, name: str) -> float:
     raise InputError(f"{name}: {shown!r} is not {kind}.", f"Write it like {examples}.{comma}")
 
 
+def to_digits(value: float, digits: int) -> float:
+    """Round to so many significant digits."""
+    return float(f"{value:.{digits}g}")
+
+
 def format_quantity(value: float, unit: str, digits: int = 4) -> str:
     """Write `value` with an SI prefix: `format_quantity(3e-4, "s")` is "300 µs"."""
-    rounded = float(f"{value:.{digits}g}")
+    rounded = to_digits(value, digits)
     exponent = 0
     if rounded and math.isfinite(rounded):
         exponent = 3 * math.floor(math.log10(abs(rounded)) / 3)

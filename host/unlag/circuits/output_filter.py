@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from unlag.arguments import checked
 from unlag.circuits.parts import nearest_capacitor_f
 from unlag.errors import InputError
-from unlag.quantity import format_quantity, require_within
+from unlag.quantity import format_quantity, require_within, to_digits
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -57,7 +57,7 @@ class OutputFilter:
         """Make one section from a standard capacitor, and whatever resistor then gives `tau_s`."""
         require_within("output.filter", tau_s, 1e-8, 1e3, "s")
         capacitance_f = nearest_capacitor_f(tau_s / 10e3)
-        return cls((Section(float(f"{tau_s / capacitance_f:.6g}"), capacitance_f),))
+        return cls((Section(to_digits(tau_s / capacitance_f, 6), capacitance_f),))
 
     @cached_property
     def taus_s(self) -> tuple[float, ...]:

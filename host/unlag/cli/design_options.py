@@ -14,7 +14,7 @@ from unlag.errors import InputError
 from unlag.model import Output
 from unlag.model import options as table
 from unlag.model.options import BUDGETS, BY_FIELD, OPTIONS, Option
-from unlag.quantity import PREFIX_EXPONENTS, parse_quantity
+from unlag.quantity import PREFIX_EXPONENTS, parse_quantity, to_digits
 
 _METAVARS = {"s": "TIME", "Hz": "RATE", "V": "VOLTS", "": "X", int: "N", str: "NAME"}
 FLAG_OF.update({row.field: row.flag.split("/")[0] for row in OPTIONS})
@@ -148,7 +148,7 @@ def _in_unit(text: str, unit: str) -> float | None:
         base = unit.removeprefix(own_prefix)
         if base and (own_prefix + base, prefix + base) == (unit, typed):
             exponent = PREFIX_EXPONENTS[prefix] - PREFIX_EXPONENTS[own_prefix]
-            return float(f"{parse_quantity(match[1], '', text) * 10.0**exponent:.15g}")
+            return to_digits(parse_quantity(match[1], "", text) * 10.0**exponent, 15)
     return None
 
 

@@ -20,7 +20,7 @@ from unlag.limits import MIN_TAU_S
 from unlag.linear.plant import Resonance
 from unlag.model import Design
 from unlag.model.span import measurable
-from unlag.quantity import format_quantity
+from unlag.quantity import format_quantity, to_digits
 from unlag.stages.resonator import MAX_RESONANCE_HZ
 
 ADVISED_RATIOS = (0.03, 0.3)
@@ -89,7 +89,7 @@ def format_change(design: Design, change_v: float) -> str:
     change, (base, factor) = abs(change_v * design.units_per_v), base_unit(design.unit)
     if factor != 1:  # a unit with a prefix takes another
         return format_quantity(change * factor, base, 2)
-    return f"{float(f'{change:.2g}'):g} {design.unit}"
+    return f"{to_digits(change, 2):g} {design.unit}"
 
 
 def too_fast(part: float | Resonance) -> bool:

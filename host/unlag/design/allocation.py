@@ -16,6 +16,7 @@ from unlag.circuits.output_filter import OutputFilter
 from unlag.design.computed import SETTLING_TAUS
 from unlag.limits import MAX_TAU_S
 from unlag.model import Design
+from unlag.quantity import to_digits
 from unlag.recording import Floats
 from unlag.resources import config_format
 from unlag.stages import Smoother, Stage, reach_samples
@@ -160,4 +161,4 @@ class _Search:
 
     def _smoother(self, given: int) -> Smoother:
         """Make the smoother that settles in `given` samples. Its τ is rounded down to four digits."""
-        return Smoother(float(f"{0.9994 * given * self._design.interval_s / SETTLING_TAUS:.4g}"))
+        return Smoother(to_digits(0.9994 * given * self._design.interval_s / SETTLING_TAUS, 4))

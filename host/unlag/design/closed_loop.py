@@ -17,7 +17,7 @@ from unlag.loop import Controller
 from unlag.loop.analysis import Loop, Performance, analyse, frequencies_for
 from unlag.loop.tuning import GAIN_MARGIN_DB, PHASE_MARGIN_DEG, best_gains, with_best_weight
 from unlag.model import Design, Impossible
-from unlag.quantity import format_quantity
+from unlag.quantity import format_quantity, to_digits
 from unlag.result import Brief
 
 USUAL_NOISE = 1 / 100  # the rms at the output, over its range, if there is no budget
@@ -186,4 +186,4 @@ def _with_derivative_filter(controller: Controller, interval_s: float) -> Contro
     if controller.derivative_tau_s or not controller.kd:
         return controller
     tau_s = controller.kd / controller.kp / _DERIVATIVE_GAIN if controller.kp else interval_s
-    return replace(controller, derivative_tau_s=float(f"{tau_s:.3g}"))
+    return replace(controller, derivative_tau_s=to_digits(tau_s, 3))

@@ -21,6 +21,7 @@ from unlag.linear.plant import Plant
 from unlag.model import Design, Impossible
 from unlag.model.options import BUDGETS, BY_FIELD
 from unlag.plant_file import PlantLike, as_plant
+from unlag.quantity import to_digits
 
 # What may be left to unlag, the likeliest culprit first. The limits and the safe level never are.
 _OPTIONAL = (
@@ -146,6 +147,6 @@ def _slower(request: Request) -> Iterator[tuple[str, Request]]:
     with suppress(InputError):
         clean = replace(request, max_noise_v=noise_v, settling_s=None).design()
         least_s = max(1.05 * assess_stages(clean).analog.settling_s, request.settling_s or 0)
-        for settling_s in (float(f"{factor * least_s:.2g}") for factor in _LONGER):
+        for settling_s in (to_digits(factor * least_s, 2) for factor in _LONGER):
             sentence = f"Allow more time: `settling_s={as_typed(settling_s, 's')}`"
             yield sentence, replace(request, settling_s=settling_s)

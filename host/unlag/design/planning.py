@@ -28,7 +28,7 @@ from unlag.model.design import SETTINGS
 from unlag.model.options import MAX_PERIOD_US
 from unlag.model.pins import choose_pins
 from unlag.plant_file import PlantLike, as_plant
-from unlag.quantity import format_quantity
+from unlag.quantity import format_quantity, to_digits
 from unlag.resources import config_format
 from unlag.stages.smoother import MAX_SMOOTHING_SAMPLES
 
@@ -214,9 +214,9 @@ def _neighbours(plant: Plant, board: Board, spec: Specification) -> Iterator[Spe
 def _longer(spec: Specification, factor: float) -> Specification:
     """Make each T `factor` times longer, in the terms in which the user gave it."""
     if spec.delays_s:
-        return replace(spec, delays_s=tuple(float(f"{factor * delay_s:.2g}") for delay_s in spec.delays_s))
+        return replace(spec, delays_s=tuple(to_digits(factor * delay_s, 2) for delay_s in spec.delays_s))
     ratios = spec.ratios or (USUAL_RATIO,)
-    return replace(spec, ratios=tuple(min(float(f"{factor * ratio:.2g}"), 100.0) for ratio in ratios))
+    return replace(spec, ratios=tuple(min(to_digits(factor * ratio, 2), 100.0) for ratio in ratios))
 
 
 def _nearest_works(refusal: Impossible, design: Design, spec: Specification, asked: Specification) -> Unmet:

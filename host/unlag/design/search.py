@@ -15,7 +15,7 @@ from unlag.design.specification import Specification, Unmet, as_typed, removable
 from unlag.design.two_speeds import without_overshoot
 from unlag.linear.plant import Plant
 from unlag.model import Design, Impossible
-from unlag.quantity import format_quantity
+from unlag.quantity import format_quantity, to_digits
 
 LONGEST_IN_LAGS = 100  # the search for quiet ends at this many times the sum of the time constants
 CLEAN = 1 / 100  # the rms noise, over the output's range, that a default design aims for
@@ -155,7 +155,7 @@ def _within_budgets(
 def _least_time(frontier: Frontier, max_noise_v: float, guess_s: float) -> Point:
     """Bracket, then narrow down. Every time tried has three digits, so that a user can type it back."""
     missed: list[Point] = []
-    too_short_s, allowed_s = 0.0, _three_digits(max(guess_s, 1e-6))
+    too_short_s, allowed_s = 0.0, to_digits(max(guess_s, 1e-6), 3)
     longest_s = LONGEST_IN_LAGS * frontier.lag_s
     while not (best := frontier.at(allowed_s)) or best.noise_v > max_noise_v:
         missed += [best] if best else []
@@ -165,7 +165,7 @@ def _least_time(frontier: Frontier, max_noise_v: float, guess_s: float) -> Point
             raise _too_noisy(min(missed, key=lambda point: point.noise_v), max_noise_v)
         if allowed_s > longest_s and not missed:
             frontier.fall_back_on_plan()
-        too_short_s, allowed_s = allowed_s, _three_digits(4 * allowed_s)
+        too_short_s, allowed_s = allowed_s, to_digits(4 * allowed_s, 3)
     latest: Point | None = best
     guesses = 3  # from the noise's power law, which is quick where it holds; then plain bisection
     while best.time_s > 1.015 * too_short_s:
@@ -174,7 +174,7 @@ def _least_time(frontier: Frontier, max_noise_v: float, guess_s: float) -> Point
             guesses -= 1
             guess_s = latest.allowed_s * (latest.noise_v / max_noise_v) ** (1 / noise_exponent(latest.design))
             allowed_s = min(max(guess_s, 1.01 * too_short_s), best.time_s / 1.014)
-        allowed_s = _three_digits(allowed_s)
+        allowed_s = to_digits(allowed_s, 3)
         latest = frontier.at(allowed_s, max_noise_v)
         if latest and latest.noise_v <= max_noise_v:
             best = latest
@@ -194,14 +194,10 @@ def _too_slow(best: Point, settling_s: float) -> Unmet:
 
 def _too_noisy(best: Point, max_noise_v: float, settling_s: float | None = None) -> Unmet:
     condition = f" and settles within {format_quantity(settling_s, 's')}" if settling_s else ""
-    best_v, time = _three_digits(1.005 * best.noise_v), format_quantity(best.time_s, "s", 3)
+    best_v, time = to_digits(1.005 * best.noise_v, 3), format_quantity(best.time_s, "s", 3)
     return Unmet(
         f"No design was found for the {best.design.board.name} that has as little noise as "
         f"{format_quantity(max_noise_v, 'V', 3)} rms{condition}.",
         f"The best found, settling in {time}: `max_noise_v={as_typed(best_v, 'V')}`",
         {"max_noise_v": best_v},
     )
-
-
-def _three_digits(value: float) -> float:
-    return float(f"{value:.3g}")

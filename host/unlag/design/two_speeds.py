@@ -11,6 +11,7 @@ from unlag.compiler.timing import schedule
 from unlag.design import analog, computed
 from unlag.design.output_choice import filter_of
 from unlag.model import Design, Impossible
+from unlag.quantity import to_digits
 from unlag.result import Brief
 from unlag.stages import Smoother
 
@@ -76,7 +77,7 @@ def without_overshoot(design: Design) -> Design:
     stages = tuple(stage for stage in design.stages if not stage.smoothing_s)
     with suppress(Impossible):
         for tau_s in computed.settling_s(design) / 10 * 1.3 ** np.arange(40):
-            smoothed = replace(design, stages=(*stages, Smoother(float(f"{tau_s:.2g}"))))
+            smoothed = replace(design, stages=(*stages, Smoother(to_digits(tau_s, 2))))
             if step_errors(smoothed)[0] <= MOST_OVERSHOOT:
                 schedule(smoothed)
                 return smoothed

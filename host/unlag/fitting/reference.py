@@ -8,6 +8,7 @@ from unlag.arrays import as_signal
 from unlag.errors import InputError
 from unlag.fitting import thresholds
 from unlag.linear.plant import Plant
+from unlag.quantity import to_digits
 from unlag.recording import Floats
 from unlag.recovery.deconvolution import Deconvolution, Deconvolver
 from unlag.recovery.inputs import Input, recordings_of
@@ -61,9 +62,9 @@ def match_reference(time_s: Floats, values: Floats, reference: Floats, plant: Pl
         done = deconvolver.run(None)
     misses, gain = _misses(done.recovered[judged], reference[judged])
     half = done.high - done.recovered
-    scale = float(f"{np.quantile(np.abs(misses) / (gain * half[judged]), thresholds.COVERED):.3g}") or 1.0
+    scale = to_digits(np.quantile(np.abs(misses) / (gain * half[judged]), thresholds.COVERED), 3) or 1.0
     return ReferenceMatch(
-        replace(plant, smoothing_s=float(f"{done.smoothing_s:.3g}"), band_scale=scale),
+        replace(plant, smoothing_s=to_digits(done.smoothing_s, 3), band_scale=scale),
         float(misses.std() / _misses(raw[judged], reference[judged])[0].std()),
         replace(done, low=done.recovered - scale * half, high=done.recovered + scale * half),
     )

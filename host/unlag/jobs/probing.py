@@ -22,7 +22,7 @@ from unlag.link.device import Device
 from unlag.link.repl import RemoteError
 from unlag.model import Design, Impossible
 from unlag.progress import Progress
-from unlag.quantity import format_quantity
+from unlag.quantity import format_quantity, to_digits
 from unlag.tuning import capacitor
 
 ROWS = 1000
@@ -169,7 +169,7 @@ def repeats_for(period_s: float) -> int:
 
 def sampling_design(board: Board, spec: Specification, period_s: float) -> Design:
     """Make a design that only samples, to be run muted. It sets the hardware up as `spec` says."""
-    return lagless_design(board, hardware_of(spec), ROWS / float(f"{period_s:.2g}"))
+    return lagless_design(board, hardware_of(spec), ROWS / to_digits(period_s, 2))
 
 
 def lagless_design(board: Board, spec: Specification, rate_hz: float, curve: Curve | None = None) -> Design:

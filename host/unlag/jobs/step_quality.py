@@ -13,6 +13,7 @@ from unlag.fitting.clipping import find_clipping
 from unlag.jobs.capture import Capture
 from unlag.linear.plant import Plant, step_peak
 from unlag.model import Design
+from unlag.quantity import to_digits
 from unlag.recording import Floats, Mask
 from unlag.recovery.measures import detrended, rise_time_s
 
@@ -137,7 +138,7 @@ def conversion_noise_v(design: Design, captured: Capture) -> float:
         end_v = half_v[-round(_SETTLED_SHARE * len(half_v)) :]
         differences_v.append(np.convolve(detrended(end_v, 3), kernel / np.linalg.norm(kernel), "valid"))
     power = np.mean(np.concatenate(differences_v) ** 2) * design.oversample * captured.repeats
-    return float(f"{math.sqrt(max(power, design.board.adc.lsb_v**2 / 12)):.2g}")
+    return to_digits(math.sqrt(max(power, design.board.adc.lsb_v**2 / 12)), 2)
 
 
 def _extremes_v(design: Design, plant: Plant) -> tuple[float, float]:

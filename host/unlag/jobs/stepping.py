@@ -30,7 +30,7 @@ from unlag.loop import Controller
 from unlag.model import Design
 from unlag.plots.calibration import Run
 from unlag.progress import Progress
-from unlag.quantity import format_quantity
+from unlag.quantity import format_quantity, to_digits
 
 ROWS = 1000  # few enough to fit in a heap that several designs have broken up
 SHORTEST_PERIOD_S = 0.1  # the host's commands start and end the step, and take some milliseconds
@@ -127,7 +127,7 @@ class Stepper:
 
     def _step(self, period_s: float, sign: int, rough: Plant | None) -> tuple[Design, Capture]:
         """Take one step, given any `rough` fit so far. Return the controller that made it, and its record."""
-        design = self._switch(ROWS / float(f"{period_s:.2g}"), sign, self._reading(), rough)
+        design = self._switch(ROWS / to_digits(period_s, 2), sign, self._reading(), rough)
         assert design.controller and self.spec.setpoint is not None
         setpoint, idle = self.spec.setpoint, design.controller.setpoint
         # Idling at the edge of the valid range could cross it, and park the output.

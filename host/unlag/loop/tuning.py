@@ -12,6 +12,7 @@ import numpy as np
 
 from unlag.loop.analysis import Loop, analyse
 from unlag.loop.controller import Controller
+from unlag.quantity import to_digits
 
 PHASE_MARGIN_DEG = 60.0
 GAIN_MARGIN_DB = 6.0
@@ -43,7 +44,7 @@ def best_gains(loop: Loop, asked: Controller, max_noise_v: float) -> tuple[Contr
             good = (loop.noise_v(control, path) <= max_noise_v) & (peaking <= _MOST_PEAKING)
             candidates += zip(sensitivity[good] ** 2 @ weights, kp[good], ki[good], strict=True)
     for error, *gains in sorted(candidates):
-        kp, ki = (float(f"{gain:.4g}") for gain in gains)
+        kp, ki = (to_digits(gain, 4) for gain in gains)
         found = loop.margins(kp + ki * integral)
         if found.stable and abs(found.phase_deg) >= PHASE_MARGIN_DEG and found.gain_db >= GAIN_MARGIN_DB:
             return replace(asked, kp=kp, ki=ki, setpoint_weight=0.0), float(error)

@@ -19,7 +19,7 @@ from unlag.model.output import Output
 from unlag.model.pins import check_pins
 from unlag.model.scaling import Scaling, map_of
 from unlag.model.span import Span, checked_span, measurable, steepest
-from unlag.quantity import require_within
+from unlag.quantity import require_within, to_digits
 from unlag.recording import Floats
 from unlag.resources import config_format
 from unlag.result import Plottable
@@ -247,7 +247,7 @@ class Design(Plottable):
         margin_v = RAIL_MARGIN * self.board.adc.full_scale_v
         ends_v = max(low_v, bottom_v + margin_v), min(high_v, top_v - margin_v)
         ends = measurable(self.curve, ends_v) if self.curve else self.reading(ends_v).tolist()
-        least, greatest = (float(f"{end:.6g}") + 0.0 for end in ends)
+        least, greatest = (to_digits(end, 6) + 0.0 for end in ends)
         low, high = self.valid or (least, greatest)
         if not max(low, least) < min(high, greatest) or not np.isfinite([low, high]).all():
             raise InputError(

@@ -6,6 +6,7 @@ import numpy as np
 
 from unlag.curve import Curve
 from unlag.errors import InputError
+from unlag.quantity import to_digits
 
 Span = tuple[float, float]
 
@@ -23,7 +24,7 @@ def measurable(curve: Curve, adc_v: Span) -> Span:
             "Give `input_volts` for another range. If they are millivolts, say so in the heading.",
         )
     low, high = sorted(curve.to_quantity([max(least_v, bottom_v), min(greatest_v, top_v)]))
-    return float(f"{low:.9g}"), float(f"{high:.9g}")
+    return to_digits(low, 9), to_digits(high, 9)
 
 
 def checked_span(curve: Curve, adc_v: Span, span: Span | None) -> Span:

@@ -13,7 +13,7 @@ from matplotlib.widgets import Button, Slider
 
 from unlag.design.advice import format_change
 from unlag.plots.figure import ACCENT, LAGGED, RECOVERED, SOURCE, time_unit
-from unlag.quantity import format_quantity
+from unlag.quantity import format_quantity, to_digits
 from unlag.recording import Floats
 from unlag.tuning.compensation import Judgement
 from unlag.tuning.frames import Frame
@@ -135,7 +135,7 @@ class Panel:
     def _setting(self) -> list[float]:
         """Read the knobs. One that has been moved has four digits, which is finer than a pixel."""
         return [
-            float(f"{knob.start * math.exp(slider.val):.4g}") if slider.val else knob.start
+            to_digits(knob.start * math.exp(slider.val), 4) if slider.val else knob.start
             for knob, slider in zip(self._knobs, self.sliders, strict=True)
         ]
 

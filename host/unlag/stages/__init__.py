@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from unlag.linear.plant import Plant
+from unlag.quantity import to_digits
 from unlag.stages.pole import Pole
 from unlag.stages.resonator import Resonator
 from unlag.stages.smoother import Smoother
@@ -25,7 +26,7 @@ def stages_of(plant: Plant, delay_samples: Iterable[int]) -> tuple[Stage, ...]:
     faster = speed if speed > 1 else 1
 
     def falling_s(tau_s: float) -> float | None:
-        return None if speed == 1 else float(f"{tau_s / speed:.12g}")
+        return None if speed == 1 else to_digits(tau_s / speed, 12)
 
     poles = [Pole(tau_s, next(samples), tau_falling_s=falling_s(tau_s)) for tau_s in plant.taus_s]
     pairs = [Resonator(r.frequency_hz * faster, r.damping, next(samples)) for r in plant.resonances]

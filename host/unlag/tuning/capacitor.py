@@ -10,6 +10,7 @@ from unlag.circuits.input import InputCircuit
 from unlag.fitting import Fit
 from unlag.limits import MIN_TAU_S
 from unlag.linear.plant import Plant, Resonance
+from unlag.quantity import to_digits
 from unlag.recording import Floats
 
 _NEAR = math.log(1.5)  # how far off a capacitor may be, and still be the one that was meant
@@ -44,7 +45,7 @@ def separated(
     fit = replace(fit, residual_rms=swing * rms, misfit=min(fit.misfit, rms))
     # Other warnings are about the poles of the two together, which the user never sees.
     fit = replace(fit, warnings=fit.warnings if fit.is_poor else ())
-    return fit, replace(found, speed_up_f=float(f"{found.speed_up_f:.5g}"))
+    return fit, replace(found, speed_up_f=to_digits(found.speed_up_f, 5))
 
 
 @dataclass(frozen=True)
