@@ -106,3 +106,9 @@ def test_a_long_broadband_record_fits_as_well_as_a_short_one():
     response = signal.lfilter([0, 1 - decay], [1, -decay], drive) + noise(0.002, 1, len(drive))
     plant = fit_plant(np.arange(len(drive)), response, drive).plant
     assert (*plant.taus_s, plant.gain) == pytest.approx((20, 1), rel=0.003)
+
+
+def test_averaging_a_long_input_hides_no_part_of_a_short_pole():
+    time_s, drive = np.arange(60_000.0), signal.lfilter([0.1], [1, -0.99], noise(1, 0, 60_000))
+    response = signal.lsim(([1], [80, 24, 1]), drive, time_s)[1] + noise(0.01, 1, len(drive))
+    assert fit_plant(time_s, response, drive).plant.taus_s == pytest.approx((20, 4), rel=0.03)

@@ -147,6 +147,8 @@ class RecordedInput(InTime):
             starts = even if self.is_a_reference else bin_starts(flat, 2 * thresholds.MOST_POINTS)
             self._time_s = bin_means(time_s, starts) + self._held * gap_s / 2
             self._values, self._held = bin_means(flat, starts) - self.level, False
+            if self.is_a_reference:
+                self._values = _sharpened(self._time_s, self._values, int(even[1]))
         self._drive = Drive(self._time_s, self._values, held=self._held)
 
     def for_samples(self, samples: Samples, *, unusual: bool = False) -> "RecordedInput":
@@ -281,6 +283,17 @@ def is_steps(values: Floats) -> bool:
     rests = np.std(values - levels) <= np.hypot(noise, thresholds.DISTURBING * np.std(values))
     is_seldom = len(starts) < thresholds.SMALL * len(values)
     return bool(rests and is_seldom and noise <= thresholds.ARRIVAL * swing)
+
+
+def _sharpened(time_s: Floats, means: Floats, width: int) -> Floats:
+    """Undo the blur of straight lines between means of `width` samples, which would hide part of a pole.
+
+    Its variance is a quarter of a bin squared, and a blur adds half its variance times the curvature.
+    """
+    steps_s = np.diff(time_s) + np.finfo(float).tiny ** 0.5
+    curvature = 2 * np.diff(np.diff(means) / steps_s) / (steps_s[1:] + steps_s[:-1])
+    variance_s2 = np.minimum(steps_s[1:], steps_s[:-1]) ** 2 * (1 - width**-2) / 4
+    return means - np.pad(curvature * variance_s2 / 2, 1)
 
 
 def _turns_back(values: Floats) -> bool:
