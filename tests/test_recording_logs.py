@@ -384,3 +384,8 @@ def test_a_second_clock_and_an_empty_column_are_left_out_with_a_note(save):
     recording = read_recording(save("stamp,t,probe,y", *lines))
     assert recording.names == ("y",)
     assert "'t': it is another clock" in str(recording.notes) and "no values: 'probe'" in str(recording.notes)
+
+
+def test_a_voltage_that_alternates_is_no_id(save):
+    lines = (f"{t},{3.3 * (n % 2)},{y + n % 2}" for n, (t, y) in enumerate(np.c_[TIME_S, probe(0)]))
+    assert read_recording(save("time_s,in (V),out (V)", *lines)).rows == ROWS

@@ -15,6 +15,7 @@ from unlag.recordings.table import BLOCK_ROWS, MAX_NAMED, MAX_SENSORS, Column, T
 # Of a wide table, this many columns are suspected of holding ids, and this many signals give evidence.
 _MAX_COMPARED = 8
 _FEWEST_TURNS = 8
+_DRIVE_UNITS = ("V", "A", "W")
 # How many times less a signal moves from row to row of one id than from line to line. Noise alone gives 1.
 _ROUGHER, _SMOOTHER, _FAR_SMOOTHER = 0.7, 1.3, 3.0
 
@@ -23,10 +24,10 @@ def check_one_sensor(table: Table, clock: Column | None, signals: list[Column], 
     """Refuse sensors that share a column, which would read as one wild signal."""
     if any(value == ANY_VALUE for _, value in options.conditions):
         return
-    # If the time always advances, it is no evidence.
+    # If the time always advances, it is no evidence, and a few voltages are the levels of a drive.
     if clock and clock.moves >= clock.count - 1:
         clock = None
-    suspects = [*table.tags, *signals]
+    suspects = [*table.tags, *(each for each in signals if clock or each.label.scale[0] not in _DRIVE_UNITS)]
     suspects.sort(key=lambda column: (not column.label.hints_sensor, bool(column.label.scale[0])))
     for column in islice(filter(_repeats, suspects), _MAX_COMPARED):
         others = [signal for signal in signals if signal is not column][:_MAX_COMPARED]
