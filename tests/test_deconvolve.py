@@ -332,6 +332,7 @@ def test_many_files_share_one_smoothing_and_a_bad_one_stops_nothing(tmp_path, mo
     (tmp_path / "bad.csv").write_text("nothing here")
     files = ("a/log.csv", "bad.csv", "b/log.csv")
     done = unlag("deconvolve", *files, "--tau", "30s", "--column", "probe", "-o", "out/*.npz", status=2)
+    assert "In a/log.csv, b/log.csv: Time counts" in done.stdout
     assert "1 of 3" in done.stderr and "bad.csv" in done.stderr and "for all" in done.stdout
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["a_log_csv.npz", "b_log_csv.npz"]
     first, second = unlag_json("deconvolve", *files[::2], "--tau", "30s", "--column", "probe")["files"]

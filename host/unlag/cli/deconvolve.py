@@ -1,6 +1,5 @@
 """`unlag deconvolve`."""
 
-from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -23,6 +22,7 @@ from unlag.cli.design_options import Text
 from unlag.cli.flags import option, with_flags
 from unlag.cli.recover import SPEEDS, Column, PlantFile, TauFalling, Taus, given_plant
 from unlag.errors import InputError
+from unlag.labels import listed
 from unlag.quantity import format_quantity
 
 if TYPE_CHECKING:
@@ -119,8 +119,9 @@ def _report_all(results: "dict[Path, tuple[Path, Deconvolution | InputError]]", 
         print_json({"smoothing_s": smoothing_s, "files": entries, "failed": len(failed)})
     else:
         print_table(rows, ("recording", "rows", "no reading", "95% band", "result"))
-        for note, count in Counter(note for entry in entries for note in entry.get("notes", ())).items():
-            print(f"In {count} of {len(entries)}: {with_flags(note)}")
+        for note in dict.fromkeys(note for entry in entries for note in entry.get("notes", ())):
+            files = [str(entry["file"]) for entry in entries if note in entry.get("notes", ())]
+            print(f"In {listed(files, 3) if len(files) < len(entries) else 'all'}: {with_flags(note)}")
         if smoothing_s:
             print(f"\nThe smoothing is {format_quantity(smoothing_s, 's', 3)} for all.")
     if failed:
