@@ -293,7 +293,7 @@ def _sharpened(time_s: Floats, means: Floats, width: int) -> Floats:
     steps_s = np.diff(time_s) + np.finfo(float).tiny ** 0.5
     curvature = 2 * np.diff(np.diff(means) / steps_s) / (steps_s[1:] + steps_s[:-1])
     variance_s2 = np.minimum(steps_s[1:], steps_s[:-1]) ** 2 * (1 - width**-2) / 4
-    return means - np.pad(curvature * variance_s2 / 2, 1)
+    return np.asarray(means - np.pad(curvature * variance_s2 / 2, 1))
 
 
 def _turns_back(values: Floats) -> bool:
