@@ -116,3 +116,10 @@ def test_a_log_of_changes_is_known_when_the_sensor_settles_in_a_few_polls():
 def test_a_log_with_gaps_is_not_taken_for_one(signal):
     kept = TIME_S % 100 < 80
     assert len(held_rows(TIME_S[kept], SIGNALS[signal][kept])[0]) == kept.sum()
+
+
+@pytest.mark.parametrize("signal", SIGNALS)
+@pytest.mark.parametrize("wrong", [TIME_S < 20, TIME_S > 1150], ids=["first", "last"])
+def test_a_code_at_an_end_may_be_a_level_that_the_signal_passes_at_another_time(signal, wrong):
+    values = np.where(wrong, 85, SIGNALS[signal])
+    np.testing.assert_array_equal(find_unreachable(TIME_S, values, SENSOR), wrong)

@@ -13,6 +13,7 @@ from unlag.linear.plant import Plant
 from unlag.recording import Floats, Indices, Mask
 from unlag.recovery.measures import WIDEST_SPIKE, find_spikes, quantum
 from unlag.recovery.regridding import Block, Blocks
+from unlag.recovery.settling import lag_s
 
 _HELD_NOTE = "The log has a row only where the value changed, so each value was held until the next."
 _CALM = 0.2  # the change beside a jump, as a share of it
@@ -20,6 +21,7 @@ _LEAST_CARRY = 0.3  # the same share in the plant's own step response, above whi
 # In lower quartiles of the changes: of a coarse signal, and of a noisy one, where it is 13 times the rms.
 _LEAST_JUMP = (8, 30)
 _TAIL_ROWS = 30
+_RETURN_LAGS = 5
 _MOST_CODES = 3  # in one run. A run with more values must be shown wrong by the plant, and be
 _MOST_VARYING = 0.2  # at most this share of the record
 _AT_ONCE = 65536
@@ -166,7 +168,7 @@ def _codes_among(runs: Floats, plant: Plant | None) -> Mask:
         if not far.any() or (shares[~far] > _CALM).any():
             continue
         if (far[0] and not first) or (far[-1] and last == len(sizes)):
-            codes[inside] |= far & _is_code_at_end(runs, inside, far, None if plant else least)
+            codes[inside] |= far & _is_code_at_end(runs, inside, far, plant, least)
         elif len(set(values[inside][far])) <= _MOST_CODES:
             codes[inside] |= far
         elif plant and len(around) == 2 and np.ptp(values[around]) < sizes[jumps].min() / 2:
@@ -203,7 +205,7 @@ def _excursions(values: Floats, sizes: Floats, least: float) -> Iterator[tuple[i
         yield from ((firsts[i], firsts[i] + lengths[i]) for i in order if lengths[i] < len(sizes))
 
 
-def _is_code_at_end(runs: Floats, inside: slice, far: Mask, least_tail: float | None) -> bool:
+def _is_code_at_end(runs: Floats, inside: slice, far: Mask, plant: Plant | None, least: float) -> bool:
     """Judge runs at an end of the record. They have only one jump, as the level before a real change has."""
     values, first_rows = runs[_VALUE], runs[_FIRST_ROW]
     own, rest = values[inside][far], np.delete(values, inside)
@@ -211,12 +213,17 @@ def _is_code_at_end(runs: Floats, inside: slice, far: Mask, least_tail: float | 
         return False
     if runs[_COUNT, inside][far].sum() <= _MOST_CODES:
         return True
-    if least_tail and not inside.start:  # no plant says whether a step could jump, and then creep on
+    if not plant and not inside.start:  # no plant says whether a step could jump, and then creep on
         onward = values[np.searchsorted(first_rows, first_rows[inside.stop] + _TAIL_ROWS) - 1] - rest[0]
-        if onward * np.sign(rest[0] - own[0]) > _CALM * least_tail:
+        if onward * np.sign(rest[0] - own[0]) > _CALM * least:
             return False
+    ends = rest[[0, -1]]
+    if plant:  # The level before a true jump, as of a pulse, is back within a few lags.
+        since_s = np.abs(np.delete(runs[_FIRST_S], inside) - runs[_LAST_S, inside.start - bool(inside.start)])
+        ends = rest[[since_s.argmin()]]
+        rest = rest[since_s <= since_s.min() + _RETURN_LAGS * lag_s(plant.slower)]
     # A signal may come back to a true level by degrees. The code itself may come again, by a jump.
-    distances, ends = (np.abs(each[each != own[0]] - own[0]) for each in (rest, rest[[0, -1]]))
+    distances, ends = (np.abs(each[each != own[0]] - own[0]) for each in (rest, ends))
     return bool(distances.min() > _CALM * ends.min())
 
 
