@@ -112,3 +112,16 @@ def test_averaging_a_long_input_hides_no_part_of_a_short_pole():
     time_s, drive = np.arange(60_000.0), signal.lfilter([0.1], [1, -0.99], noise(1, 0, 60_000))
     response = signal.lsim(([1], [80, 24, 1]), drive, time_s)[1] + noise(0.01, 1, len(drive))
     assert fit_plant(time_s, response, drive).plant.taus_s == pytest.approx((20, 4), rel=0.03)
+
+
+@pytest.mark.parametrize("code", [None, -127])
+def test_a_burst_in_the_input_is_kept_if_the_response_answers_it(code):
+    heater = np.where(TIME_S > 500, 1 + WEATHER / 10, 0.0)
+    heater[400:440] = 30
+    block = signal.lsim(([1], [60, 1]), heater, TIME_S)[1] + noise(0.005, 2)
+    if code:
+        block = sensed([1], [60, 1])
+        heater = np.where((TIME_S >= 400) & (TIME_S < 440), code, WEATHER)
+    fit = fitted(block, heater)
+    assert (*fit.plant.taus_s, fit.plant.gain) == pytest.approx((60, 1), rel=0.03)
+    assert ("taken as missing" in " ".join(fit.notes)) == bool(code)

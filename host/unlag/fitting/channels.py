@@ -182,7 +182,7 @@ class _Chooser:
     def _clarity(self, index: int) -> float:
         """Return the best step's height over the rms that a quick fit leaves, or 0 if there is none."""
         with suppress(InputError):
-            signals = cleaned(self.recording.time_s, self.recording.signals[index], None)
+            (signals,) = cleaned(self.recording.time_s, self.recording.signals[index], None)
             windows = Windows(usable_record(signals))
             for window in windows.parts()[:2]:
                 if (fit := windows.fit(window)).is_clean:

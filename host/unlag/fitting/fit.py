@@ -8,13 +8,14 @@ from numpy.typing import ArrayLike
 from unlag.arguments import checked
 from unlag.arrays import as_floats, as_signal, is_labelled
 from unlag.errors import InputError
+from unlag.fitting import thresholds
 from unlag.fitting.check import accepted
 from unlag.fitting.driven import fit_driven
 from unlag.fitting.estimate import estimate, with_terms
 from unlag.fitting.model import MAX_REAL_POLES
 from unlag.fitting.prepare import cleaned, usable_record
 from unlag.fitting.remarks import advising_for_arrays, notes_for, plant_summary, warnings_for
-from unlag.fitting.result import Fit
+from unlag.fitting.result import Fit, Signals
 from unlag.fitting.unrecorded import Selection, fit_unrecorded
 from unlag.linear.plant import Plant
 from unlag.recording import Floats
@@ -61,9 +62,20 @@ def best_fit(
     require_valid_poles(poles)
     if two_probes and drive is None:
         raise InputError("`two_probes` needs the second probe's signal.", "Give it as the input.")
-    signals = cleaned(time_s, response, drive)
+    fits, errors = [], []
+    for signals in cleaned(time_s, response, drive):
+        try:
+            fits.append(_fit_signals(signals, poles, two_probes))
+        except InputError as error:
+            errors.append(error)
+    if not fits:
+        raise errors[0]
+    return fits[-1] if fits[-1].misfit < thresholds.NEARLY * fits[0].misfit else fits[0]
+
+
+def _fit_signals(signals: Signals, poles: int | None, two_probes: bool) -> Fit:
     record, origin_s, match = usable_record(signals), float(signals.time_s[0]), None
-    if drive is None:
+    if signals.drive is None:
         found = fit_unrecorded(record, poles)
     else:
         solution, match = fit_driven(signals, record, poles, two_probes)

@@ -63,10 +63,13 @@ def present(time_s: Floats, values: Floats, name: str) -> tuple[Floats, Floats]:
     return time_s, values
 
 
-def cleaned(time_s: Floats, response: Floats, drive: Floats | None) -> Signals:
-    """Blank the codes for no reading, restore the flat stretches of a log of changes, and say so."""
+def cleaned(time_s: Floats, response: Floats, drive: Floats | None) -> list[Signals]:
+    """Blank the codes for no reading, restore the flat stretches of a log of changes, and say so.
+
+    An input has no lag, so what looks like a code in it may be real. The signals are then given both ways.
+    """
     present(time_s, response, "response")
-    notes = []
+    inputs: list[tuple[list[Floats], list[str]]] = [([] if drive is None else [drive], [])]
     if drive is not None:
         present(time_s, drive, "input")
         cleaner = _cleaner_of(time_s, drive)
@@ -75,9 +78,9 @@ def cleaned(time_s: Floats, response: Floats, drive: Floats | None) -> Signals:
         rest = kept[np.isfinite(kept)]
         leaves_enough = thresholds.FEWEST_SAMPLES < len(rest) < np.isfinite(drive).sum()
         if leaves_enough and not (Outline.of(rest).is_only_noise or is_steps(rest)):
-            drive, notes = kept, cleaner.notes[:1]
-    cleaner = _cleaner_of(time_s, response) if drive is None else _cleaner_of(time_s, response, drive)
-    return Signals(*next(cleaner.filled()), notes=(*cleaner.notes, *notes))
+            inputs.insert(0, ([kept], cleaner.notes[:1]))
+    cleaners = ((_cleaner_of(time_s, response, *columns), notes) for columns, notes in inputs)
+    return [Signals(*next(each.filled()), notes=(*each.notes, *notes)) for each, notes in cleaners]
 
 
 def usable_record(signals: Signals) -> Record:
