@@ -58,6 +58,19 @@ def test_the_tighter_proof_behind_a_speed_up_capacitor_holds(taus_s):
         assert check(design, config, codes).passed
 
 
+@pytest.mark.parametrize("gain", [1, -1])
+def test_rounding_behind_a_speed_up_capacitor_leaves_no_offset_on_average(gain):
+    ranges = Specification(input_volts=(-10, 10), output_volts=(-10, 10), gain=gain, correct_adc=False)
+    design = optimise(Plant((2e-3, 3e-4)), PICO, ranges)
+    config, rng, errors_v = compile_design(design), np.random.default_rng(0), []
+    for level in range(1000, 3000, 97):
+        codes = np.rint(rng.normal(level, 1, 4000 * design.oversample))
+        outputs = integer_model.run(config, integer_model.samples_from(config, codes))[2000:]
+        wanted_v = design.gain * level * PICO.adc.lsb_v + design.offset_v
+        errors_v.append(outputs.mean() * PICO.output.full_scale_v / config.levels - wanted_v)
+    assert abs(np.mean(errors_v)) < 5e-3  # at the pin, where one of the last counts is 8 mV
+
+
 def test_the_worst_cases_are_tight_enough_to_catch_a_missing_bit():
     design = design_for(1e-3, 3e-4, rate_hz=1e5, oversample=1, correct_adc=False)
     config = compile_design(design)

@@ -100,7 +100,8 @@ def _scales(design: Design, arithmetic: Arithmetic) -> bytes:
     """Pack the scales with which a program on the board turns the kernel's input and LATEST into units."""
     zero = float(design.reading(arithmetic.zero_v))
     first, last = (design.reading_per_v * arithmetic.steps_v[index] for index in (0, -1))
-    latest = zero + arithmetic.offset * last, -last if design.gain < 0 else last
+    latest_zero = zero + design.reading_per_v * arithmetic.bias_v + arithmetic.offset * last
+    latest = latest_zero, -last if design.gain < 0 else last
     return struct.pack(config_format.SCALES, zero, first, *latest, design.unit.encode())
 
 

@@ -85,6 +85,7 @@ class Arithmetic:
     switching_errors: tuple[float, ...] = ()  # with two speeds: at the output, for each row's own swing
     worst_gain: float = 1.0  # the most that the stages can amplify an error in their input
     control: Control | None = None
+    bias_v: float = 0.0  # what the stages lose to their shifts on average, which `offset` gives back
 
     @property
     def zero_v(self) -> float:
@@ -201,7 +202,9 @@ def quantise(design: Design, levels: int, like: Config | None = None) -> Arithme
             signal = replace(signal, norm=signal.dc * _joint_norm(rows))
 
     scaler = _scale_reading if design.controller else _scale_output
-    last = scaler(design, output, signal, scale.zero_v, allowed_shifts[len(steps)])
+    # Counts are coarse ahead of that smoother. A floor loses half of one, in the stages and in the offset.
+    bias_v = speeds_up * sum(step_v for step_v, shift in zip(steps_v[1:], shifts[1:], strict=True) if shift)
+    last = scaler(design, output, signal, scale.zero_v + bias_v, allowed_shifts[len(steps)])
     shift, last_v = last.shift, signal.shifted(last.shift).step_v
     if growth - 1 > MAX_RELATIVE_ERROR or MIN_OUTPUT_STEPS * abs(design.gain) * last_v > 4096 * design.lsb_v:
         raise _too_much_gain()
@@ -224,6 +227,7 @@ def quantise(design: Design, levels: int, like: Config | None = None) -> Arithme
         switching_errors=tuple(error * growth if switches else 0.0 for error in amplified),
         worst_gain=norms[0],
         control=last.control,
+        bias_v=bias_v,
     )
 
 
