@@ -265,6 +265,17 @@ def test_a_speed_up_capacitor_s_error_is_taken_out(scale):
 
 
 @needs_unix
+@pytest.mark.parametrize("scale", [0.001, 2])
+def test_a_speed_up_capacitor_that_is_missing_or_another_part_is_refused(scale):
+    built = unlag.optimise(1e-3, PICO, Specification(input_volts=(-10, 10)))
+    bench = Bench(1e-3, stimulus_v=(0, 3), speed_up_scale=scale)
+    with unlag.connect("sim", bench=bench, scratch=True) as device:
+        unlag.upload(built, device)
+        with pytest.raises(BoardError, match="no speed-up capacitor near 47 nF"):
+            unlag.calibrate(device)
+
+
+@needs_unix
 def test_a_first_calibration_has_a_plain_divider_and_advises_the_capacitor(tmp_path):
     flags = ("--input-volts=-10,10", "--output-volts=-5,5", "--scale", "1V/nA", "--period", "28ms")
     found = unlag_json("calibrate", "--port", "sim", *flags, "--repeats", 1, "-o", tmp_path / "new.toml")

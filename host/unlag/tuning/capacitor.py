@@ -7,10 +7,11 @@ import numpy as np
 from scipy.optimize import OptimizeResult, least_squares
 
 from unlag.circuits.input import InputCircuit
+from unlag.errors import BoardError
 from unlag.fitting import Fit
 from unlag.limits import MIN_TAU_S
 from unlag.linear.plant import Plant, Resonance
-from unlag.quantity import to_digits
+from unlag.quantity import format_quantity, to_digits
 from unlag.recording import Floats
 
 _NEAR = math.log(1.5)  # how far off a capacitor may be, and still be the one that was meant
@@ -37,6 +38,11 @@ def separated(
         richer = replace(step, resonances=seen.resonances, zeros_s=zeros_s)
         if (rival := richer.search(poles)).cost < _WORTH_A_TERM * best.cost:
             step, best = richer, rival
+    if abs(best.x[0]) > 0.99 * _NEAR:
+        raise BoardError(
+            f"The step shows no speed-up capacitor near {format_quantity(circuit.speed_up_f, 'F', 3)}.",
+            "Check its value. If it is not fitted, say so with `speed_up`.",
+        )
     (sensor, found), (errors, (height, low)) = step.parts(best.x), step.regress(best.x)
     sensor = replace(sensor, gain=height / high_v, offset=low, dead_time_s=round(sensor.dead_time_s, 9))
     kept = {name: getattr(seen, name) for name in ("unit", "curve", "signal_range", "measured_noise_v")}
