@@ -105,6 +105,11 @@ def test_the_paper_s_amplifier_gets_a_budget_in_picoamperes_and_parks_at_0_v(tmp
     assert design.output_map.from_pin(3.3 * config.safe / config.levels) == pytest.approx(0, abs=0.02)
 
 
+def test_a_budget_may_be_in_femtoamperes(tmp_path, capsys):
+    made = designed(tmp_path, capsys, "--tau 30ms --scale 10mV/pA --input-volts=-10,10 --max-noise 500fA")
+    assert 0.4 < made["analog"]["noise_v"] * made["units_per_v"] <= 0.5
+
+
 def test_a_design_that_uses_nothing_new_is_still_version_2():
     assert "version = 2" in design_to_text(design_for(1e-3))
 

@@ -144,10 +144,11 @@ def _in_unit(text: str, unit: str) -> float | None:
     if not (match := re.fullmatch(r"\s*([-+−]?[\d.]+(?:[eE][-+]?\d+)?)\s*(\D.*?)\s*", text)):
         return None
     typed = usual_spelling(match[2])
-    for prefix, own_prefix in itertools.product(sorted(PREFIX_EXPONENTS, key=len), repeat=2):
+    exponents = PREFIX_EXPONENTS | {"f": -15}  # ahead of a unit, f cannot be farads or °F
+    for prefix, own_prefix in itertools.product(sorted(exponents, key=len), repeat=2):
         base = unit.removeprefix(own_prefix)
         if base and (own_prefix + base, prefix + base) == (unit, typed):
-            exponent = PREFIX_EXPONENTS[prefix] - PREFIX_EXPONENTS[own_prefix]
+            exponent = exponents[prefix] - exponents[own_prefix]
             return to_digits(parse_quantity(match[1], "", text) * 10.0**exponent, 15)
     return None
 
