@@ -132,13 +132,42 @@ def test_a_host_that_goes_in_the_middle_of_the_step_leaves_a_strong_heater_safe(
         (Bench(0.1, process=Plant(1.0, gain=0.2, offset=0.3)), "reaches 0.3.* cannot be held"),
         (Bench(0.1, process=Plant(1.0, gain=0.3, offset=2.2)), "past the set point already"),
         (Bench(0.1, process=HEATED, fault=("detached", 0)), "does not follow the output"),
+        (Bench(Plant(0.03, tau_falling_s=0.3), process=HEATED), "fit is poor.*give `poles=2`"),
     ],
-    ids=["too weak", "the wrong way", "detached"],
+    ids=["too weak", "the wrong way", "detached", "two speeds"],
 )
 def test_a_process_that_cannot_be_held_is_refused_and_the_board_is_put_back(bench, message):
     with unlag.connect("sim", bench=bench, scratch=True) as device:
         with pytest.raises(BoardError, match=message):
             unlag.calibrate_loop(device, Specification(**HOLD), agree)
+        assert device.config() is None
+
+
+def test_a_process_that_the_last_controller_left_hot_is_given_time_to_cool():
+    block = Plant(120.0, gain=0.9, offset=0.3)
+    with unlag.connect("sim", bench=Bench(10.0, process=block), scratch=True) as device:
+        unlag.upload(design_for(10.0, process=block, setpoint=2.5, rate_hz=5), device)
+        device.wait(200)
+        found = unlag.calibrate_loop(device, Specification(setpoint=1.3, rate_hz=5), agree).process
+    assert (*found.taus_s, found.gain) == pytest.approx((120, 0.9), rel=0.05)
+
+
+def test_a_set_point_at_rest_is_held_and_the_circuits_that_are_kept_are_named():
+    process, asked = Plant(2.0), []
+    circuits = {"input_volts": (-5, 5), "output_volts": (-10, 10)}
+    with unlag.connect("sim", bench=Bench(0.2, process=process), scratch=True) as device:
+        unlag.upload(design_for(0.2, process=process, setpoint=0, rate_hz=100, **circuits), device)
+        found = unlag.calibrate_loop(device, Specification(setpoint=0), lambda text: not asked.append(text))
+    assert (*found.process.taus_s, found.process.gain) == pytest.approx((2, 1), rel=0.1)
+    assert "input circuit, for -5 V to 5 V" in asked[0] and "output circuit, for -10 V to 10 V" in asked[0]
+
+
+def test_a_step_that_the_set_point_leaves_no_room_for_is_not_blamed_on_the_wiring():
+    asked = Specification(setpoint=0.005, input_volts=(-5, 5))
+    bench = Bench(0.2, process=Plant(2.0, gain=0.1))
+    with unlag.connect("sim", bench=bench, scratch=True) as device:
+        with pytest.raises(BoardError, match="rests at the set point"):
+            unlag.calibrate_loop(device, asked, agree)
         assert device.config() is None
 
 

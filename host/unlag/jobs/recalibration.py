@@ -111,6 +111,10 @@ class Recalibration:
         if ahead and not spec.speed_up:
             ahead = replace(ahead, speed_up_f=0.0)
         spec = replace(spec, input_circuit=ahead, output_circuit=behind)
+        for side, circuit in (("input", ahead), ("output", behind)):
+            if circuit and self._is_open(f"{side}_circuit") and self._is_open(f"{side}_volts"):
+                volts = " to ".join(format_quantity(end_v, "V") for end_v in circuit.volts)
+                self._keep(f"Kept the board's {side} circuit, for {volts}. For another, give `{side}_volts`.")
         self.spec = with_circuits(Plant(), self.board, spec)
 
     def _keep_pins(self, own: Design) -> None:

@@ -103,6 +103,7 @@ def judge_trial(design: Design, reading: Floats) -> tuple[float, float]:
     overshoot = max(float(np.max(-np.sign(errors[0]) * errors)), 0.0)
     error = float(abs(errors[-_SETTLED_BLOCKS:]).max())
     allowed = _MOST_ERROR * max(abs(controller.setpoint - controller.process.offset), abs(errors[0]))
+    allowed += abs(design.reading_per_v) * design.board.adc.lsb_v  # the way may be none, and noise remains
     if error > allowed:
         raise BoardError(
             f"The controller did not hold the set point: at the end it was {error:.3g} {design.unit} off. "

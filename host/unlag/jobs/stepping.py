@@ -71,19 +71,19 @@ class Stepper:
         `sign` is that of the process's gain, or 0 if it is not known.
         """
         searching, period_s = period_s is None, period_s or SILENT_PERIODS_S[0]
-        fit = None
+        fit = found = None
         for _ in range(probing.MOST_TRIES):
             design, stepped = self._step(period_s, sign, fit.plant if fit else None)
             assert design.controller and stepped.setpoint is not None and stepped.input is not None
             period_s, slope = ROWS * design.interval_s, design.controller.direction
             in_time = np.ptp(stepped.setpoint[:_LATEST_MOVE_ROW]) > 0
-            if fit and in_time and not np.ptp(stepped.output_v):
-                raise BoardError(
-                    "The reading is past the set point already, and the output only moves it further.",
-                    "Change `setpoint`, or let the process come to rest.",
-                )
+            idle = in_time and not np.ptp(stepped.output_v)  # the reading was past the set point throughout
+            moved = np.ptp(block_means(stepped.input_code, 40)) >= _LEAST_ANSWER_CODES
+            if idle and fit:
+                break
             self.device.allow_pause()
-            fit = _fit(design, stepped, poles) if in_time else None
+            found = _fit(design, stepped, poles) if in_time and moved else None
+            fit = None if found and found.is_poor and poles is None else found
             if fit:
                 sign = 1 if fit.plant.gain > 0 else -1
                 wanted_s = max(PERIOD_IN_LAGS * probing.lag_s(fit.plant), SHORTEST_PERIOD_S)
@@ -94,12 +94,29 @@ class Stepper:
                 period_s = min(wanted_s, _LARGEST_GROWTH * period_s, probing.LONGEST_PERIOD_S)
             elif searching and period_s < 0.9 * SILENT_PERIODS_S[-1]:
                 period_s = next(each_s for each_s in SILENT_PERIODS_S if each_s > 1.1 * period_s)
-            else:
-                break
+            elif not (searching and moved) or np.ptp(stepped.output_v[: ROWS // 3]):
+                break  # otherwise the drive began late, since the process was still coming to rest
         if not in_time:
             raise BoardError(
                 "The computer's commands were too slow for so short a record. The board is back as it was.",
                 "Give a longer `period_s`.",
+            )
+        if idle:
+            raise BoardError(
+                "The reading is past the set point already, and the output only moves it further.",
+                "Change `setpoint`, or let the process come to rest.",
+            )
+        if found and found.is_poor:
+            raise BoardError(
+                f"The fit is poor: it misses the step by {found.misfit:.1%} of its swing. The process or the "
+                "sensor may not be linear, or may have two speeds. The board is back as it was.",
+                "To try a controller for the best fit all the same, give `poles=2`.",
+            )
+        assert stepped.input is not None
+        if not moved and stepped.input.min() <= self.spec.setpoint <= stepped.input.max():
+            raise BoardError(
+                "The process rests at the set point, so there is no step to measure.",
+                "Calibrate with a `setpoint` further from rest. Then design for yours from the files.",
             )
         raise BoardError(
             "The reading does not follow the output. The board is back as it was.",
@@ -253,10 +270,8 @@ def _format_range(design: Design, low: float, high: float) -> str:
 
 
 def _fit(design: Design, stepped: Capture, poles: int | None) -> Fit | None:
-    """Fit the reading to the drive. Return None unless the one clearly follows the other."""
+    """Fit the reading to the drive. Return None unless the one follows the other."""
     assert stepped.input is not None and stepped.filtered_v is not None
-    if np.ptp(block_means(stepped.input_code, 40)) < _LEAST_ANSWER_CODES:
-        return None
     # Each output is held while the next sample is taken.
     time_s, reading, drive_v = stepped.time_s[1:], stepped.input[1:], stepped.filtered_v[:-1]
     if design.cold_side:
@@ -265,7 +280,6 @@ def _fit(design: Design, stepped: Capture, poles: int | None) -> Fit | None:
         time_s, drive_v = np.r_[time_s - time_s[-1], time_s], np.r_[parked_v, drive_v]
         reading = np.r_[np.full_like(reading, np.nan), reading]
     try:
-        fit = fit_plant(time_s, reading, drive_v, poles=poles)
+        return fit_plant(time_s, reading, drive_v, poles=poles)
     except InputError:
         return None
-    return None if fit.is_poor and poles is None else fit
