@@ -166,19 +166,30 @@ class Deconvolver(ExitStack):
         return np.hstack(pieces)
 
     def _banded(self, smoothing: Smoothing, time_s: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the result and its band. Any smoothing but the record's or the plant's own widens it."""
-        recovered, variance = self.estimate(self._own, time_s)
-        if smoothing != self._own:
+        """Return the result and its band. What narrowed the band for one record need not hold for another."""
+        recovered, variance = self._beside(self._own, smoothing, time_s)
+        variance *= self._plant.band_scale**2
+        if self._plant.band_scale < 1 and not any(self._not_white(self._likeliest, np.inf)):
+            variance = np.maximum(variance, self._beside(self._likeliest, smoothing, time_s)[1])
+        half = NORMAL_95 * np.sqrt(variance)
+        return recovered, recovered - half, recovered + half
+
+    def _beside(self, suited: Smoothing, smoothing: Smoothing, time_s: Floats) -> tuple[Floats, Floats]:
+        """Return the result with `smoothing`, and its variance if the signal is in truth as for `suited`."""
+        recovered, variance = self.estimate(suited, time_s)
+        if smoothing != suited:
             own, recovered = recovered, self.estimate(smoothing, time_s)[0]
             reach = 0 if self.signal.is_held else int(math.pi * smoothing.time_s / self._interval_s)
             variance += _moving_mean((recovered - own) ** 2, reach)
-        half = NORMAL_95 * self._plant.band_scale * np.sqrt(variance)
-        return recovered, recovered - half, recovered + half
+        return recovered, variance
+
+    @property
+    def _own(self) -> Smoothing:
+        stored_s = self._plant.smoothing_s
+        return self._possible(Smoothing(stored_s)) if stored_s else self._likeliest
 
     @cached_property
-    def _own(self) -> Smoothing:
-        if self._plant.smoothing_s:
-            return self._possible(Smoothing(self._plant.smoothing_s))
+    def _likeliest(self) -> Smoothing:
         width, finest = 1, FINEST
         while self._width(rough := self._evidence(width).likeliest_rough(finest)) > width:
             width, finest = _COARSER * width, _FEWEST_IN_SMOOTHING / 2
@@ -198,14 +209,14 @@ class Deconvolver(ExitStack):
 
     def _not_white(self, smoothing: Smoothing, band: float) -> Iterator[str]:
         """Warn of noise that the band may not hold. Readings alone cannot tell it from a signal."""
-        evidence = self._evidence(self._width(self._own))
+        evidence = self._evidence(self._width(self._likeliest))
         if evidence.spectrum and (hum_hz := evidence.spectrum.likely_hum_hz(smoothing.time_s, band / 2)):
             enough = format_quantity(_PAST_HUM / (math.tau * hum_hz), "s", 2).replace(" ", "")
             yield (
                 f"A faint, steady wave of {format_quantity(hum_hz, 'Hz', 2)} was taken for signal. "
                 f"If it is hum, the band is too narrow: give `smoothing_s={enough}`."
             )
-        elif self._own.shape != ROUGH and smoothing.time_s < _UNSMOOTHED * self._interval_s:
+        elif self._likeliest.shape != ROUGH and smoothing.time_s < _UNSMOOTHED * self._interval_s:
             yield (
                 "No white noise was found, so every wiggle was taken for signal. "
                 "If the noise is filtered, the band is far too narrow: give `smoothing_s`."
