@@ -79,6 +79,26 @@ def test_swapped_signals_are_refused(quicker):
         fitted(quicker, sensed([1], [30, 1]))
 
 
+def test_a_calm_calibration_does_not_narrow_the_band_of_a_lively_record():
+    calm = np.sin(TIME_S / 20) + np.sin(TIME_S / 53)
+    plant = fitted(signal.lsim(([1], [30, 1]), calm, TIME_S)[1] + noise(0.005, 7), calm).plant
+    done = unlag.deconvolve(TIME_S, sensed([1], [30, 1]), plant)
+    assert 0.9 < np.mean(np.abs(done.recovered - WEATHER) < done.high - done.recovered) < 0.995
+
+
+def test_a_channel_that_explains_the_whole_record_beats_a_chance_step(tmp_path):
+    waves, path = WEATHER - signal.savgol_filter(WEATHER, 301, 1), tmp_path / "waves.npz"
+    slow = signal.lsim(([1], [20, 1]), waves, TIME_S)[1] + noise(0.005, 1)
+    np.savez(path, time_s=TIME_S, depth=TIME_S, fast=waves + noise(0.005, 2), slow=slow)
+    assert unlag.fit(path, column="slow").plant.taus_s == pytest.approx([20], rel=0.02)
+
+
+def test_a_refusal_says_how_to_name_a_reference(tmp_path):
+    np.savez(tmp_path / "two.npz", time_s=TIME_S, a=np.sin(TIME_S / 20), b=TIME_S)
+    with pytest.raises(InputError, match="`input_column`"):
+        unlag.fit(tmp_path / "two.npz", column="a")
+
+
 def test_a_reference_that_is_no_faster_is_refused():
     with pytest.raises(InputError, match="closer to the reference"):
         fitted(WEATHER + noise(0.02, 5), WEATHER + noise(0.02, 6))

@@ -77,6 +77,8 @@ def fit_recording(
             cause += f" {guessed} was taken as the input, which may be the cause."
             otherwise = remedy[0].lower() + remedy[1:]
             remedy = f"If it is not the input, give `input_column=none`. If it is, {otherwise}"
+        elif drive == "auto" and others:
+            remedy += " If another column is a faster sensor beside this one, name it with `input_column`."
         raise InputError(cause, remedy) from None
     hardly_helps = fit.match is not None and fit.match.error_share > thresholds.MOST_OF
     if guessed is not None and (fit.is_poor or hardly_helps or not channels.is_stimulus):
@@ -143,6 +145,9 @@ class _Chooser:
         pace_s, own_pace_s = self._paces_s.get(guess, self._paces_s[response]), self._paces_s[response]
         jumps = 2 * pace_s < own_pace_s and pace_s < 2 * thresholds.NEARLY * self.recording.sample_interval_s
         is_fast = jumps or thresholds.STIMULUS_SPEEDUP * pace_s < own_pace_s
+        likest = Channels(response, max(others, key=lambda index: self._likeness(index, response)))
+        if not is_fast and self._explains_more(likest):
+            return likest
         if not is_fast and (len(others) > 1 or pace_s > thresholds.STIMULUS_SPEEDUP * own_pace_s):
             return alone
         # The fastest of many channels is often only the fastest sensor.
@@ -161,6 +166,22 @@ class _Chooser:
         is_simpler &= is_fast or step.misfit < max(2 * following.misfit, thresholds.TIDY_MISFIT)
         is_closer = following.is_poor and 2 * step.misfit < following.misfit and is_fast
         return alone if is_closer or (is_simpler and _is_one_clean_step(step) and not jumps) else driven
+
+    def _likeness(self, one: int, other: int) -> float:
+        pair = self.recording.signals[[one, other]]
+        pair = pair[:, (np.abs(pair) < thresholds.LARGEST_READING).all(axis=0)]
+        return float(np.abs(np.corrcoef(pair)).min()) if pair.size and np.ptp(pair, axis=1).all() else 0.0
+
+    def _explains_more(self, driven: Channels) -> bool:
+        """Return whether a plain lag of the input is the whole response, where steps explain only a part."""
+        step = self.attempt(Channels(driven.response, None))
+        steps = step.steps if step and not step.is_poor else ()
+        if 2 * sum(each.end_s - each.start_s for each in steps if each.used) > np.ptp(self.recording.time_s):
+            return False
+        if (fit := self.attempt(driven)) is None or fit.plant.zeros_s:
+            return False
+        lags = lag_s(fit.plant) > thresholds.MINOR * self._paces_s[driven.response]
+        return lags and self._misfit(driven) < thresholds.TIDY_MISFIT
 
     def _besides(self, channel: object) -> list[int]:
         return [index for index in range(len(self.recording.names)) if index != channel]
