@@ -91,6 +91,14 @@ def test_the_process_is_found_and_held(process, asked):
     assert (found.offset, found.dead_time_s) == pytest.approx((process.offset, process.dead_time_s), abs=0.02)
 
 
+@pytest.mark.parametrize("delay_s", [1.5, 6.0])
+def test_a_long_delay_gets_a_long_enough_step_and_trial(delay_s):
+    pipe = Plant(0.5, gain=0.8, offset=0.2, dead_time_s=delay_s)
+    with unlag.connect("sim", bench=Bench(0.2, process=pipe), scratch=True) as device:
+        result = unlag.calibrate_loop(device, Specification(setpoint=1.5, rate_hz=100), agree)
+    assert result.process.dead_time_s == pytest.approx(delay_s, rel=0.05) and result.error < 0.01
+
+
 def test_the_command_asks_first_and_keeps_to_the_limits_on_the_board(tmp_path):
     unlag.write_plant(HEATED, tmp_path / "hidden.toml")
     unlag.upload(design_for(0.1, output=Output(max_v=2.5)), "sim")

@@ -86,7 +86,8 @@ class Stepper:
             fit = None if found and found.is_poor and poles is None else found
             if fit:
                 sign = 1 if fit.plant.gain > 0 else -1
-                wanted_s = max(PERIOD_IN_LAGS * probing.lag_s(fit.plant), SHORTEST_PERIOD_S)
+                lag_s = max(probing.lag_s(fit.plant), fit.plant.mean_delay_s)
+                wanted_s = max(PERIOD_IN_LAGS * lag_s, SHORTEST_PERIOD_S)
                 longest = 8 if min(fit.plant.taus_s, default=math.inf) > 2 * stepped.time_s[1] else 2
                 if not searching or (sign == slope and 0.6 < period_s / wanted_s < longest):
                     fitted = np.interp(stepped.time_s, fit.time_s, fit.fitted)
@@ -262,7 +263,9 @@ def _settling_s(design: Design, report: Report, start: float) -> float:
         raise BoardError(f"{found} With these gains the loop would be unstable.", "Leave out `pid`.")
     end, lag_s = high if setpoint > start else low, probing.lag_s(process)
     at_limit_s = lag_s * math.log(max((end - start) / (end - setpoint), 1))
-    return 1.5 * at_limit_s + 3 * min(figures.load_recovery_s, 3 * lag_s)
+    # A dead time or a small noise budget makes the loop slower than its process.
+    pace_s = np.fmax(lag_s, 1 / (2 * math.pi * figures.margins.crossover_hz))
+    return float(1.5 * at_limit_s + 3 * min(figures.load_recovery_s, 3 * pace_s))
 
 
 def _format_range(design: Design, low: float, high: float) -> str:
