@@ -59,6 +59,19 @@ def test_the_surroundings_are_named_and_kept_out_of_the_plant(source, words):
     assert said(result, words)
 
 
+def test_a_curved_baseline_under_a_recorded_step_is_no_tail():
+    drive = 1.0 * (TIME_S > 300)
+    result = fit_plant(TIME_S, SENSOR.step(TIME_S - 301) + 0.1 * (TIME_S / 1000) ** 2 + NOISE, drive)
+    assert (*result.plant.taus_s, *result.plant.zeros_s) == pytest.approx([10], rel=0.02)
+
+
+def test_an_edge_that_is_still_on_its_way_when_the_record_starts_adds_no_poles():
+    drive = 1.0 * ((TIME_S + 20) // 300 % 2 == 0)
+    edges = (Plant((60.0,)).step(TIME_S - edge_s - 40) for edge_s in (-20, 280, 580, 880))
+    plant = fit_plant(TIME_S, np.array([1, -1, 1, -1]) @ list(edges) + NOISE, drive).plant
+    assert (*plant.taus_s, *plant.zeros_s, plant.dead_time_s) == pytest.approx((60, 40), rel=0.02)
+
+
 def test_a_step_on_a_daily_cycle():
     result = fit_plant(TIME_S, lagged(after(560), Plant(15.0)) - 0.8 * np.sin(TIME_S / 160))
     assert result.plant.taus_s == pytest.approx([15], rel=0.15)

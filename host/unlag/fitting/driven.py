@@ -93,7 +93,14 @@ def _search(stimulus: RecordedInput, poles: int | None) -> Solution:
     """Search, and leave out an end of the response if a shift in time puts its input outside the record."""
     best, samples = search(stimulus, poles), stimulus.samples
     rest = samples.between(*stimulus.ends_s + best.model.timing_s[0] / thresholds.NEARLY)
-    if best.misfit > thresholds.TIDY_MISFIT and len(samples) / 2 < len(rest) < len(samples) - 2:
+    if not len(samples) / 2 < len(rest) < len(samples) - 2:
+        return best
+    # Spare poles lend their starting transients to an edge that came just before the record.
+    if best.model.unsettled and best.model.order > 1:
+        other = search(stimulus.for_samples(rest), poles)
+        if other.model.terms < best.model.terms and other.misfit <= max(best.misfit, thresholds.TIDY_MISFIT):
+            return other
+    if best.misfit > thresholds.TIDY_MISFIT:
         trial = solve(best.model, stimulus.for_samples(rest))
         if trial.misfit < thresholds.NEARLY * best.misfit:
             return search(trial.stimulus, poles, trial)

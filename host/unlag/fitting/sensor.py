@@ -89,8 +89,9 @@ def is_plausible(solution: Solution) -> bool:
         return False
     if stimulus.is_a_probe and (model.resonances or not model.zeros_s):
         return False
-    # A tail that outlasts a record of two sensors is the drift between them.
-    if stimulus.is_a_reference and sensor.zeros_s and sensor.slowest_s > stimulus.samples.duration_s:
+    # A tail that outlasts the record is a drift. Between two sensors, that holds whatever its size.
+    tail_s = sensor.slowest_s if stimulus.is_a_reference else min(sensor.slowest_s, longest_zero_s)
+    if isinstance(stimulus, InTime) and sensor.zeros_s and tail_s > stimulus.samples.duration_s:
         return False
     # A second zero must be a slow tail.
     shortest_s, longest_s = min(model.time_scales_s) / 2, stimulus.samples.duration_s

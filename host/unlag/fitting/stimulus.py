@@ -192,6 +192,8 @@ class RecordedInput(InTime):
 
     def variants(self, model: Model, error: Floats) -> Iterator[Model]:
         yield from (each for each in super().variants(model, error) if self._may_drift or not each.drifting)
+        if model.drifting and not self.is_a_reference:
+            yield replace(model, drifting=2)
         yield replace(model, prompt=not model.prompt, early=False)
         if self._may_lead:
             yield replace(model, prompt=False, early=not model.early)
