@@ -111,6 +111,15 @@ def test_two_probes(own_s, other_s):
     assert (fit.plant.zeros_s, fit.plant.resonances) == ((), ())
 
 
+@pytest.mark.parametrize("mishap", ["gap", "drift"])
+def test_two_untidy_probes(mishap):
+    slow, fast = sensed([1], [25, 1]), sensed([1], [8, 1], seed=3)
+    if mishap == "gap":
+        slow[700:900] = fast[700:900] = np.nan
+    fit = fitted(slow + (mishap == "drift") * TIME_S / 2000, fast, two_probes=True)
+    assert (*fit.plant.taus_s, *fit.reference_taus_s) == pytest.approx((25, 8), rel=0.03)
+
+
 def test_the_command_finds_the_pair_and_suggests_two_probes(tmp_path):
     path, plant = tmp_path / "flow.npz", tmp_path / "plant.toml"
     np.savez(path, time_s=TIME_S, a=sensed([1], [8, 1], seed=3), b=sensed([1], [25, 1]))

@@ -61,12 +61,14 @@ def fit_driven(
         assert signals.drive is not None
         return match_reference(signals.time_s, signals.response, signals.drive, estimate(unscaled(solution)))
 
+    if two_probes:
+        plain = _tidied(plain, poles)
     if plain.model.zeros_s and sum(plain.model.zeros_s) > sum(plain.model.taus_s):
         # Fitting the quicker signal to the slower one magnifies the noise, so try the other way.
         slower = _evenly_binned(Record(time_s, drive))
         reverse = search(RecordedInput(record.time_s, record.values, slower, two_probes), None)
         if two_probes:
-            plain = _inverted(reverse, plain)
+            plain = _inverted(_tidied(reverse, None), plain)
         elif poles is None and _is_a_plain_lag(reverse, unscaled(plain)):
             raise InputError(
                 "The input is slower than the response.", "Swap the two, or give `two_probes` if both lag."
@@ -122,6 +124,14 @@ def _inverted(reverse: Solution, solution: Solution) -> Solution:
         model, taus_s=model.zeros_s, zeros_s=model.taus_s, timing_s=-model.timing_s, unsettled=True
     )
     return evaluate(replace(inverse, early=not model.prompt and not model.early), solution.stimulus)
+
+
+def _tidied(solution: Solution, poles: int | None) -> Solution:
+    """Allow for a drift and for mishaps between two probes, where no reference can judge the result."""
+    for propose in (_unusual, _without_mishaps):
+        if not solution.noise.is_white and (rival := propose(solution, poles))[1]:
+            solution = rival[0]
+    return solution
 
 
 def _whitened(plain: Solution, poles: int | None) -> Rival:

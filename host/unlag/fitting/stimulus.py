@@ -125,12 +125,15 @@ class RecordedInput(InTime):
             )
         self.samples, self.directions, self.timing_s = samples, np.ones(1), np.zeros(1)
         self.is_a_probe, self.level, self.ends_s = is_a_probe, float(values[0]), time_s[[0, -1]]
-        # An input that jumps is held between samples, and one that glides is interpolated.
-        self._held = bool(np.abs(np.diff(values)).max() > np.ptp(values) / 2) and not is_a_probe
-        # The input changed somewhere between two samples, so the dead time may seem slightly negative.
-        gap_s = float(np.diff(time_s)[np.argmax(np.abs(np.diff(values)))])
-        self.earliest_s = -gap_s if self._held else -gap_s / 2
         self.is_a_reference = self._may_lead = is_a_probe or not is_steps(values)
+        steps_s, changes = np.diff(time_s), np.abs(np.diff(values))
+        if self.is_a_reference:  # what it does across a gap is no jump
+            changes[steps_s > thresholds.FEW_SAMPLES * np.median(steps_s[steps_s > 0])] = 0.0
+        # An input that jumps is held between samples, and one that glides is interpolated.
+        self._held = bool(changes.max() > np.ptp(values) / 2) and not is_a_probe
+        # The input changed somewhere between two samples, so the dead time may seem slightly negative.
+        gap_s = float(steps_s[np.argmax(changes)])
+        self.earliest_s = -gap_s if self._held else -gap_s / 2
         flat = values if self.is_a_reference else _flattened(values)
         self.removed_noise = float(np.std(values - flat))
         self._turns_back = not is_a_probe and _turns_back(flat)
@@ -187,8 +190,10 @@ class RecordedInput(InTime):
 
     def starts(self) -> list[Model]:
         lags_s = sorted({0.0, *(share * lag_s for lag_s in self._likely_lags_s() for share in (1 / 2, 1))})
-        starts = product(lags_s, (False, True))
-        return [Model(np.array([lag_s]), unsettled=flag, early=lag_s < 0) for lag_s, flag in starts]
+        starts = product(lags_s, (False, True), range(1 + (self.is_a_probe and self._may_drift)))
+        return [
+            Model(np.array([s]), unsettled=flag, drifting=drift, early=s < 0) for s, flag, drift in starts
+        ]
 
     def variants(self, model: Model, error: Floats) -> Iterator[Model]:
         yield from (each for each in super().variants(model, error) if self._may_drift or not each.drifting)
