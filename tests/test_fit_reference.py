@@ -70,7 +70,7 @@ def test_what_only_one_sensor_saw_stays_out_of_the_plant(mishap):
         slow += TIME_S / 1000
     fit = fitted(slow, fast)
     assert (*fit.plant.taus_s, *fit.plant.zeros_s) == pytest.approx([30], rel=0.02)
-    assert ("drifts" if mishap == "drift" else "left out") in " ".join(fit.notes + fit.warnings)
+    assert ("drifts" if mishap == "drift" else "left out") in " ".join(fit.warnings)
 
 
 @pytest.mark.parametrize("quicker", [WEATHER + noise(0.005, 3), sensed([1], [8, 1], seed=3)])

@@ -41,6 +41,11 @@ def warnings_for(found: Selection, plant: Plant) -> Iterator[str]:
             f"The fit is poor: it misses the data by {solution.misfit:.1%} of the swing, beyond the noise. "
             f"This may not be a linear lag. Look at the residual.{advice}"
         )
+    if solution.stimulus.is_a_reference and samples.left_out:
+        yield (
+            f"The input does not explain {samples.left_out:.1%} of the samples, so they were left out. "
+            "Look at the plot: the plant may not hold for such stretches."
+        )
     yield from _on_the_surroundings(found)
     yield from _on_the_tail(found, plant)
     yield from _on_disagreement(steps, plant)
@@ -73,8 +78,6 @@ def notes_for(found: Selection, plant: Plant) -> Iterator[str]:
         yield f"Only the clean step{'s were' if len(used) > 1 else ' was'} fitted: {spans}."
     if ramp_s := found.solution.model.ramp_s:
         yield f"The input took about {_seconds(ramp_s, 2)} to change. That ramp is not part of the plant."
-    if found.solution.stimulus.is_a_reference and (share := found.solution.samples.left_out):
-        yield f"Samples left out, since the input does not explain them: {share:.1%}."
     if plant.zeros_s and found.solution.stimulus.is_a_reference:
         yield (
             f"The zero of {_seconds(plant.zeros_s[0])} was taken for a slow tail of the sensor. If the input "
