@@ -5,6 +5,7 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
+import unlag
 from helpers import PICO, SOAK, design_for
 from pico_rig import (
     FOUR_POLES,
@@ -101,6 +102,19 @@ def test_a_board_that_stays_up_has_room_for_its_longest_capture_and_its_next_des
             with device.recording(module, arguments):
                 meanwhile = device.call("api.free_bytes()")
             assert device.call("api.free_bytes()") - meanwhile >= 0.99 * 8 * rows
+
+
+def test_a_capture_of_no_stated_length_makes_do_with_the_memory_that_there_is():
+    _, device = power_up(steady(1.0))
+    unlag.upload(design_for(5e-3, rate_hz=20e3), device, save=False)
+    device.load("scope")
+    device.repl.run(  # leaves holes of 9,000 bytes
+        "held = [None] * 60\ntry:\n for i in range(60): held[i] = bytearray(4500)\n"
+        "except MemoryError: held[i - 2] = held[i - 3] = held[i - 5] = held[i - 6] = None"
+    )
+    with pytest.raises(unlag.BoardError, match="out of memory"):
+        unlag.capture(device, 2000)
+    assert len(unlag.capture(device).time_s) == 1000
 
 
 def test_oversampling_leaves_the_cpu_mostly_free(board):

@@ -1,5 +1,10 @@
 """The unlag firmware. `unlag_fw.api` has the functions to call; importing this package loads none of it."""
 
+import gc
+
+# An ESP32's heap is small. Collecting this often while the modules load leaves no gaps between them.
+_PACKING_BYTES = 8192
+
 root = ""  # where the files are. Only rp2/loader.py changes it, and only for a moment
 foreground = False  # once true, loading in the background stops
 
@@ -29,7 +34,9 @@ def boot() -> None:
 
         record.release_pins()
         soft = record.soft
+        gc.threshold(_PACKING_BYTES)
     load(start=not soft and _main_is_users())
+    gc.threshold(-1)
 
 
 def _main_is_users() -> bool:

@@ -2,7 +2,9 @@
 
 import math
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ from unlag.jobs.connect import Port, connect
 from unlag.jobs.control import running_design
 from unlag.link import scope
 from unlag.link.device import Device
+from unlag.link.repl import RemoteError
 from unlag.model import Design
 from unlag.progress import Progress, no_progress
 from unlag.quantity import require_within
@@ -29,6 +32,7 @@ from unlag.result import Plottable
 
 USUAL_SAMPLES = 2000
 USUAL_LONGEST_S = 30.0
+_FEWEST_USUAL = 250  # on a board that is short of memory
 SLOW_PERIOD_S = 1.0  # beyond this, the sensor is given half a period to settle rather than a whole one
 
 
@@ -105,18 +109,28 @@ def capture(
     """
     with connect(port) as device:
         design, config = running_design(device)
-        most = scope.most_rows(design.board, config)
+        most, fewest = scope.most_rows(design.board, config), samples or _FEWEST_USUAL
         if samples is None:
             samples = min(max(round(USUAL_LONGEST_S * design.rate_hz), 16), USUAL_SAMPLES, most)
         require_within("samples", samples, 2, most)
         missed = device.status().missed
         if average is None:
-            captured = single(device, design, config, samples, progress)
+            take = partial(single, device, design, config, progress=progress)
         else:
             require_within("average", average, 1, most_repeats(design, config, samples))
             require_stimulus(design)
-            captured = averaged(device, design, config, samples, average, progress)
-        return replace(captured, missed=device.status().missed - missed)
+            take = partial(averaged, device, design, config, repeats=average, progress=progress)
+        return replace(within_memory(take, samples, fewest), missed=device.status().missed - missed)
+
+
+def within_memory(take: Callable[[int], Capture], rows: int, fewest: int) -> Capture:
+    """Call `take` for `rows` rows. While the board's heap has no room for them, halve them, to `fewest`."""
+    try:
+        return take(rows)
+    except RemoteError as error:
+        if error.kind != "MemoryError" or rows <= fewest:
+            raise
+    return within_memory(take, rows // 4 * 2, fewest)
 
 
 def single(

@@ -13,13 +13,12 @@ from unlag.design.planning import plan
 from unlag.design.specification import Specification, hardware_of
 from unlag.errors import BoardError, InputError
 from unlag.fitting import Fit, fit_plant
-from unlag.jobs.capture import Capture, averaged, most_repeats, require_stimulus
+from unlag.jobs.capture import Capture, averaged, most_repeats, require_stimulus, within_memory
 from unlag.jobs.control import config_for, require_board
 from unlag.jobs.step_quality import block_means, clipped_rows, conversion_noise_v, require_unclipped
 from unlag.limits import MAX_TAU_S, MIN_TAU_S
 from unlag.linear.plant import Plant
 from unlag.link.device import Device
-from unlag.link.repl import RemoteError
 from unlag.model import Design, Impossible
 from unlag.progress import Progress
 from unlag.quantity import format_quantity, to_digits
@@ -80,13 +79,7 @@ def measure_again(
     wanted = max(2 * round(period_s * design.rate_hz / 2), 8 * config.settle_samples)
     rows = min(wanted, design.board.capture_rows)
     repeats = min(repeats or repeats_for(period_s), most_repeats(design, config, rows))
-    while True:
-        try:
-            return averaged(device, design, config, rows, repeats, progress)
-        except RemoteError as error:  # the designs before this one may have broken up the board's heap
-            if error.kind != "MemoryError" or rows <= ROWS:
-                raise
-            rows = rows // 4 * 2
+    return within_memory(lambda rows: averaged(device, design, config, rows, repeats, progress), rows, ROWS)
 
 
 def fit_sensor(
