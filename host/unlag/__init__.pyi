@@ -1,4 +1,4 @@
-from ._compat.design_specification import Wishes as Wishes
+from ._compat.wishes import Wishes as Wishes
 from .board_file import load_board as load_board
 from .circuits.input import InputCircuit as InputCircuit
 from .circuits.output import OutputCircuit as OutputCircuit

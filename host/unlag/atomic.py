@@ -57,10 +57,10 @@ def require_writable(path: Path | str) -> None:
         raise InputError(f"Cannot write {path}.", "Give a file name in a folder that exists and is writable.")
 
 
-def require_distinct(paths: Mapping[str, Path | str | None]) -> None:
+def require_distinct(paths: Mapping[str, Path | str | None], **arguments: Path | str | None) -> None:
     """Refuse to let one of a command's files overwrite another. The keys are what the user calls them."""
     seen: dict[object, str] = {}
-    for name, path in paths.items():
+    for name, path in (*paths.items(), *((f"`{name}`", path) for name, path in arguments.items())):
         if path is not None and (other := seen.setdefault(_identity(path), name)) != name:
             raise InputError(f"{path} is given as both {other} and {name}.", f"Give {name} another name.")
 

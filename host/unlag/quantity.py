@@ -58,6 +58,10 @@ def to_digits(value: float, digits: int) -> float:
     return float(f"{value:.{digits}g}")
 
 
+def optional_quantity(text: str | None, unit: str, name: str) -> float | None:
+    return None if text is None else parse_quantity(text, unit, name)
+
+
 def format_quantity(value: float, unit: str, digits: int = 4) -> str:
     """Write `value` with an SI prefix: `format_quantity(3e-4, "s")` is "300 µs"."""
     rounded = to_digits(value, digits)

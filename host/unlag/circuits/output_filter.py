@@ -2,18 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from unlag.arguments import checked
 from unlag.circuits.parts import nearest_capacitor_f
 from unlag.errors import InputError
+from unlag.linear.plant import Plant
 from unlag.quantity import format_quantity, require_within, to_digits
-
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
-
-    from unlag.linear.plant import Plant
-    from unlag.recording import Complexes
+from unlag.recording import Complexes
 
 MAX_SECTIONS = 3
 PIN_OHM = 40.0  # a PWM pin's own resistance. No datasheet gives it; some tens of ohms is usual
@@ -65,18 +63,14 @@ class OutputFilter:
 
         They are the eigenvalues of √C·R·√C, where R[i, j] is the resistance that nodes i and j share.
         """
-        import numpy as np  # not at the top, so that `unlag --help` stays quick
-
         to_node_ohm = np.cumsum([section.resistance_ohm for section in self.sections])
         root_f = np.sqrt([section.capacitance_f for section in self.sections])
         products_s = np.minimum.outer(to_node_ohm, to_node_ohm) * np.outer(root_f, root_f)
         return tuple(np.maximum(np.linalg.eigvalsh(products_s)[::-1], 1e-12).tolist())
 
     @cached_property
-    def plant(self) -> "Plant":
+    def plant(self) -> Plant:
         """The filter as a linear system."""
-        from unlag.linear.plant import Plant
-
         return Plant(self.taus_s)
 
     @property
@@ -89,6 +83,6 @@ class OutputFilter:
         """What a load sees at low frequencies."""
         return sum(section.resistance_ohm for section in self.sections)
 
-    def response(self, frequency_hz: "ArrayLike") -> "Complexes":
+    def response(self, frequency_hz: ArrayLike) -> Complexes:
         """Return the frequency response, H(j·2π·f)."""
         return self.plant.frequency_response(frequency_hz)

@@ -10,24 +10,14 @@ import typer
 import unlag
 from unlag.atomic import require_distinct
 from unlag.cli import design_options as options
-from unlag.cli.common import (
-    Json,
-    Port,
-    optional_quantity,
-    plot_beside,
-    print_json,
-    print_notes,
-    print_table,
-    print_warnings,
-    rise_rows,
-)
+from unlag.cli.common import Json, Port, plot_beside, print_json, print_table, print_warnings, rise_rows
 from unlag.cli.curves import CURVE_FLAGS, CurveFlags
 from unlag.cli.design_options import Text
 from unlag.cli.dialogue import Dialogue
 from unlag.cli.flags import FLAG_OF, option, output_option
 from unlag.cli.sensor import Sensor, bench_for
 from unlag.errors import InputError
-from unlag.quantity import format_quantity
+from unlag.quantity import format_quantity, optional_quantity
 
 if TYPE_CHECKING:
     from unlag.jobs.calibrate import Calibration, LoopCalibration
@@ -125,7 +115,7 @@ def calibrate(
             state += ". It is of little use as it is: see the warning"
         *first, last = map(str, files.values())
         print(f"\nThe design is {state}. Wrote {', '.join(first)} and {last}.")
-    print_notes(notes)
+    print_warnings(notes, "note")
     print_warnings(result.warnings)
 
 

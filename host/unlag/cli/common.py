@@ -14,7 +14,7 @@ import typer
 from unlag.cli.flags import option, with_flags
 from unlag.errors import InputError
 from unlag.progress import Progress
-from unlag.quantity import format_quantity, parse_quantity
+from unlag.quantity import format_quantity
 
 _PLOT_MARK = b"Software\0Matplotlib"  # in the text chunk that follows a PNG's header
 
@@ -39,10 +39,6 @@ def plot_beside(output: Path, flag: str) -> Path:
                     f"{plot} is not a plot, and would be lost.", f"Give another name with {flag}, or move it."
                 )
     return plot
-
-
-def optional_quantity(text: str | None, unit: str, flag: str) -> float | None:
-    return None if text is None else parse_quantity(text, unit, flag)
 
 
 def attributes(source: object, *names: str, **renamed: str) -> dict[str, Any]:
@@ -76,14 +72,9 @@ def print_table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> No
     Console(width=None if sys.stdout.isatty() else 200).print(table)
 
 
-def print_notes(notes: Iterable[str]) -> None:
-    for note in notes:
-        print(f"note: {with_flags(note)}", file=sys.stderr)
-
-
-def print_warnings(warnings: Iterable[str]) -> None:
+def print_warnings(warnings: Iterable[str], kind: str = "warning") -> None:
     for warning in warnings:
-        print(f"warning: {with_flags(warning)}", file=sys.stderr)
+        print(f"{kind}: {with_flags(warning)}", file=sys.stderr)
 
 
 @contextmanager

@@ -8,22 +8,14 @@ import typer
 import unlag
 from unlag.atomic import require_distinct
 from unlag.cli import reading
-from unlag.cli.common import (
-    Json,
-    attributes,
-    optional_quantity,
-    print_json,
-    print_table,
-    print_warnings,
-    progress_bar,
-)
+from unlag.cli.common import Json, attributes, print_json, print_table, print_warnings, progress_bar
 from unlag.cli.curves import CURVE_FLAGS, CurveFlags
 from unlag.cli.design_options import Text
 from unlag.cli.flags import option, with_flags
 from unlag.cli.recover import SPEEDS, Column, PlantFile, TauFalling, Taus, given_plant
 from unlag.errors import InputError
 from unlag.labels import listed
-from unlag.quantity import format_quantity
+from unlag.quantity import format_quantity, optional_quantity
 
 if TYPE_CHECKING:
     from unlag.recovery.deconvolution import Deconvolution

@@ -8,10 +8,8 @@ from typing import Annotated, Any
 
 import unlag
 from unlag.board import Board
-from unlag.circuits.output_filter import OutputFilter, Section
 from unlag.cli.flags import FLAG_OF, flag_group, malformed, option, with_flags
 from unlag.errors import InputError
-from unlag.model import Output
 from unlag.model import options as table
 from unlag.model.options import BUDGETS, BY_FIELD, OPTIONS, Option
 from unlag.quantity import PREFIX_EXPONENTS, parse_quantity, to_digits
@@ -66,7 +64,7 @@ def specification_from(
                 )
             if len(set(values)) > 1 and not row.repeated:
                 notes.append(f"{row.flag} is given {len(values)} times. The last one counts.")
-    output = Output(**groups["output"])
+    output = unlag.Output(**groups["output"])
     pins, moved = unlag.choose_pins(board, groups["pins"], output.kind == "dac")
     if "output.fine_ratio" in typed and pins.fine is None:
         raise InputError("--fine-ratio has no fine pin to apply to.", "Give --fine-pin too.")
@@ -83,19 +81,19 @@ def quantities(texts: Repeated, unit: str, flag: str) -> tuple[float, ...]:
     return tuple(parse_quantity(part, unit, flag) for part in parts)
 
 
-def parse_filter(texts: list[str]) -> OutputFilter | None:
+def parse_filter(texts: list[str]) -> "unlag.OutputFilter | None":
     """Read a filter from one R,C for each section, or a single time constant, or "none". "auto" is None."""
     flag, pairs = "--filter", [text.strip().split(",") for text in texts]
     if all(len(pair) == 2 for pair in pairs):
-        sections = (Section(parse_quantity(r, "Ω", flag), parse_quantity(c, "F", flag)) for r, c in pairs)
-        return OutputFilter(tuple(sections))
+        parts = ((parse_quantity(r, "Ω", flag), parse_quantity(c, "F", flag)) for r, c in pairs)
+        return unlag.OutputFilter(tuple(unlag.Section(*each) for each in parts))
     word = pairs[0][0].lower() if len(pairs) == len(pairs[0]) == 1 else ""
     if word == "auto":
         return None
     if word == "none":
-        return OutputFilter()
+        return unlag.OutputFilter()
     if word.endswith("s"):
-        return OutputFilter.with_time_constant(parse_quantity(texts[0], "s", flag))
+        return unlag.OutputFilter.with_time_constant(parse_quantity(texts[0], "s", flag))
     remedy = f"Give each section's resistor and capacitor, like {flag} 1k,10nF {flag} 10k,1nF."
     raise malformed(flag, " ".join(texts), "a filter", remedy)
 

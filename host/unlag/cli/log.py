@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import unlag
-from unlag.cli.common import Json, Port, optional_quantity, print_json, print_warnings, progress_bar
+from unlag.cli.common import Json, Port, print_json, print_warnings, progress_bar
 from unlag.cli.flags import option, output_option
 from unlag.cli.sensor import Sensor, bench_for
 from unlag.errors import InputError
 from unlag.progress import no_progress
-from unlag.quantity import format_quantity
+from unlag.quantity import format_quantity, optional_quantity
 
 if TYPE_CHECKING:
     from unlag.jobs.log import Logged
@@ -60,9 +60,8 @@ def log(
     with nullcontext(no_progress) if piped else progress_bar() as bar:
 
         def progress(so_far: "Logged") -> None:
-            for note in set(so_far.notes) - noted:
-                print(f"note: {note}", file=sys.stderr)
-                noted.add(note)
+            print_warnings(set(so_far.notes) - noted, "note")
+            noted.update(so_far.notes)
             elapsed_s = so_far.rows / so_far.rate_hz + so_far.lost_s
             done = max(so_far.rows / (samples or float("inf")), elapsed_s / (duration_s or float("inf")))
             bar(f"{so_far.rows:,} rows, {so_far.gaps} gaps. Ctrl-C stops", done)

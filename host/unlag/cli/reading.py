@@ -4,8 +4,8 @@ from inspect import Parameter
 from typing import Annotated, Any
 
 import unlag
-from unlag.cli.common import optional_quantity
 from unlag.cli.flags import flag_group, option
+from unlag.quantity import optional_quantity
 
 FILE_HELP = "A recording: text, .xlsx, WAV, NumPy, MATLAB, TDMS or HDF5."
 

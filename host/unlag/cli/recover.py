@@ -9,20 +9,12 @@ import typer
 import unlag
 from unlag.atomic import require_distinct
 from unlag.cli import reading
-from unlag.cli.common import (
-    Json,
-    attributes,
-    optional_quantity,
-    print_json,
-    print_table,
-    print_warnings,
-    progress_bar,
-)
+from unlag.cli.common import Json, attributes, print_json, print_table, print_warnings, progress_bar
 from unlag.cli.curves import CURVE_FLAGS, CurveFlags
 from unlag.cli.design_options import Repeated, Text, quantities
 from unlag.cli.flags import option, output_option, with_flags
 from unlag.errors import InputError
-from unlag.quantity import format_quantity
+from unlag.quantity import format_quantity, optional_quantity
 
 if TYPE_CHECKING:
     from unlag.recovery.methods import Figures

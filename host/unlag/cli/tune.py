@@ -1,21 +1,17 @@
 """`unlag tune`."""
 
-from enum import Enum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
 import unlag
-from unlag.cli.common import Json, Port, attributes, optional_quantity, print_json
+from unlag.cli.common import Json, Port, attributes, print_json
 from unlag.cli.flags import option, output_option
 from unlag.cli.sensor import Sensor, bench_for
+from unlag.quantity import optional_quantity
 
-
-class _Trigger(str, Enum):
-    stimulus = "stimulus"
-    rising = "rising"
-    falling = "falling"
+_TRIGGER_HELP = "The board's square wave on the stimulus pin, or an edge of your own signal."
 
 
 def tune(
@@ -25,9 +21,8 @@ def tune(
     port: Port = None,
     output: Annotated[Path, output_option("Where the Save button writes the design.")] = Path("tuned.toml"),
     trigger: Annotated[
-        _Trigger,
-        typer.Option(help="The board's square wave on the stimulus pin, or an edge of your own signal."),
-    ] = _Trigger.stimulus,
+        Literal["stimulus", "rising", "falling"], typer.Option(help=_TRIGGER_HELP)
+    ] = "stimulus",
     span: Annotated[
         str | None,
         option(
@@ -51,7 +46,7 @@ def tune(
         design,
         port,
         output=output,
-        trigger=trigger.value,
+        trigger=trigger,
         span_s=optional_quantity(span, "s", "--span"),
         bench=bench_for(sensor),
     )

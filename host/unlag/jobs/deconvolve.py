@@ -144,7 +144,7 @@ class _Job:
     def run(
         self, path: Path, output: Path | str | None, plot: Path | str | None, progress: Progress
     ) -> Deconvolution:
-        require_distinct({"the recording": path, "`output`": output, "`plot`": plot})
+        require_distinct({"the recording": path}, output=output, plot=plot)
         if plot is not None:
             require_writable(plot)
         progress("Reading", 0.0)

@@ -65,7 +65,7 @@ def design(
     failure leaves an earlier one as it was.
     """
     files = {"plot": plot, "export": export, "spice": spice, "schematic": schematic}
-    _require_distinct(output=output, **files)
+    require_distinct({}, output=output, **files)
     if output is not None:
         require_design_path(output)
     progress("Designing", 0.0)
@@ -94,7 +94,7 @@ def show(
 
     The plot shows the trade-off that `specification` allows: by default, any design for the same hardware.
     """
-    _require_distinct(plot=plot, export=export, spice=spice, schematic=schematic)
+    require_distinct({}, plot=plot, export=export, spice=spice, schematic=schematic)
     made = as_design(made, "made")
     if spice is not None:
         require_netlist_path(spice)
@@ -116,10 +116,6 @@ def show(
         write_netlist(made, spice)
     unstated = "The design states no filter, so a good one is assumed. Give yours with `output.filter`."
     return DesignReport(made, report, band, (unstated,) if made.output.filter is None else ())
-
-
-def _require_distinct(**paths: Path | str | None) -> None:
-    require_distinct({f"`{name}`": path for name, path in paths.items()})
 
 
 def _warnings(request: Request, made: Design, report: Report) -> Iterator[str]:

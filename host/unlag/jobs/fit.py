@@ -93,7 +93,7 @@ def fit(
     If the file is a frequency response, the report is a `FrequencyReport`, and `band_hz` picks a part of it.
     """
     require_valid_poles(poles)
-    require_distinct({"the recording": path, "`output`": output, "`plot`": plot})
+    require_distinct({"the recording": path}, output=output, plot=plot)
     if output is not None:
         require_plant_path(output)
     measured = read_measurement(path, options or ReadOptions(), column, input_column)

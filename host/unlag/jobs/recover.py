@@ -77,7 +77,7 @@ def recover(
     if isinstance(source, Signal) and (column is not None or options):
         raise InputError("`column` and `options` are for reading a file.", "With arrays, leave them out.")
     recording = None if isinstance(source, Signal) else source
-    require_distinct({"the recording": recording, "`output`": output, "`plot`": plot})
+    require_distinct({"the recording": recording}, output=output, plot=plot)
     if plot is not None:
         require_writable(plot)
     lag = _plant_or_design(lag, "lag" if plant is None and output else "plant")

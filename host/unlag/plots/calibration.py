@@ -45,13 +45,10 @@ def trial_figure(result: _Calibration) -> Figure:
         top.plot(run.time_s * factor, run.reading, color=colour, lw=2, label=label)
         if run.fitted is not None:
             top.plot(run.time_s * factor, run.fitted, color="black", lw=0.8, label="fit")
-        top.set_title(title)
+        top.set(title=title, xmargin=0)
         top.legend(loc="best")
         bottom.plot(run.time_s * factor, run.drive_v, color=ACCENT, lw=1)
-        bottom.set_xlabel(f"time ({unit})")
+        bottom.set(xlabel=f"time ({unit})", xmargin=0)
     grid[0, 0].set_ylabel(result.design.unit, parse_math=False)
     grid[1, 0].set_ylabel("drive (V)")
-    for axes in grid.flat:
-        axes.margins(x=0)
-        axes.grid(alpha=0.25)
     return figure

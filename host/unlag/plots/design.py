@@ -49,7 +49,6 @@ def plot_design(
     _frequency(axes["f"], axes["p"], replace(design, plant=plant), report)
     _step(axes["s"], design, plant, band, report)
     for each in axes.values():
-        each.grid(alpha=0.25)
         each.legend(loc="best")
     return figure
 

@@ -2,6 +2,7 @@
 
 import io
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -22,7 +23,12 @@ _GAP_IN_INTERVALS = 5
 
 
 class _Figure(Figure):
-    """A figure that a notebook or a script can show, though pyplot does not know it."""
+    """A figure that a notebook or a script can show, though pyplot does not know it. Axes get a grid."""
+
+    def add_subplot(self, *place: Any, **settings: Any) -> Any:
+        axes = super().add_subplot(*place, **settings)
+        axes.grid(alpha=0.25)
+        return axes
 
     def _repr_png_(self) -> bytes:
         self.savefig(file := io.BytesIO(), format="png")

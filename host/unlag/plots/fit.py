@@ -60,8 +60,6 @@ def plot_fit(fit: Fit, name: str = "", unit: str = "", check: Check | None = Non
         # A column's name is not mathtext, whatever dollar signs it holds.
         axes.set_ylabel(name if unit in name else name + in_unit, parse_math=False)
         axes.legend(loc="best")
-    for axes in figure.axes:
-        axes.grid(alpha=0.25)
     return figure
 
 

@@ -49,7 +49,6 @@ def plot_loop(design: Design, report: LoopReport) -> Figure:
     ):
         axes[key].set_title(title, loc="left", fontsize="medium")
         axes[key].axhline(level, color=SOURCE, linewidth=0.7)
-        axes[key].grid(alpha=0.25)
         if key in "gp":
             axes[key].xaxis.set_major_formatter(EngFormatter("Hz"))
         else:

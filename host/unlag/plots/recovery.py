@@ -37,7 +37,6 @@ def _draw_both(
     axes.plot(*lagged, color=LAGGED, lw=2, label="sensor (lagged)")
     axes.plot(*recovered, color=RECOVERED, lw=1, label=label)
     axes.margins(x=0)
-    axes.grid(alpha=0.25)
 
 
 def board_figure(
