@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from unlag.errors import InputError
+from unlag.errors import InputError, on_os_error
 
 
 @contextmanager
@@ -16,19 +16,15 @@ def replacing(path: Path | str) -> Iterator[BinaryIO]:
     target = _real(path)
     scratch = target.parent / f".{target.name}.{os.getpid()}.part"
     try:
-        _require_replaceable(path)
-        with open(scratch, "wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        with suppress(OSError):  # there is no earlier file, or the filesystem has no modes
-            shutil.copymode(target, scratch)
-        os.replace(scratch, target)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror or error}.",
-            "Check that the folder exists, is writable and has room.",
-        ) from error
+        with on_os_error(f"Cannot write {path}", "Check that the folder exists, is writable and has room."):
+            _require_replaceable(path)
+            with open(scratch, "wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            with suppress(OSError):  # there is no earlier file, or the filesystem has no modes
+                shutil.copymode(target, scratch)
+            os.replace(scratch, target)
     finally:
         if os.path.exists(scratch):
             scratch.unlink()
@@ -42,10 +38,8 @@ def write_file(path: Path | str, contents: bytes) -> None:
 
 def make_folder(folder: Path, remedy: str = "Set UNLAG_STATE_DIR.") -> Path:
     """Make `folder` and its parents if they are missing, and return it."""
-    try:
+    with on_os_error(f"Cannot make the folder {folder}", remedy):
         folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make the folder {folder}: {error.strerror}.", remedy) from error
     return folder
 
 

@@ -1,5 +1,8 @@
 """The errors that users see. Each states a cause and a remedy."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class UnlagError(Exception):
     """Something the user can act on. `exit_status` is what the command line exits with."""
@@ -27,3 +30,12 @@ class FileError(InputError):
 
 class BoardError(UnlagError):
     """The board is missing, silent, or refused what it was asked."""
+
+
+@contextmanager
+def on_os_error(failure: str, remedy: str) -> Iterator[None]:
+    """Turn an `OSError` in the block into an `InputError`, with the system's reason after the `failure`."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{failure}: {error.strerror or error}.", remedy) from error

@@ -14,7 +14,7 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
 from unlag.atomic import require_writable, write_file
-from unlag.errors import FileError, InputError
+from unlag.errors import FileError, InputError, on_os_error
 from unlag.quantity import parse_quantity
 
 MAX_BYTES = 64 * 1024
@@ -225,11 +225,8 @@ def write_document(document: tomlkit.TOMLDocument, path: Path | str) -> None:
 
 
 def _read_text(path: Path) -> str:
-    try:
-        with open(path, "rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.", "Check the file name.") from error
+    with on_os_error(f"Cannot read {path}", "Check the file name."), open(path, "rb") as file:
+        raw = file.read(MAX_BYTES + 1)
     if len(raw) > MAX_BYTES:
         raise InputError(
             f"{path} is over the {MAX_BYTES // 1024} kB limit for TOML files.", "Check the file name."

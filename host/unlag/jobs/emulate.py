@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from unlag.arguments import checked
 from unlag.board_file import load_board
-from unlag.errors import InputError
+from unlag.errors import on_os_error
 from unlag.install.bundle import PARKING_FILE, default_parking_file, firmware_files
 from unlag.install.stock import stock_image
 from unlag.quantity import require_within
@@ -34,12 +34,8 @@ def emulate(
     parking = {PARKING_FILE: default_parking_file(board)}
     files = None if blank else firmware_files(board.family, board.arch) | parking
     pico = Pico(stock_image(board), files, (bench or Bench()).spec())
-    try:
+    with on_os_error(f"TCP port {tcp_port} cannot be used", "Choose another."):
         listener = socket.create_server(("127.0.0.1", tcp_port))
-    except OSError as error:
-        raise InputError(
-            f"TCP port {tcp_port} cannot be used: {error.strerror}.", "Choose another."
-        ) from error
     with listener:
         boot(pico, stop)
         on_listening(f"socket://127.0.0.1:{listener.getsockname()[1]}")

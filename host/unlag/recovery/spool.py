@@ -5,7 +5,7 @@ from tempfile import SpooledTemporaryFile
 
 import numpy as np
 
-from unlag.errors import InputError
+from unlag.errors import on_os_error
 from unlag.recording import Floats, Indices
 from unlag.recovery.regridding import Block
 from unlag.recovery.smoother import Points
@@ -24,13 +24,8 @@ class Spool:
         for block in blocks:
             index_s.append(block[0][-self.count % STRIDE :: STRIDE].copy())
             self.count += len(block[0])
-            try:
+            with on_os_error("Cannot write to the temporary folder", "Make room, or set TMPDIR."):
                 self._scratch.write(np.column_stack(block).tobytes())
-            except OSError as error:
-                raise InputError(
-                    f"Cannot write to the temporary folder: {error.strerror or error}.",
-                    "Make room, or set TMPDIR.",
-                ) from error
         self._index_s = np.concatenate(index_s)
 
     def read(self, start: int, stop: int) -> Points:
