@@ -274,7 +274,7 @@ def test_any_other_os_error_is_one_message(monkeypatch, capsys):
     def fail(_):
         raise OSError(errno.EMFILE, "Too many open files", "design.toml")
 
-    monkeypatch.setattr(control, "status", fail)
+    monkeypatch.setattr("unlag.status", fail)
     monkeypatch.setattr(signal, "signal", lambda *_: None)
     monkeypatch.setattr(sys, "argv", ["unlag", "status"])
     with pytest.raises(SystemExit, match="1"):

@@ -52,10 +52,10 @@ def test_counters_pass_each_power_of_two(board, kernel, oversample):
 def test_the_microsecond_timer_wraps_with_nothing_missed():
     design = design_for(1e-3, rate_hz=10e3, oversample=1)
     pico, device = power_up(stepping(1e-3), design)
-    pico.rp2040.timer._epoch_nanos = -(2**32 - 800_000) * 1000
+    pico.rp2040.timer._epoch_nanos = -(2**32 - 900_000) * 1000
     before = device.status()
-    assert pico.time_s < 0.8
-    pico.run(0.95 - pico.time_s)
+    assert pico.time_s < 0.9
+    pico.run(1.05 - pico.time_s)
     after = device.status()
     assert (after.running, after.missed) == (True, 0)
     assert after.samples - before.samples > 1500
