@@ -12,6 +12,8 @@ import unlag as package
 from helpers import needs_unix, unlag, unlag_json
 from unlag.cli import app
 from unlag.compiler.timing import schedule
+from unlag.link import scope
+from unlag.link.repl import RemoteError
 
 SIM = ("--port", "sim")
 RELEASED_COLUMNS = ("input_v", "output_v", "input_code", "output_value")
@@ -136,3 +138,16 @@ def test_sim_reports_the_predicted_load_and_not_this_computers():
     cycles = round(schedule(design).cycles)
     assert package.upload(design, "sim").cycles == cycles
     assert f"({cycles:,} cycles a sample, predicted" in unlag("status", *SIM).stdout
+
+
+@needs_unix
+def test_verify_checks_fewer_samples_on_a_board_that_is_short_of_memory(monkeypatch):
+    def sweep(device, config, rows, **settings):
+        if rows > 400:
+            raise RemoteError("MemoryError: memory allocation failed")
+        return scope.single_sweep(device, config, rows, **settings)
+
+    monkeypatch.setattr("unlag.jobs.verify.single_sweep", sweep)
+    package.upload(package.plan(package.Plant(0.01), "pico"), "sim")
+    verdict = package.verify("sim")
+    assert verdict.passed and 100 < verdict.checks[-1].samples <= 400

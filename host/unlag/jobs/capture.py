@@ -2,7 +2,6 @@
 
 import math
 import struct
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -21,7 +20,6 @@ from unlag.jobs.connect import Port, connect
 from unlag.jobs.control import running_design
 from unlag.link import scope
 from unlag.link.device import Device
-from unlag.link.repl import RemoteError
 from unlag.model import Design
 from unlag.progress import Progress, no_progress
 from unlag.quantity import require_within
@@ -120,17 +118,7 @@ def capture(
             require_within("average", average, 1, most_repeats(design, config, samples))
             require_stimulus(design)
             take = partial(averaged, device, design, config, repeats=average, progress=progress)
-        return replace(within_memory(take, samples, fewest), missed=device.status().missed - missed)
-
-
-def within_memory(take: Callable[[int], Capture], rows: int, fewest: int) -> Capture:
-    """Call `take` for `rows` rows. While the board's heap has no room for them, halve them, to `fewest`."""
-    try:
-        return take(rows)
-    except RemoteError as error:
-        if error.kind != "MemoryError" or rows <= fewest:
-            raise
-    return within_memory(take, rows // 4 * 2, fewest)
+        return replace(scope.within_memory(take, samples, fewest), missed=device.status().missed - missed)
 
 
 def single(

@@ -13,12 +13,13 @@ from unlag.design.planning import plan
 from unlag.design.specification import Specification, hardware_of
 from unlag.errors import BoardError, InputError
 from unlag.fitting import Fit, fit_plant
-from unlag.jobs.capture import Capture, averaged, most_repeats, require_stimulus, within_memory
+from unlag.jobs.capture import Capture, averaged, most_repeats, require_stimulus
 from unlag.jobs.control import config_for, require_board
 from unlag.jobs.step_quality import block_means, clipped_rows, conversion_noise_v, require_unclipped
 from unlag.limits import MAX_TAU_S, MIN_TAU_S
 from unlag.linear.plant import Plant
 from unlag.link.device import Device
+from unlag.link.scope import within_memory
 from unlag.model import Design, Impossible
 from unlag.progress import Progress
 from unlag.quantity import format_quantity, to_digits

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from unlag.errors import InputError
 from unlag.jobs.connect import Port, connect
 from unlag.jobs.control import loaded_design
 from unlag.link.device import Device
-from unlag.link.scope import most_rows, single_sweep
+from unlag.link.scope import most_rows, single_sweep, within_memory
 from unlag.model import Design, Impossible
 from unlag.progress import Progress, no_progress
 from unlag.result import Brief
@@ -108,5 +109,6 @@ def _capture_live(
 ) -> Check:
     room = most_rows(design.board, on_board) - config.history
     rows = config.history + max(min(round(LIVE_S * design.rate_hz), LIVE_SAMPLES, room), FEWEST_LIVE_SAMPLES)
-    sweep = single_sweep(device, on_board, rows, progress, snapshot_at=config.history)
+    take = partial(single_sweep, device, on_board, progress=progress, snapshot_at=config.history)
+    sweep = within_memory(take, rows, config.history + FEWEST_LIVE_SAMPLES)
     return compare("live capture", design, config, sweep.inputs, sweep.outputs, sweep.snapshot)

@@ -1,10 +1,10 @@
 """Captures and the stimulus: the host's side of firmware/unlag_fw/scope.py."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,8 +12,10 @@ from unlag.board import Board
 from unlag.compiler.integer_model import Snapshot
 from unlag.config import Config, Ints
 from unlag.link.device import Device, undone_on_failure
+from unlag.link.repl import RemoteError
 from unlag.progress import Progress, no_progress
 
+_Taken = TypeVar("_Taken")
 _LONGEST_QUIET_MS = 5000  # half a lease. A longer sweep has ticks that outlast a command
 
 
@@ -65,6 +67,16 @@ class Scope:
         # The board adds up differences from its first sample, modulo 2³².
         inputs = (inputs + repeats * words[0]) % 2**32
         return Sweep(inputs, outputs, repeats, Snapshot.from_words(snapshot_at, words), *control)
+
+
+def within_memory(take: Callable[[int], _Taken], rows: int, fewest: int) -> _Taken:
+    """Call `take` for `rows` rows. While the board's heap has no room for them, halve them, to `fewest`."""
+    try:
+        return take(rows)
+    except RemoteError as error:
+        if error.kind != "MemoryError" or rows <= fewest:
+            raise
+    return within_memory(take, max(rows // 4 * 2, fewest), fewest)
 
 
 def single_sweep(
