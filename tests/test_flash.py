@@ -1,5 +1,6 @@
 """`unlag flash` on a board that has MicroPython: the unix port, where being cut off is cheap."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -214,7 +215,10 @@ def assert_mendable(machine, theirs):
 @pytest.mark.parametrize(
     ("before", "theirs"), [({}, {"main.py": MINE}), (OLDER, {})], ids=["first", "update"]
 )
-def test_a_cut_at_any_byte_is_mended_by_running_it_again(before, theirs):
+def test_a_cut_at_any_byte_is_mended_by_running_it_again(before, theirs, monkeypatch):
+    # Every command carries a number, so the runs are equally long only if those have equally many digits.
+    numbers = itertools.count(10**8, 10**4)
+    monkeypatch.setattr("secrets.randbelow", lambda _: next(numbers))
     with unix_board(before | STORED | theirs) as machine:
         counter = Fraying(machine, 1 << 30)
         flash(device_on(counter), confirm=always)
