@@ -9,6 +9,7 @@ from unlag.adc.dither import dither_parts
 from unlag.circuits.input import FILTER_OHM, SERIES_OHM, InputCircuit
 from unlag.circuits.output import CABLE_OHM, OutputCircuit
 from unlag.circuits.parts import RAIL_F, RAIL_OHM
+from unlag.cli.common import attributes
 from unlag.design.output_choice import fine_resistor_ohm, parts_of, pulled_v, pulls_ohm
 from unlag.design.report import Report
 from unlag.design.sensitivity import (
@@ -52,13 +53,13 @@ def circuits_as_json(design: Design) -> dict[str, Any]:
     values: dict[str, Any] = {"input_circuit": None, "output_circuit": None}
     if ahead := design.input_circuit:
         figures = ("gain", "offset_v", "taus_s", "zeros_s", "least_load_ohm")
-        values["input_circuit"] = asdict(ahead) | {name: getattr(ahead, name) for name in figures}
+        values["input_circuit"] = asdict(ahead) | attributes(ahead, *figures)
         values["input_circuit"] |= {
             "resistor_error_v": resistor_error_v(ahead),
             "capacitor_error": capacitor_error(design) if ahead.speed_up_f else 0.0,
         }
     if behind := design.output_circuit:
-        values["output_circuit"] = asdict(behind) | {"gain": behind.gain, "offset_v": behind.offset_v}
+        values["output_circuit"] = asdict(behind) | attributes(behind, "gain", "offset_v")
     lead = op_amp_lead(design)
     return values | {"op_amp_lead": lead and {"tau_s": lead[0], "noise_ratio": lead[1]}}
 

@@ -20,9 +20,8 @@ from unlag.fitting.stimulus import RecordedInput, is_steps
 from unlag.fitting.verdict import follows_its_input, require_a_step
 from unlag.recovery.measures import white_noise
 
-Rival = tuple[
-    Solution, float
-]  # another fit to a reference, and the share of the error that it must get under
+# Another fit to a reference, and the share of the error that it must get under.
+Rival = tuple[Solution, float]
 
 
 def fit_driven(

@@ -134,7 +134,9 @@ class Device:
     def load(self, module: str) -> None:
         """Import one of the firmware's optional modules, so that `call` can reach it."""
         self._require_level(1 if module == "scope" else 2)
-        self.repl.run(f"__import__('gc').collect(); import unlag_fw.{module}")  # it lands low in the heap
+        name = f"unlag_fw.{module}"
+        # After a collection, a new module lands low in the heap.
+        self.repl.run(f"{name!r} in __import__('sys').modules or __import__('gc').collect(); import {name}")
 
     @contextmanager
     def recording(self, module: str, arguments: str) -> Iterator[None]:
